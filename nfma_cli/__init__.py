@@ -1,0 +1,1 @@
+"""The `nfma` command. Nothing imports this package."""

@@ -1,0 +1,51 @@
+"""Help groups, options and output that all commands share."""
+
+import json
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+# Pass one as `rich_help_panel` to `app.command`.
+START = "Get started"
+OPTIMISE = "Optimise offline"
+MOVE = "Drive a rig"
+MEASURE = "Measure and calibrate"
+STUDY = "Study and plot"
+
+ScenarioArgument = Annotated[Path, typer.Argument(metavar="SCENARIO", help="Scenario file (TOML).")]
+LayoutArgument = Annotated[
+    Path, typer.Argument(metavar="LAYOUT", help="Layout file (JSON or CSV).")
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+SeedOption = Annotated[int, typer.Option(min=0, max=2**63 - 1, help="Seed of all random choices.")]
+
+
+def print_json(data: Mapping[str, Any]) -> None:
+    print(json.dumps(data, allow_nan=False))
+
+
+def print_rows(rows: Mapping[str, object]) -> None:
+    """Print labelled values in two columns."""
+    width = max(map(len, rows))
+    for label, value in rows.items():
+        print(f"{label:<{width}}  {value}")
+
+
+def warn(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """Show a bar with the time left on a terminal; call the result with the fraction done."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True, markup=False)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(label, total=1.0)
+        yield lambda fraction: bar.update(task, completed=fraction)

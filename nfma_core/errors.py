@@ -1,0 +1,19 @@
+"""The errors that reach users as a message rather than a traceback."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class NfmaError(Exception):
+    """Base of every error that nfma-torch raises on purpose."""
+
+
+class InputError(NfmaError, ValueError):
+    """A file or an argument is wrong; the message says which, and the cure."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """Point from a misspelt word to the nearest known one, or list them all."""
+    choices = list(known)
+    close = get_close_matches(word.lower(), choices, n=1)
+    return f"did you mean '{close[0]}'?" if close else f"use one of: {', '.join(choices)}"

@@ -1,0 +1,79 @@
+"""A layout: antenna positions, with what the solver knew of them."""
+
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from pydantic import ConfigDict, Field, model_validator
+
+from nfma_core.documents import FROM_ARRAY, Count, Document, Number
+from nfma_core.errors import InputError, suggestion
+from nfma_core.scenario import MAX_ANTENNAS, Metres, Scenario
+from nfma_core.tables import LENGTH, read_table, write_table
+from nfma_core.text import FilePath
+
+
+class Layout(Document):
+    """Positions as `[y, z]` in metres. Keys that other tools add to the file are kept."""
+
+    model_config = ConfigDict(extra="allow")
+    SYNTAX: ClassVar[str] = "json"
+
+    positions_m: Annotated[
+        tuple[tuple[Metres, Metres], ...], Field(min_length=1, max_length=MAX_ANTENNAS), FROM_ARRAY
+    ]
+    objective: Number | None = None
+    upper_bound: Number | None = None
+    method: str | None = None
+    seed: Count | None = None
+    solve_seconds: Number | None = None
+    stop_reason: str | None = None
+    # One row for each user's beam: the phase to add to each antenna's signal.
+    phase_shifts_deg: Annotated[tuple[tuple[Number, ...], ...], FROM_ARRAY] | None = None
+    scenario: Scenario | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _find_misspelt_positions(cls, data: Any) -> Any:
+        if isinstance(data, dict) and "positions_m" not in data:
+            for key in data:
+                if str(key).strip().lower().startswith("pos"):
+                    raise ValueError(f"unknown key {key!r}; {suggestion(key, ['positions_m'])}")
+        return data
+
+    @model_validator(mode="after")
+    def _check_phases(self) -> Self:
+        if any(len(beam) != len(self.positions_m) for beam in self.phase_shifts_deg or ()):
+            raise ValueError("each row of phase_shifts_deg needs one entry for each position")
+        return self
+
+    @classmethod
+    def load(cls, path: FilePath) -> Self:
+        """Read a JSON layout, or the positions in a `.csv` table."""
+        if not _is_table(path):
+            return super().load(path)
+        table = read_table(path, ["y", "z"])
+        positions = np.column_stack([table.numbers("y", LENGTH), table.numbers("z", LENGTH)])
+        labels = table.texts("antenna") if table.has("antenna") else [""]
+        if all(label.isdecimal() for label in labels):  # rows may have been sorted
+            if len(set(labels)) < len(labels):
+                raise InputError(f"{path}: an antenna number stands twice; give each one row")
+            positions = positions[np.argsort(table.numbers("antenna"))]
+        return cls.from_dict({"positions_m": positions}, path)
+
+    def save(self, path: FilePath) -> None:
+        """Write JSON, or a table of positions and phases if the name ends in `.csv`."""
+        if not _is_table(path):
+            super().save(path)
+            return
+        beams = self.phase_shifts_deg or ()
+        phases = [f"phase_shift_user{user + 1}_deg" for user in range(len(beams))]
+        rows = (
+            [index + 1, *position, *(beam[index] for beam in beams)]
+            for index, position in enumerate(self.positions_m)
+        )
+        write_table(path, ["antenna", "y_m", "z_m", *phases], rows)
+
+
+def _is_table(path: FilePath) -> bool:
+    return Path(path).suffix.lower() == ".csv"

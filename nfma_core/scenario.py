@@ -1,0 +1,208 @@
+"""A scenario: the band, where the antennas may go, the users and the objective."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import AfterValidator, Field, model_validator
+
+from nfma_core.documents import FROM_ARRAY, Count, Document, Number, Section, parse
+
+LIGHT_SPEED = 299_792_458.0
+
+MAX_ANTENNAS = 100_000
+MAX_SUBCARRIERS = 100_000
+MAX_USERS = 256
+MAX_LENGTH_M = 100.0
+MIN_SPACING_M = 1e-6
+
+DistanceModel = Literal["exact", "fresnel", "far-field"]
+
+
+def _frequency(hertz: float) -> float:
+    if hertz <= 0:
+        raise ValueError(f"must be positive, not {hertz:g}")
+    if hertz < 1e6:
+        meant = f"{hertz:g} GHz, write {hertz:g}e9" if hertz < 1e3 else f"MHz, write {hertz:g}e6"
+        raise ValueError(f"{hertz:g} Hz is below 1 MHz; if you meant {meant}")
+    if hertz > 1e14:
+        raise ValueError(f"{hertz:g} Hz is above the limit of 1e14 Hz")
+    return hertz
+
+
+def _length(metres: float) -> float:
+    if abs(metres) > MAX_LENGTH_M:
+        raise ValueError(
+            f"{metres:g} m is past the limit of {MAX_LENGTH_M:g} m; "
+            f"if you meant millimetres, write {metres / 1000:g}"
+        )
+    return metres
+
+
+def _ordered(box: tuple[float, ...]) -> tuple[float, ...]:
+    if len(box) != 4 or box[0] > box[1] or box[2] > box[3]:
+        raise ValueError(f"{list(box)[:5]} must be [y_min, y_max, z_min, z_max], in that order")
+    return box
+
+
+Hertz = Annotated[Number, AfterValidator(_frequency)]
+Metres = Annotated[Number, AfterValidator(_length)]
+Box = Annotated[tuple[Metres, ...], AfterValidator(_ordered)]
+Delay = Annotated[Number, Field(ge=-1e-5, le=1e-5)]
+
+
+class Band(Section):
+    """Evenly spaced subcarriers; their count includes both edges."""
+
+    start_hz: Hertz
+    stop_hz: Hertz
+    subcarriers: Count = Field(ge=1, le=MAX_SUBCARRIERS)
+
+    @model_validator(mode="after")
+    def _check_edges(self) -> Self:
+        if self.stop_hz < self.start_hz:
+            raise ValueError(
+                f"stop_hz ({self.stop_hz:g}) is below start_hz ({self.start_hz:g}); swap them"
+            )
+        if self.subcarriers == 1 and self.stop_hz > self.start_hz:
+            raise ValueError("subcarriers counts both band edges, so it must be at least 2")
+        return self
+
+    @property
+    def centre_hz(self) -> float:
+        """The frequency that the phase shifters are set for."""
+        return (self.start_hz + self.stop_hz) / 2
+
+    @property
+    def frequencies_hz(self) -> NDArray[np.float64]:
+        return np.linspace(self.start_hz, self.stop_hz, self.subcarriers)
+
+
+class Array(Section):
+    """Either `antennas` in one centred square of `side_m`, or a box for each antenna."""
+
+    antennas: Count | None = Field(default=None, ge=1, le=MAX_ANTENNAS)
+    side_m: Annotated[Metres, Field(gt=0)] | None = None
+    boxes_m: (
+        Annotated[tuple[Box, ...], Field(min_length=1, max_length=MAX_ANTENNAS), FROM_ARRAY] | None
+    ) = None
+    min_spacing_m: Annotated[Metres, Field(ge=MIN_SPACING_M)]
+    cable_delays_s: Annotated[tuple[Delay, ...], FROM_ARRAY] | None = None
+
+    @model_validator(mode="after")
+    def _check_shape(self) -> Self:
+        square = (self.antennas, self.side_m)
+        if square != (None, None) if self.boxes_m else None in square:
+            raise ValueError("give either antennas and side_m, or boxes_m")
+        if self.cable_delays_s is not None and len(self.cable_delays_s) != self.count:
+            raise ValueError(
+                f"cable_delays_s has {len(self.cable_delays_s)} entries for {self.count} "
+                "antennas; give one for each"
+            )
+        reach = self.reach_m
+        hull = (reach[:, 0].min(), reach[:, 1].max(), reach[:, 2].min(), reach[:, 3].max())
+        for box, count in [(hull, self.count), *Counter(self.boxes_m or ()).items()]:
+            room = most_that_fit(box, self.min_spacing_m)
+            if count > room:
+                raise ValueError(
+                    f"{count} antennas do not fit in {box[1] - box[0]:g} x {box[3] - box[2]:g} m "
+                    f"at min_spacing_m = {self.min_spacing_m:g} (at most {room} can); "
+                    "use fewer antennas, a smaller spacing or more room"
+                )
+        return self
+
+    @property
+    def count(self) -> int:
+        """The number of antennas, M."""
+        return len(self.boxes_m) if self.boxes_m else self.antennas or 0
+
+    @property
+    def reach_m(self) -> NDArray[np.float64]:
+        """Each antenna's box as y_min, y_max, z_min, z_max, shape (M, 4), in either form."""
+        if self.side_m is None:
+            return np.array(self.boxes_m, dtype=np.float64)
+        return np.tile(np.array([-0.5, 0.5, -0.5, 0.5]) * self.side_m, (self.count, 1))
+
+
+def most_that_fit(box: Sequence[float], spacing: float) -> int:
+    """No more points than this fit in a box `spacing` apart (Oler's inequality)."""
+    width, height = (box[1] - box[0]) / spacing, (box[3] - box[2]) / spacing
+    return math.floor(2 / math.sqrt(3) * width * height + width + height + 1 + 1e-6)
+
+
+class User(Section):
+    """A user seen from the array's origin. Elevation is measured from +z, so 90 is level."""
+
+    azimuth_deg: Number = Field(ge=-360, le=360)
+    elevation_deg: Number = Field(ge=0, le=180)
+    distance_m: Number = Field(ge=1e-3, le=1e12)
+
+
+class Objective(Section):
+    """What to maximise. `snr_db` is the SNR of one beam at full gain."""
+
+    kind: Literal["min-gain", "min-rate"] = "min-gain"
+    snr_db: Number | None = Field(default=None, ge=-100, le=200)
+
+    @model_validator(mode="after")
+    def _check_snr(self) -> Self:
+        if self.kind == "min-rate" and self.snr_db is None:
+            raise ValueError("min-rate needs snr_db; add it, for example snr_db = 20")
+        return self
+
+
+class Channel(Section):
+    """How the distance from an antenna to a user is computed."""
+
+    model: DistanceModel = "exact"
+
+
+class Scenario(Document):
+    """Everything that a solver needs to know."""
+
+    band: Band
+    array: Array
+    users: tuple[User, ...] = Field(min_length=1, max_length=MAX_USERS)
+    objective: Objective = Objective()
+    channel: Channel = Channel()
+
+    @classmethod
+    def published(cls, antennas: int = 16) -> Self:
+        """The paper's 60 GHz setting."""
+        scenario = cls.from_dict(parse(starter_scenario_text(), "toml", "starter"))
+        return scenario.replace(array=scenario.array.replace(antennas=antennas))
+
+
+def starter_scenario_text() -> str:
+    """The published setting as a commented file."""
+    return """\
+# What to optimise. These values are the paper's 60 GHz setting.
+format = 1
+
+[band]
+start_hz = 58.92e9
+stop_hz = 61.08e9
+subcarriers = 257            # counts both band edges
+
+[array]                      # lies in the y-z plane
+antennas = 16
+side_m = 0.499654097         # one centred square, 100 wavelengths wide
+min_spacing_m = 0.002544064  # half a wavelength at the lower band edge
+# For rails or cells, replace antennas and side_m by a box for each antenna:
+# boxes_m = [[-0.25, 0.25, -0.02, -0.02], [-0.25, 0.25, 0.02, 0.02]]  # y_min, y_max, z_min, z_max
+
+[[users]]                    # repeat this table for more users
+azimuth_deg = 30             # from +x (broadside) towards +y
+elevation_deg = 45           # from +z: 90 is level
+distance_m = 10
+
+# [objective]
+# kind = "min-rate"          # default "min-gain"
+# snr_db = 20                # of one beam at full gain
+
+# [channel]
+# model = "fresnel"          # default "exact"; or "far-field"
+"""
