@@ -1,0 +1,41 @@
+"""Drive the stages that carry movable antennas: rig files, planning, G-code and a simulator."""
+
+from nfma_core.errors import InputError, NfmaError
+from nfma_hardware.connection import Probe, connect, probe
+from nfma_hardware.errors import HardwareError, NoPlanError, PositionUnknownError
+from nfma_hardware.export import to_gcode
+from nfma_hardware.link import list_ports
+from nfma_hardware.planning.draw import draw_plan
+from nfma_hardware.planning.jobs import plan_layouts, plan_rig
+from nfma_hardware.planning.plan import Plan
+from nfma_hardware.rig import Rig, example_rig
+from nfma_hardware.sim.faults import FAULTS
+from nfma_hardware.sim.pty_server import serve
+from nfma_hardware.sim.simulated_rig import SimulatedRig
+from nfma_hardware.testbed import Arrival, BoardStatus, Testbed, Visit
+
+__all__ = [
+    "FAULTS",
+    "Arrival",
+    "BoardStatus",
+    "HardwareError",
+    "InputError",
+    "NfmaError",
+    "NoPlanError",
+    "Plan",
+    "PositionUnknownError",
+    "Probe",
+    "Rig",
+    "SimulatedRig",
+    "Testbed",
+    "Visit",
+    "connect",
+    "draw_plan",
+    "example_rig",
+    "list_ports",
+    "plan_layouts",
+    "plan_rig",
+    "probe",
+    "serve",
+    "to_gcode",
+]

@@ -1,0 +1,133 @@
+"""What every dialect offers, and what it learns of a board."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import ClassVar, TypeVar
+
+from nfma_hardware.errors import HardwareError
+
+T = TypeVar("T")
+
+# A conversation with a controller. It yields bytes to send them, or a time to wait until then
+# for the next line, which it gets back (or None). `link.converse` does the I/O.
+Talk = Generator[bytes | float, str | None, T]
+
+# For each axis, the machine coordinates between which a move is meant to stay.
+Corridor = Mapping[str, tuple[float, float]]
+
+REPLY_S = 2.0
+
+RESTARTED = "the controller restarted; check its power supply and its USB cable"
+SILENT = "the controller does not answer; check its power and its cable"
+
+
+@dataclass
+class AxisSettings:
+    """One axis as the board has it stored; None where the board does not tell."""
+
+    steps_per_mm: float | None = None
+    feed_mm_min: float | None = None
+    acceleration_mm_s2: float | None = None
+    length_mm: float | None = None
+    range_mm: tuple[float, float] | None = None
+    home_mm: float | None = None
+
+
+@dataclass
+class BoardSettings:
+    """What a board says about itself."""
+
+    firmware: str
+    version: str = ""
+    axes: dict[str, AxisSettings] = field(default_factory=dict)
+    soft_limits: bool = False
+    homing: bool | None = None
+    single_axis_homing: bool = True
+    holds_motors: bool = True
+    startup_moves: bool = False
+
+
+@dataclass(frozen=True)
+class Status:
+    """A board's state and machine position. Printing may have cost up to `rounding_mm`."""
+
+    state: str
+    position_mm: dict[str, float]
+    rounding_mm: float = 0.0
+
+
+def longest_wait(expected_s: float) -> float:
+    """The bound on a move that shows signs of life; a feed override can slow it tenfold."""
+    return 12 * expected_s + 30
+
+
+def cut_short(talk: Talk[None], now: Callable[[], float], seconds: float) -> Talk[None]:
+    """Run a conversation, but raise `TimeoutError` if it lasts longer."""
+    end, line = now() + seconds, None
+    with suppress(StopIteration):
+        while True:
+            request = talk.send(line)
+            line = yield request if isinstance(request, bytes) else min(request, end)
+            if now() >= end:
+                raise TimeoutError
+
+
+class Dialect(ABC):
+    """One firmware. Its conversations raise `HardwareError` when the board misbehaves."""
+
+    LONGEST_LINE: ClassVar[int]
+    STEPS_PER_MM_ROUNDING: ClassVar[float]
+    settings: BoardSettings
+
+    def __init__(self, now: Callable[[], float]) -> None:
+        self.now = now
+
+    @abstractmethod
+    def identify(self) -> Talk[None]:
+        """Fill in `settings`. Changes nothing that moves the machine."""
+
+    @abstractmethod
+    def prepare(self) -> Talk[None]:
+        """Like `identify`, but first end whatever an earlier program left running."""
+
+    @abstractmethod
+    def status(self) -> Talk[Status]:
+        """A state and position that two reports agree on."""
+
+    @abstractmethod
+    def move(self, line: str, seconds: float, corridor: Corridor) -> Talk[None]:
+        """Send a move, and wait until the board says that motion has ended."""
+
+    @abstractmethod
+    def home(self, letters: str, *, whole_board: bool) -> Talk[None]:
+        """Run the homing cycle."""
+
+    @abstractmethod
+    def unlock(self, *, shifted: bool) -> Talk[None]:
+        """Make the board accept moves without homing, maybe in `shifted` coordinates."""
+
+    @abstractmethod
+    def stop(self) -> Talk[bool]:
+        """End all motion, and say whether the step counts can still be trusted."""
+
+    @abstractmethod
+    def listen(self, seconds: float) -> Talk[None]:
+        """Wait, and raise if the board reports a fault."""
+
+    def ignore(self, seconds: float) -> Talk[None]:
+        """Drop everything that the board says for a while."""
+        until = self.now() + seconds
+        while (yield until) is not None:
+            pass
+
+    def agreed(self, ask: Callable[[], Talk[T | None]], what: str) -> Talk[T]:
+        """Ask until two answers in a row are the same, since replies have no checksum."""
+        previous: object = None
+        for _ in range(6):
+            answer = yield from ask()
+            if answer is not None and answer == previous:
+                return answer
+            previous = answer if answer is not None else previous
+        raise HardwareError(f"no two answers to {what} agree; check the cable and the baud rate")

@@ -1,0 +1,76 @@
+"""Find out what is on a port that has just been opened."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from nfma_hardware.dialects.base import Dialect, Talk
+from nfma_hardware.dialects.grbl import RESET, Grbl
+from nfma_hardware.dialects.marlin import SPOIL_LINE, Marlin
+from nfma_hardware.dialects.replies import Banner, Busy, Halt, Report, parse_grbl, parse_marlin
+from nfma_hardware.errors import HardwareError
+
+_BOOT_S = 15.0
+_TALKATIVE_BOOT_S = 30.0
+
+
+class Greeting(NamedTuple):
+    dialect: Dialect
+    restarted: bool  # it printed a banner of its own accord
+
+
+def greet(now: Callable[[], float]) -> Talk[Greeting]:
+    """Wait for a board to boot, if it does, and tell Grbl's family from Marlin."""
+    heard, started = _Listener(now), now()
+    yield from heard.listen(0.3)  # grblHAL may repeat its banner after 0.2 s
+    rounds, reset = 0, False
+    while not heard.family:
+        if now() - started > (_TALKATIVE_BOOT_S if heard.anything else _BOOT_S):
+            what = "nothing that it says is understood" if heard.anything else "no answer"
+            raise HardwareError(
+                f"{what}; check that this is the board's port, that the board has power, and the "
+                "baud rate (Grbl uses 115200, Marlin often 250000)"
+            )
+        if rounds == 2 and not heard.anything:  # after a limit alarm Grbl obeys only a reset
+            reset = True
+            yield RESET
+        rounds += 1
+        yield b"?"
+        yield from heard.listen(0.5)
+        if not heard.family:
+            yield SPOIL_LINE
+            yield from heard.listen(0.05)
+            yield b"M115\n"
+            yield from heard.listen(2.0)  # bootloaders leave only when the line is quiet
+    family, heard.family = heard.family, None
+    for _ in range(20):  # let late answers and the rest of a boot log pass
+        if not (yield from heard.listen(0.1, to_the_end=True)):
+            break
+    dialect = Marlin(now) if family == "marlin" else Grbl(now, heard.banner)
+    return Greeting(dialect, bool(heard.banner) and not reset)
+
+
+class _Listener:
+    def __init__(self, now: Callable[[], float]) -> None:
+        self.now = now
+        self.family: str | None = None
+        self.banner = ""
+        self.anything = False
+
+    def listen(self, seconds: float, *, to_the_end: bool = False) -> Talk[bool]:
+        """Note what comes, until the family is known; say whether anything came."""
+        until, came = self.now() + seconds, False
+        while (to_the_end or not self.family) and (line := (yield until)) is not None:
+            came = self.anything = True
+            grbl, marlin = parse_grbl(line), parse_marlin(line)
+            if isinstance(grbl, Banner) or isinstance(marlin, Banner):
+                self.banner = line
+                until = min(until, self.now() + 0.1)
+            if isinstance(grbl, Banner) and grbl.text.startswith("Grbl 0."):
+                raise HardwareError("it runs a Grbl older than 1.1; upgrade its firmware")
+            if isinstance(marlin, Halt):
+                raise HardwareError("Marlin has halted; reset the board")
+            if isinstance(grbl, Report):
+                self.family = "grbl"
+            elif isinstance(marlin, Busy) or ("FIRMWARE_NAME:" in line and "Marlin" in line):
+                self.family = "marlin"
+        return came

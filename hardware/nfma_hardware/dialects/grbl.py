@@ -1,0 +1,308 @@
+"""Grbl 1.1, and grblHAL and FluidNC, which speak it with small differences."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+
+from nfma_hardware.dialects import grbl_settings as read
+from nfma_hardware.dialects.base import (
+    REPLY_S,
+    RESTARTED,
+    SILENT,
+    BoardSettings,
+    Corridor,
+    Dialect,
+    Status,
+    Talk,
+    longest_wait,
+)
+from nfma_hardware.dialects.replies import (
+    Ack,
+    Alarm,
+    Banner,
+    GrblReply,
+    Refusal,
+    Report,
+    Text,
+    parse_grbl,
+)
+from nfma_hardware.errors import HardwareError
+
+RESET = b"\x18"
+
+_BEAT_S = 0.5  # between status requests while the board works
+_MOST_BEATS = 6  # without an answer, or without progress
+_BRAKING_S = 30.0
+_MOVING = ("Run", "Jog", "Home", "Hold:1", "Door:2", "Door:3")
+_UNHOMED_ALARMS = {"grblhal": 11, "fluidnc": 14}
+
+
+class Grbl(Dialect):
+    LONGEST_LINE = 79
+    STEPS_PER_MM_ROUNDING = 0.001
+
+    def __init__(self, now: Callable[[], float], banner: str = "") -> None:
+        super().__init__(now)
+        self.settings = BoardSettings(read.firmware_in(banner))
+        self._inches: bool | None = None  # until $13 is read, the decimals decide
+        self._offset: list[list[str]] | None = None
+        self._seek_mm_min = 200.0
+        self._homing = False
+
+    def identify(self) -> Talk[None]:
+        report = yield from self._steady_report()
+        if report.state.partition(":")[0] not in ("Idle", "Alarm"):
+            return  # it takes no `$` command now
+        info = read.bracketed((yield from self._query("$I")))
+        values = read.numbered((yield from self._query("$$")))
+        self.settings = read.read_settings(
+            info, values, read.axis_letters(info, len(report.values))
+        )
+        if self.settings.firmware == "fluidnc":
+            values |= read.numbered((yield from self._query("$13")))
+        self._inches = bool(values[13]) if 13 in values else None
+        self._seek_mm_min = max(values.get(25, self._seek_mm_min), 1.0)
+        if report.work:
+            yield from self._read_offset(len(report.values))
+
+    def prepare(self) -> Talk[None]:
+        if (yield from self._steady_report()).state != "Idle":
+            yield from self.stop()
+        yield from self.identify()
+        if not self.settings.axes:
+            state = (yield from self._steady_report()).state
+            raise HardwareError(f"it stays in the state {state}; check its door and hold inputs")
+        if self.settings.firmware != "fluidnc":
+            blocks = yield from self._query("$N")
+            self.settings.startup_moves = any(re.search("=.*[XYZABCUVW]", b) for b in blocks)
+
+    def status(self) -> Talk[Status]:
+        report = yield from self._steady_report()
+        if not report.work or self._offset is not None:
+            return self._in_machine_mm(report, self._offset)
+        for _ in range(31):  # a busy board takes no `$#`, but adds its offset now and then
+            if report.offset and len(report.offset) == len(report.values):
+                return self._in_machine_mm(report, [list(report.offset)])
+            report = (yield from self._ask_report()) or report
+        return Status(report.state, {})
+
+    def move(self, line: str, seconds: float, corridor: Corridor) -> Talk[None]:
+        yield from self._command(line)
+        refusal = yield from self._barrier(seconds, corridor)
+        if refusal:  # the barrier was damaged on its way
+            yield from self._clear_error()
+            refusal = yield from self._barrier(seconds, corridor)
+        if refusal:
+            raise _refused("G4 P0", refusal)
+
+    def home(self, letters: str, *, whole_board: bool) -> Talk[None]:
+        if (yield from self._steady_report()).state != "Idle":
+            yield from self.stop()  # some alarms only a reset lifts
+        lengths = [axis.length_mm or 1000.0 for axis in self.settings.axes.values()]
+        deadline = self.now() + 60 + 2 * 60 * sum(lengths) / self._seek_mm_min
+        command = "$H" if whole_board else f"$H{letters}"
+        self._homing, resting = True, 0
+        yield f"{command}\n".encode()
+        beat = self.now() + _BEAT_S
+        while not isinstance(reply := (yield from self._next(beat)), Ack):
+            if isinstance(reply, Refusal):
+                self._homing = False
+                raise _refused(command, reply)
+            if isinstance(reply, Report):
+                resting = 0 if reply.state in _MOVING else resting + 1
+            # With a letter lost, `$H` prints help and `$HX` unlocks; both then say `ok`.
+            other_command = isinstance(reply, Text) and re.search("HLP|Unlocked", reply.text)
+            if other_command or resting > _MOST_BEATS:
+                raise HardwareError(f"it did not carry out {command}; check the cable")
+            if self.now() > deadline:
+                raise HardwareError("homing did not end in time; check the switches and the cable")
+            if reply is None:
+                yield b"?"  # plain Grbl answers only when homing is over
+                beat = self.now() + _BEAT_S
+        self._homing = False
+        if self._offset is not None:  # its startup lines have run again
+            yield from self._read_offset(len(self.settings.axes))
+
+    def unlock(self, *, shifted: bool) -> Talk[None]:
+        if (yield from self._steady_report()).state != "Idle":
+            yield from self.stop()
+            yield from self._command("$X")
+        if (state := (yield from self._steady_report()).state) != "Idle":
+            raise HardwareError(
+                f"it stays in the state {state} after $X; free any pressed switch, then home it"
+            )
+
+    def stop(self) -> Talk[bool]:
+        """Brake along the path, and only then reset: a reset in motion loses steps."""
+        before = None
+        if not self._homing:  # homing ignores a hold
+            before = yield from self._brake()
+        self._homing = False
+        for _ in range(3):
+            yield RESET
+            until = self.now() + REPLY_S
+            while (line := (yield until)) is not None and not isinstance(parse_grbl(line), Banner):
+                pass
+            yield from self.ignore(0.1)
+            after = yield from self._steady_report()
+            if line is not None or after.state == "Idle":
+                break
+        if self._offset is not None:  # a reset can clear G92
+            yield from self._read_offset(len(after.values))
+        return before is not None and before.state != "Alarm" and after.state == "Idle"
+
+    def listen(self, seconds: float) -> Talk[None]:
+        until = self.now() + seconds
+        while (yield from self._next(until)) is not None:
+            pass
+
+    def _brake(self) -> Talk[Report | None]:
+        deadline, unanswered, previous = self.now() + _BRAKING_S, 0, None
+        while self.now() < deadline and unanswered < 2:
+            yield b"!"
+            try:
+                report = yield from self._ask_report()
+            except HardwareError:  # an alarm or a restart has ended the move already
+                return None
+            unanswered = 0 if report else unanswered + 1
+            resting = report and report.state not in _MOVING and (report.state, report.values)
+            if resting and resting == previous:
+                return report
+            previous = resting
+            yield from self.ignore(0.02)
+        return None
+
+    def _barrier(self, seconds: float, corridor: Corridor) -> Talk[Refusal | None]:
+        yield b"G4 P0\n"
+        deadline, beat = self.now() + longest_wait(seconds), self.now() + _BEAT_S
+        unanswered = unmoved = astray = 0
+        last: tuple[str, ...] = ()
+        while not isinstance(reply := (yield from self._next(beat)), Ack):
+            if isinstance(reply, Refusal):
+                return reply
+            if isinstance(reply, Report):
+                if reply.state not in ("Run", "Idle"):
+                    raise HardwareError(f"the move was interrupted: its state is {reply.state}")
+                unanswered, unmoved = 0, unmoved + 1 if reply.values == last else 0
+                last = reply.values
+                astray = astray + 1 if self._outside(reply, corridor) else 0
+                if astray > 1:
+                    raise HardwareError("it left its planned path; a command was damaged")
+                if astray:
+                    yield b"?"  # the report itself may be the damaged one
+                if unmoved == 3 and reply.state == "Idle":
+                    yield b"\n"  # ends a barrier that lost its line end, and earns an `ok`
+            elif reply is None:
+                unanswered += 1
+                yield b"?"
+                beat = self.now() + _BEAT_S
+            if unanswered > _MOST_BEATS:
+                raise HardwareError(SILENT)
+            if unmoved > 2 * _MOST_BEATS or self.now() > deadline:
+                raise HardwareError(f"a move of {seconds:.1f} s did not end; check the feed rates")
+        return None
+
+    def _outside(self, report: Report, corridor: Corridor) -> bool:
+        position = self._in_machine_mm(report, self._offset).position_mm
+        return any(not low <= position.get(a, low) <= high for a, (low, high) in corridor.items())
+
+    def _next(self, until: float) -> Talk[GrblReply | None]:
+        line = yield until
+        reply = None if line is None else parse_grbl(line)
+        if isinstance(reply, Banner):
+            raise HardwareError(RESTARTED)
+        if isinstance(reply, Alarm) and reply.code != _UNHOMED_ALARMS.get(self.settings.firmware):
+            raise HardwareError(f"alarm {read.explain(reply.code, read.ALARMS)}")
+        return reply
+
+    def _exchange(self, line: str) -> Talk[list[str] | Refusal | None]:
+        """Send a line; get the text before its `ok`, its refusal, or None if neither came."""
+        yield f"{line}\n".encode()
+        until, texts = self.now() + REPLY_S, list[str]()
+        while (reply := (yield from self._next(until))) is not None:
+            if isinstance(reply, Ack | Refusal):
+                return texts if isinstance(reply, Ack) else reply
+            if isinstance(reply, Text) and len(texts) < 2000:
+                texts.append(reply.text)
+                until = self.now() + REPLY_S  # a long list takes time on a slow link
+        return None
+
+    def _command(self, line: str) -> Talk[None]:
+        answer = yield from self._exchange(line)
+        if isinstance(answer, Refusal):  # nothing was done, so a damaged line can be sent again
+            yield from self._clear_error()
+            answer = yield from self._exchange(line)
+        if isinstance(answer, Refusal):
+            yield from self._clear_error()
+            raise _refused(line, answer)
+        if answer is None:
+            raise HardwareError(SILENT)
+
+    def _clear_error(self) -> Talk[None]:
+        """grblHAL repeats an error for every line until it gets an empty one."""
+        yield from self._exchange("")
+
+    def _query(self, line: str) -> Talk[list[str]]:
+        def ask() -> Talk[list[str] | None]:
+            yield from self.listen(0)
+            answer = yield from self._exchange(line)
+            if not isinstance(answer, list):
+                return None
+            return [text for text in answer if not text.startswith("[MSG")]
+
+        return self.agreed(ask, line)
+
+    def _read_offset(self, count: int) -> Talk[None]:
+        parameters = read.bracketed((yield from self._query("$#")))
+        modes = read.bracketed((yield from self._query("$G"))).get("GC", "")
+        self._offset = read.offset_terms(parameters, modes, count)
+
+    def _ask_report(self) -> Talk[Report | None]:
+        yield b"?"
+        until = self.now() + REPLY_S / 2
+        while (reply := (yield from self._next(until))) is not None:
+            if isinstance(reply, Report):
+                return reply
+        return None
+
+    def _steady_report(self) -> Talk[Report]:
+        yield from self.listen(0)
+        previous, unanswered = None, 0
+        for _ in range(8):
+            report = yield from self._ask_report()
+            if report is None:
+                if (unanswered := unanswered + 1) > 2:
+                    raise HardwareError(SILENT)
+                continue
+            same_state = previous and previous.state == report.state
+            if (
+                previous
+                and same_state
+                and (previous.values == report.values or report.state in _MOVING)
+            ):
+                return report
+            previous = report
+        raise HardwareError("no two status reports agree; check the cable and the baud rate")
+
+    def _in_machine_mm(self, report: Report, offset: list[list[str]] | None) -> Status:
+        terms = [report.values, *(offset or () if report.work else ())]
+        letters = self.settings.axes or read.axis_letters({}, len(report.values))
+        position, rounding = {}, 0.0
+        for letter, *numbers in zip(letters, *terms, strict=False):
+            parts = list(map(partial(_millimetres, inches=self._inches is not False), numbers))
+            position[letter] = round(sum(value for value, _ in parts), 6) + 0.0
+            rounding = max(rounding, parts[0][1] + sum(lost for value, lost in parts[1:] if value))
+        return Status(report.state, position, rounding)
+
+
+def _millimetres(number: str, *, inches: bool) -> tuple[float, float]:
+    """A reported number and its rounding. Rotary axes keep three decimals and their unit."""
+    decimals = len(number.partition(".")[2])
+    unit = 25.4 if inches and decimals == 4 else 1.0
+    return float(number) * unit, 0.5 * unit * 10.0**-decimals
+
+
+def _refused(line: str, refusal: Refusal) -> HardwareError:
+    return HardwareError(
+        f"it refused '{line}' with error {read.explain(refusal.code, read.ERRORS)}"
+    )

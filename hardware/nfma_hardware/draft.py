@@ -1,0 +1,72 @@
+"""A first rig file from what a board says about itself."""
+
+import tomli_w
+
+from nfma_core.documents import parse
+from nfma_hardware.connection import Probe
+from nfma_hardware.dialects.base import AxisSettings
+from nfma_hardware.errors import HardwareError
+from nfma_hardware.rig import Rig
+
+_HEAD = """\
+# Drafted from a board's settings: one antenna, with the first axis as y and the second as z.
+# A board cannot know how it is mounted. Check axis, direction and origin_mm, and measure the
+# travel, before the first move. Lengths are millimetres in machine coordinates.
+format = 1
+settle_s = 0.1
+
+[controllers.stage]
+{controller}
+[[antennas]]
+"""
+_AXIS = """
+[antennas.{coordinate}]
+controller = "stage"
+axis = "{letter}"
+origin_mm = {origin:.10g}  # where {coordinate} = 0; drafted as the middle of the travel
+direction = 1  # -1 if {coordinate} falls as the machine coordinate rises
+travel_mm = [{low:.10g}, {high:.10g}]
+{home}margin_mm = 1
+backlash_mm = 0
+steps_per_mm = {steps:.10g}
+feed_mm_min = {feed:.10g}
+acceleration_mm_s2 = {acceleration:.10g}
+"""
+_MOST_FEED_MM_MIN = 3000.0  # a printer's limits are far too fast for a mast
+
+
+def draft_rig(found: Probe, baud: int) -> str:
+    """The text of a rig file for a virtual array on this board."""
+    settings = found.settings
+    if len(settings.axes) < 2:
+        raise HardwareError(
+            f"{found.port}: it told of no two axes (its state is {found.state}); "
+            "try again when it is idle"
+        )
+    controller = {"port": found.port, "firmware": found.firmware, "baud": baud}
+    text = _HEAD.format(
+        controller=tomli_w.dumps({**controller, "homing": settings.homing is not False})
+    )
+    for coordinate, (letter, axis) in zip("yz", settings.axes.items(), strict=False):
+        text += _axis_text(coordinate, letter, axis, homing=settings.homing is not False)
+    Rig.from_dict(parse(text, "toml", found.port), f"the settings of {found.port}")
+    return text
+
+
+def _axis_text(coordinate: str, letter: str, axis: AxisSettings, *, homing: bool) -> str:
+    low, high = axis.range_mm or (-(axis.length_mm or 100.0), 0.0)
+    home = axis.home_mm if homing else None
+    if home is not None:  # stay off the switches, as homing does
+        pull_off = min(abs(home - low), abs(high - home))
+        low, high = low + pull_off, high - pull_off
+    return _AXIS.format(
+        coordinate=coordinate,
+        letter=letter,
+        origin=(low + high) / 2,
+        low=low,
+        high=high,
+        home="" if home is None else f"home_mm = {home + 0.0:.10g}\n",
+        steps=axis.steps_per_mm or 0,
+        feed=min(axis.feed_mm_min or 500.0, _MOST_FEED_MM_MIN),
+        acceleration=axis.acceleration_mm_s2 or 10.0,
+    )

@@ -1,0 +1,78 @@
+"""What must outlast a process: who holds a port, and where its board was left."""
+
+import hashlib
+import json
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+from platformdirs import user_state_dir
+
+from nfma_core.documents import Count, Document
+from nfma_core.errors import InputError
+from nfma_core.text import make_folder, write_file
+from nfma_hardware.errors import HardwareError
+
+
+class Record(Document):
+    """A board as it was left at rest. `counts` are the rig's; the board's are less `shift`."""
+
+    SYNTAX = "json"
+
+    owner: str  # the rig's fingerprint and the controller's name
+    counts: dict[str, Count]
+    shift: dict[str, Count]
+    current: bool  # False once the board has restarted since
+
+
+class PortLedger:
+    """Holds a port against other processes until `release`, and keeps its record in a file."""
+
+    def __init__(self, url: str) -> None:
+        folder = make_folder(
+            os.environ.get("NFMA_STATE_DIR") or user_state_dir("nfma-torch", False)
+        )
+        device = os.path.realpath(url) if url.startswith(("/", ".")) else url.upper()
+        self._path = Path(folder, hashlib.sha256(ascii(device).encode()).hexdigest()[:20] + ".json")
+        self._lock = FileLock(self._path.with_suffix(".lock"), thread_local=False)
+        try:
+            self._lock.acquire(timeout=0)
+        except Timeout:
+            raise HardwareError(
+                f"{url}: another nfma command or script is using this port; end that one first"
+            ) from None
+
+    def take(self) -> Record | None:
+        """Read the record and void it, so that a crash leaves the position unknown."""
+        record = None
+        with suppress(InputError):
+            record = Record.load(self._path)
+        write_file(self._path, json.dumps({}))
+        return record
+
+    def put(self, record: Record) -> None:
+        record.save(self._path)
+
+    def release(self) -> None:
+        self._lock.release()
+
+
+class MemoryLedger:
+    """For a board that lives in this process, and ends with it."""
+
+    def __init__(self) -> None:
+        self._record: Record | None = None
+
+    def take(self) -> Record | None:
+        record, self._record = self._record, None
+        return record
+
+    def put(self, record: Record) -> None:
+        self._record = record
+
+    def release(self) -> None:
+        pass
+
+
+Ledger = PortLedger | MemoryLedger

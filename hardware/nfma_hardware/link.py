@@ -1,0 +1,224 @@
+"""The one place that touches a port, and the loop that runs conversations over several."""
+
+import json
+import sys
+import time
+from collections import deque
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from datetime import datetime
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import serial
+
+from nfma_core.errors import InputError
+from nfma_core.text import FilePath, check_writable
+from nfma_hardware.dialects.base import Talk
+from nfma_hardware.dialects.replies import LineSplitter
+from nfma_hardware.errors import HardwareError
+
+T = TypeVar("T")
+
+# No read blocks for longer, so a fault on another board and Ctrl-C are seen this soon.
+_SLICE_S = 0.05
+_MOST_BYTES_A_READ = 4096
+_MOST_OVERDUE_LINES = 200
+
+# pyserial finds the handler of `sim://` as the module `protocol_sim` in this package.
+serial.protocol_handler_packages.append("nfma_hardware.sim")
+
+
+class Port(NamedTuple):
+    """A serial port of this computer."""
+
+    device: str
+    description: str
+    hardware_id: str
+
+
+def list_ports() -> list[Port]:
+    """The serial ports present. None is opened."""
+    from serial.tools.list_ports import comports
+
+    return sorted(Port(port.device, port.description, port.hwid) for port in comports())
+
+
+def ports_present() -> str:
+    devices = ", ".join(port.device for port in list_ports())
+    return f"ports present: {devices}" if devices else "no serial port is present"
+
+
+class WireLog:
+    """Appends every byte sent and received to a file, one JSON object a line."""
+
+    def __init__(self, path: FilePath) -> None:
+        check_writable(path)
+        self._file = Path(path).open("a", encoding="ascii", buffering=1)  # noqa: SIM115
+
+    def write(self, link: "Link", direction: str, data: bytes) -> None:
+        entry = {
+            "time": datetime.now().astimezone().isoformat(timespec="milliseconds"),
+            "t": round(link.now() - link.opened, 4),
+            "board": link.name,
+            "dir": direction,
+            "data": data.decode("latin-1"),
+        }
+        with suppress(OSError):  # a full disk must not keep a stop from being sent
+            self._file.write(json.dumps(entry) + "\n")
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._file.close()
+
+
+class Link:
+    """An open port, as lines. A port may bring its own clock, with `monotonic` and `sleep`."""
+
+    def __init__(self, name: str, url: str, baud: int, log: WireLog | None = None) -> None:
+        self.name, self.url, self._log = name, url, log
+        self._port = _open(url, baud)
+        clock = getattr(self._port, "clock", time)
+        self.now: Callable[[], float] = clock.monotonic
+        self.sleep: Callable[[float], None] = clock.sleep
+        self.opened = self.now()
+        self._splitter = LineSplitter()
+        self._lines: deque[str] = deque()
+
+    def __str__(self) -> str:
+        return self.url if self.name == self.url else f"{self.name} ({self.url})"
+
+    def send(self, data: bytes) -> None:
+        try:
+            self._port.write(data)
+        except OSError as error:
+            raise _lost(error) from None
+        if self._log:
+            self._log.write(self, "tx", data)
+
+    def line(self, *, wait: bool) -> str | None:
+        """The next line, if one has come. Nothing more is read while lines are waiting."""
+        if not self._lines:
+            try:
+                count = min(self._port.in_waiting, _MOST_BYTES_A_READ)
+                data = self._port.read(count or 1) if count or wait else b""
+            except OSError as error:
+                raise _lost(error) from None
+            if data:
+                self._lines += self._splitter.feed(data)
+                if self._log:
+                    self._log.write(self, "rx", data)
+        return self._lines.popleft() if self._lines else None
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._port.close()
+
+
+def _lost(error: OSError) -> HardwareError:
+    return HardwareError(f"the link was lost ({error}); check the cable, then connect again")
+
+
+def _open(url: str, baud: int) -> Any:
+    # rfc2217 refuses a write timeout; its socket has one of its own.
+    write_timeout = None if url.startswith("rfc2217://") else 2.0
+    try:
+        port = serial.serial_for_url(
+            url, baudrate=baud, timeout=_SLICE_S, write_timeout=write_timeout, exclusive=True
+        )
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{url}: not a usable port: {error}") from None
+    except OSError as error:
+        reason = str(error)
+        if "No such file" in reason or "FileNotFoundError" in reason:
+            raise InputError(f"{url}: no such port; {ports_present()}") from None
+        cure = "check the port, and close any other program that uses it"
+        if "Permission denied" in reason:
+            cure = "join the group that owns it (often dialout), and log in again"
+        raise HardwareError(f"{url}: cannot open it: {reason}; {cure}") from None
+    if sys.platform != "win32" and isinstance(port, serial.Serial):
+        import termios
+
+        # Leave DTR up on closing, so that opening the port again does not restart an Arduino.
+        with suppress(termios.error):
+            attributes = termios.tcgetattr(port.fileno())
+            attributes[2] &= ~termios.HUPCL
+            termios.tcsetattr(port.fileno(), termios.TCSANOW, attributes)
+    return port
+
+
+class Outcome(NamedTuple):
+    """What conversations returned, and how the others failed."""
+
+    results: dict[Link, Any]
+    faults: dict[Link, HardwareError]
+
+
+def converse(
+    talks: Mapping[Link, Talk[Any]],
+    *,
+    afterwards: Mapping[Link, Callable[[], Talk[None]]] | None = None,
+    despite_faults: bool = False,
+) -> Outcome:
+    """Run conversations side by side, until all have ended or one has failed.
+
+    A link with nothing to do runs its conversation from `afterwards`, to notice a fault.
+    """
+    outcome, idle = Outcome({}, {}), dict(afterwards or {})
+    running = {link: _Turn(link, talk) for link, talk in talks.items()}
+    busy, blocking = list(talks), None
+    while busy and (despite_faults or not outcome.faults):
+        for link in [link for link in idle if link not in running]:
+            running[link] = _Turn(link, idle.pop(link)())
+        progress = False
+        for link, turn in list(running.items()):
+            try:
+                progress |= turn.advance(wait=link is blocking)
+                continue
+            except StopIteration as end:
+                outcome.results.setdefault(link, end.value)
+            except HardwareError as error:
+                outcome.faults[link] = error
+            del running[link]
+            busy, progress = [other for other in busy if other is not link], True
+            if outcome.faults and not despite_faults:
+                break
+        blocking = None if progress else min(busy, key=lambda link: running[link].until)
+    return outcome
+
+
+def converse_with(link: Link, talk: Talk[T]) -> T:
+    """Run one conversation; a fault names the port."""
+    outcome = converse({link: talk})
+    if outcome.faults:
+        raise HardwareError(f"{link}: {outcome.faults[link]}")
+    result: T = outcome.results[link]
+    return result
+
+
+class _Turn:
+    """A conversation that is waiting for a line."""
+
+    def __init__(self, link: Link, talk: Talk[Any]) -> None:
+        self.link, self.talk = link, talk
+        self.until, self.started, self.overdue = 0.0, False, 0
+
+    def advance(self, *, wait: bool) -> bool:
+        line = None
+        if self.started:
+            line = self.link.line(wait=wait)
+            if self.link.now() < self.until:
+                if line is None:
+                    return False
+            # Lines that came in time still count if the host was slow, but a flood must end.
+            elif line is not None and self.overdue < _MOST_OVERDUE_LINES:
+                self.overdue += 1
+            else:
+                line, self.overdue = None, 0
+        self.started = True
+        request = self.talk.send(line)
+        while isinstance(request, bytes):
+            self.link.send(request)
+            request = self.talk.send(None)
+        self.until = request
+        return True

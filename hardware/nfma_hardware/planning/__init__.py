@@ -1,0 +1,1 @@
+"""From layouts to checked routes. Nothing here touches a port."""

@@ -1,0 +1,1 @@
+"""Simulated controllers that speak bytes. They share no parsing with the driver."""

@@ -1,0 +1,119 @@
+"""A whole rig in simulation, with the truth that the driver never sees."""
+
+import itertools
+import random
+import weakref
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nfma_core.errors import InputError, suggestion
+from nfma_hardware.grid import Grid
+from nfma_hardware.rig import Floats, Rig
+from nfma_hardware.sim.device import Device, build_firmware, rig_motors, set_up_for_a_lab
+from nfma_hardware.sim.faults import Faults
+from nfma_hardware.sim.grbl import GrblFirmware
+from nfma_hardware.sim.motion import Motion, VirtualClock
+from nfma_hardware.sim.protocol_sim import DEVICES
+
+_serial_numbers = itertools.count(1)
+
+
+class SimulatedRig:
+    """Simulated boards, set up as a rig describes. Pass `rig` to `connect`, as often as you like.
+
+    - `firmware`: one name, or one for each controller. Default: the rig's, else Grbl, or
+      grblHAL for a board with more than three axes.
+    - `backlash_mm`: the true play, one value or (antennas, 2). Default: what the rig states.
+      A carriage moving towards +y or +z is where it should be; one moving back stops short.
+    - `lost_steps`: the chance that an axis loses 1 to 8 steps in a move.
+    - `faults`: names from `FAULTS`; the seed picks the board and the moment of each.
+    - `start_m`: where the antennas stand at power-up, (antennas, 2). Default: at home.
+    - `restart_on_open`: the boards restart whenever their port opens, as Arduinos do.
+    """
+
+    def __init__(
+        self,
+        rig: Rig,
+        *,
+        firmware: str | Mapping[str, str] | None = None,
+        backlash_mm: ArrayLike | None = None,
+        lost_steps: float = 0.0,
+        faults: Iterable[str] = (),
+        seed: int = 0,
+        start_m: ArrayLike | None = None,
+        restart_on_open: bool = False,
+    ) -> None:
+        play = rig.backlash_m * 1000 if backlash_mm is None else backlash_mm
+        play = rig.per_coordinate(play, "backlash_mm")
+        start = rig.home_m if start_m is None else rig.per_coordinate(start_m, "start_m")
+        if not (np.isfinite(start).all() and (play >= 0).all() and 0 <= lost_steps <= 1):
+            raise InputError("give a finite start_m, backlash_mm >= 0 and lost_steps from 0 to 1")
+        chosen = dict.fromkeys(rig.controllers, firmware) if isinstance(firmware, str) else firmware
+        self.clock = VirtualClock()
+        self.devices: dict[str, Device] = {}
+        self._random, self._grid = random.Random(seed), Grid(rig)
+        data = rig.to_dict()
+        for name, controller in rig.controllers.items():
+            axes = self._grid.axes[name]
+            fitting = "grbl" if set(axes) <= set("XYZ") else "grblhal"
+            if any(board == name and letter for board, letter in rig.homing_steps()):
+                fitting = "grblhal"  # plain Grbl homes all axes together
+            kind = (chosen or {}).get(name) or controller.firmware.replace("auto", fitting)
+            motors = rig_motors(axes, kind, switches=controller.homing)
+            for letter, at in self._grid.places[name].items():
+                axis, motor = axes[letter], motors[letter]
+                motor.play_mm = (
+                    (0, float(play[at])) if axis.direction > 0 else (-float(play[at]), 0)
+                )
+                motor.shaft_mm = axis.origin_mm + axis.direction * 1000 * float(start[at])
+                motor.carriage_mm = motor.shaft_mm
+            motion = Motion(motors, lost_steps, self._random.getrandbits(32))
+            board = build_firmware(kind, motion, Faults(self._random.getrandbits(32)))
+            if isinstance(board, GrblFirmware):
+                set_up_for_a_lab(board)
+            self.devices[name] = Device(board, self.clock, restart_on_open)
+            data["controllers"][name]["port"] = f"sim://{kind}/{next(_serial_numbers)}"
+            if controller.firmware != "auto":
+                data["controllers"][name]["firmware"] = kind
+        self.rig = Rig.from_dict(data)
+        for name, device in self.devices.items():
+            url = data["controllers"][name]["port"]
+            DEVICES[url] = device
+            weakref.finalize(self.rig, DEVICES.pop, url)
+        for fault in faults:
+            self.inject(fault)
+
+    @property
+    def seconds(self) -> float:
+        """The virtual time since the start. `clock.sleep` lets some pass."""
+        return self.clock.now
+
+    @property
+    def true_positions_m(self) -> Floats:
+        """Where the antennas really are, with backlash and lost steps: shape (antennas, 2)."""
+        positions = self._grid.origin.copy()
+        for name, device in self.devices.items():
+            device.firmware.run_until(self.clock.now)
+            device.firmware.motion.sync(self.clock.now)
+            for letter, at in self._grid.places[name].items():
+                carriage = device.firmware.motors[letter].carriage_mm
+                positions[at] = self._grid.axes[name][letter].to_metres(carriage)
+        return positions
+
+    @property
+    def moving(self) -> bool:
+        """Whether any motor is turning now."""
+        for device in self.devices.values():
+            device.firmware.run_until(self.clock.now)
+        return any(device.firmware.motion.moving for device in self.devices.values())
+
+    def inject(
+        self, fault: str, *, controller: str | None = None, after: int | None = None
+    ) -> None:
+        """Schedule a fault, to strike once `after` moves, commands or replies have passed."""
+        name = controller or self._random.choice(list(self.devices))
+        if name not in self.devices:
+            raise InputError(f"no controller {name!r}; {suggestion(name, self.devices)}")
+        self.devices[name].firmware.faults.add(fault, after)

@@ -1,0 +1,305 @@
+"""Several boards as one rig: check before moving, verify after, stop all when in doubt."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nfma_core.errors import InputError
+from nfma_hardware.board import Board
+from nfma_hardware.dialects.base import Talk, cut_short
+from nfma_hardware.errors import HardwareError, NoPlanError, PositionUnknownError
+from nfma_hardware.grid import Grid
+from nfma_hardware.interrupts import signals_deferred, termination_raises
+from nfma_hardware.link import converse
+from nfma_hardware.planning.check import TOLERANCE_M, check_rig_route
+from nfma_hardware.planning.jobs import RigPlanner, play_after
+from nfma_hardware.planning.plan import Plan
+from nfma_hardware.planning.targets import as_array, reach
+from nfma_hardware.rig import Floats, Rig
+
+_A_DAY_S = 86_400.0
+
+
+@dataclass(frozen=True, eq=False)
+class Arrival:
+    """The positions read back (M, 2), and the antenna that served each, in the layout's order."""
+
+    positions_m: Floats
+    antennas: tuple[int, ...]
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Visit:
+    """A verified stop at site number `index`.
+
+    For a site `[y, z]`, `position_m` is what `antenna` read back. For a pose of the whole array
+    it has shape (antennas, 2), and `antenna` is None.
+    """
+
+    index: int
+    position_m: Floats
+    antenna: int | None
+
+
+@dataclass(frozen=True)
+class BoardStatus:
+    """What a controller reports. `position_mm` is in its own machine coordinates."""
+
+    port: str
+    firmware: str
+    version: str
+    state: str
+    position_mm: dict[str, float]
+
+
+class Testbed:
+    """A connected rig; `connect` makes one. Use it from one thread."""
+
+    __test__ = False  # not a pytest class
+
+    def __init__(
+        self, rig: Rig, boards: Mapping[str, Board], resources: ExitStack, *, simulated: bool
+    ) -> None:
+        self.rig, self.simulated = rig, simulated
+        self._boards, self._resources = dict(boards), resources
+        firmwares = {name: board.dialect.settings.firmware for name, board in boards.items()}
+        self._grid = Grid(rig, firmwares)
+        self._play = self._grid.backlash
+        self._clock = next(iter(boards.values())).link
+        self._closed = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Note the position for the next connection, and free the ports."""
+        self._closed = True
+        self._resources.close()
+
+    @property
+    def advice(self) -> list[str]:
+        """Settings worth changing, found on connecting."""
+        return [f"{name}: {text}" for name, b in self._boards.items() for text in b.advice]
+
+    @property
+    def unknown(self) -> list[str]:
+        """The controllers whose position is unknown. Nothing moves unless this is empty."""
+        return [name for name, board in self._boards.items() if board.counts is None]
+
+    @property
+    def positions_m(self) -> Floats:
+        """Where the antennas were last verified to be: shape (antennas, 2)."""
+        for name, board in self._boards.items():
+            if board.counts is None:
+                cure = "home the rig" if board.controller.homing else "declare it"
+                how = "" if board.controller.homing else " --at Y_MM,Z_MM"
+                raise PositionUnknownError(
+                    f"the position of {name} is unknown; {cure} first (`nfma home{how}`)"
+                )
+        return self._grid.positions({name: b.counts or {} for name, b in self._boards.items()})
+
+    @property
+    def last_positions_m(self) -> Floats | None:
+        """Like `positions_m`, also for boards that restarted when their port opened; or None."""
+        counts = {name: b.counts or b.before_restart or {} for name, b in self._boards.items()}
+        return self._grid.positions(counts) if all(counts.values()) else None
+
+    def status(self) -> dict[str, BoardStatus]:
+        """Ask every controller for its state. Moves nothing."""
+        with self._guard():
+            found = self._talk(lambda name, board: board.dialect.status())
+        return {
+            name: BoardStatus(
+                board.link.url,
+                board.dialect.settings.firmware,
+                board.dialect.settings.version,
+                found[name].state,
+                found[name].position_mm,
+            )
+            for name, board in self._boards.items()
+        }
+
+    def verify(self) -> None:
+        """Raise unless every board still rests where it was left, as after a measurement."""
+        self.positions_m  # noqa: B018 - raises if unknown
+        with self._guard():
+            self._talk(lambda name, board: board.verify())
+
+    def home(self) -> None:
+        """Home the controllers that have switches, in the rig's order."""
+        steps = self.rig.homing_steps()
+        if not steps:
+            raise PositionUnknownError(
+                "this rig has no homing switches; declare its position (`nfma home --at Y_MM,Z_MM`)"
+            )
+        for name, letter in steps:
+            self._boards[name].check_can_home(letter)
+        homed = list(dict.fromkeys(name for name, _ in steps))
+        with self._guard():
+            self._play = self._grid.backlash
+            for name in homed:
+                self._boards[name].forget()
+            for name, letter in steps:
+                self._talk(partial(lambda letter, _, board: board.home(letter), letter), [name])
+            self._talk(lambda name, board: board.adopt_home(), homed)
+
+    def declare(self, positions_m: ArrayLike) -> None:
+        """Take the user's word for where the antennas are: row i is antenna i. Moves nothing."""
+        positions = self._pose(positions_m)
+        bounds = np.stack([self._grid.travel[:, 0::2], self._grid.travel[:, 1::2], self.rig.home_m])
+        boxes = np.stack([bounds.min(axis=0), bounds.max(axis=0)], axis=2).reshape(-1, 4)
+        reach(positions, boxes, keep_order=True)
+        counts = self._grid.counts(positions)
+        with self._guard():
+            self._play = self._grid.backlash
+            self._talk(lambda name, board: board.declare(counts[name]))
+
+    def plan(self, positions_m: ArrayLike, *, keep_order: bool = False) -> Plan:
+        """The checked plan that `move` would follow. Moves nothing."""
+        return self._planner().layout(as_array(positions_m), keep_order)
+
+    def move(self, positions_m: ArrayLike, *, keep_order: bool = False) -> Arrival:
+        """Go to a layout (M, 2); a virtual array visits each position.
+
+        `keep_order` keeps row i on antenna i or, on a virtual array, visits the rows in order.
+        """
+        return self.follow(self.plan(positions_m, keep_order=keep_order))
+
+    def jog(self, antenna: int, *, y_m: float = 0.0, z_m: float = 0.0) -> Arrival:
+        """Move one antenna by a distance, checked like any move. Gives all antennas' positions."""
+        return self.follow(self.plan_jog(antenna, y_m=y_m, z_m=z_m))
+
+    def plan_jog(
+        self, antenna: int, *, y_m: float = 0.0, z_m: float = 0.0, from_m: ArrayLike | None = None
+    ) -> Plan:
+        """The plan for `jog`, or for the same distance from the pose `from_m`."""
+        if not 0 <= antenna < len(self.rig.antennas):
+            raise InputError(f"no such antenna; this rig has {len(self.rig.antennas)}")
+        pose = self._grid.snap(self.positions_m if from_m is None else self._pose(from_m))
+        pose[antenna] += y_m, z_m
+        return self._planner().anywhere(as_array(pose, "the distance"))
+
+    def follow(self, plan: Plan, *, progress: Callable[[float], None] | None = None) -> Arrival:
+        """Check a plan against this rig and its present position, then carry it out."""
+        started, read = self._clock.now(), {}
+        for waypoint in self._stops(plan, progress):
+            read[waypoint] = self.positions_m
+        rows = zip(plan.arrivals, plan.antennas, strict=True)
+        positions = np.array([read[waypoint][antenna] for waypoint, antenna in rows])
+        return Arrival(positions, plan.antennas, self._clock.now() - started)
+
+    def visit(self, sites_m: ArrayLike, *, keep_order: bool = False) -> Iterator[Visit]:
+        """Check the whole job now, then yield at each site after arrival and settling.
+
+        Sites (N, 2) are each served by the nearest antenna that reaches them; poses
+        (N, antennas, 2) place every antenna. The order is a short tour unless `keep_order`.
+        """
+        sites = as_array(sites_m, "sites_m", most_dimensions=3)
+        plan = self._planner().sites(sites, keep_order)
+        rows = {waypoint: row for row, waypoint in enumerate(plan.arrivals)}
+
+        def visits() -> Iterator[Visit]:
+            for waypoint in self._stops(plan):
+                row, here = rows[waypoint], self.positions_m
+                if sites.ndim == 3:
+                    yield Visit(row // len(here), here, None)
+                else:
+                    yield Visit(row, here[plan.antennas[row]], plan.antennas[row])
+            self.verify()  # the next move does this for every other site
+
+        return visits()
+
+    def _planner(self) -> RigPlanner:
+        return RigPlanner(self._grid, self.positions_m, self._play)
+
+    def _pose(self, positions_m: ArrayLike) -> Floats:
+        positions = as_array(positions_m)
+        if len(positions) != len(self.rig.antennas):
+            raise InputError(
+                f"{len(positions)} positions for {len(self.rig.antennas)} antennas; give one each"
+            )
+        return positions
+
+    def _stops(self, plan: Plan, progress: Callable[[float], None] | None = None) -> Iterator[int]:
+        waypoints, stops = plan.waypoints_m, set(plan.arrivals)
+        if waypoints.shape[1:] != self._grid.origin.shape:
+            raise NoPlanError("the plan is for another number of antennas; plan it for this rig")
+        check_rig_route(waypoints, self._grid)
+        for step in range(len(waypoints)):
+            # The caller may have moved the rig while it had the turn.
+            if not np.abs(self.positions_m - waypoints[max(step - 1, 0)]).max() <= TOLERANCE_M:
+                raise NoPlanError("the rig is not where the plan expects it; plan again from here")
+            if step:
+                self._step(waypoints[step - 1 : step + 1], settle=step in stops)
+            if progress:
+                progress(step / max(len(waypoints) - 1, 1))
+            if step in stops:
+                yield step
+
+    def _step(self, segment: Floats, *, settle: bool) -> None:
+        goal = self._grid.counts(segment[1])
+        with self._guard():
+            # A board that restarted in silence would take the move and end up elsewhere.
+            self._talk(lambda name, board: board.verify())
+            self._talk(lambda name, board: board.move(goal[name]))
+            self._play = play_after(self._play, segment, self._grid.backlash)
+            if settle and (self.rig.settle_s or len(self._boards) > 1):
+                self._clock.sleep(self.rig.settle_s)
+                self._talk(lambda name, board: board.verify())
+
+    def _rehearse_stop(self, plan: Plan, after_s: float) -> None:
+        """For the self-test: begin a plan's first step, and stop as a fault would."""
+        check_rig_route(plan.waypoints_m, self._grid)
+        goal = self._grid.counts(plan.waypoints_m[1])
+        self.verify()
+        with suppress(TimeoutError), self._guard():
+            self._talk(lambda name, b: cut_short(b.move(goal[name]), b.link.now, after_s))
+
+    def _talk(
+        self, talk: Callable[[str, Board], Talk[Any]], names: list[str] | None = None
+    ) -> dict[str, Any]:
+        """Run a conversation with each named board, while the others are watched."""
+        boards = self._boards
+        chosen = {name: boards[name] for name in names or boards}
+        outcome = converse(
+            {board.link: talk(name, board) for name, board in chosen.items()},
+            afterwards={b.link: partial(b.dialect.listen, _A_DAY_S) for b in boards.values()},
+        )
+        for board in boards.values():
+            if board.link in outcome.faults:
+                board.forget()
+                raise HardwareError(f"{board.link}: {outcome.faults[board.link]}")
+        return {name: outcome.results[board.link] for name, board in chosen.items()}
+
+    @contextmanager
+    def _guard(self) -> Iterator[None]:
+        """Whatever goes wrong inside, every board is stopped before it is passed on."""
+        if self._closed:
+            raise HardwareError("this testbed is closed; connect again")
+        with termination_raises():
+            try:
+                yield
+            except BaseException as error:
+                with signals_deferred():
+                    self._play = self._grid.backlash
+                    talks = {board.link: board.stop() for board in self._boards.values()}
+                    unstopped = converse(talks, despite_faults=True).faults
+                outcome = [
+                    f"{link} did not confirm the stop and may be moving" for link in unstopped
+                ]
+                if self.unknown:
+                    outcome.append("the position is unknown until the rig is homed or declared")
+                if isinstance(error, HardwareError):
+                    raise HardwareError("\n".join([str(error), *outcome])) from None
+                for note in outcome:
+                    error.add_note(note)
+                raise

@@ -1,0 +1,238 @@
+"""Commands that connect to a rig: move, home, jog, status and selftest."""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from nfma_cli.common import MOVE, JsonOption, LayoutArgument, print_json, print_rows, progress_bar
+from nfma_cli.rig_options import (
+    DryRunOption,
+    KeepOrderOption,
+    LogOption,
+    PortsOption,
+    RigOption,
+    YesOption,
+    confirm,
+    homing_text,
+    load_rig,
+    millimetres,
+    naming,
+    plan_text,
+    session,
+    ties_rows_to_antennas,
+)
+from nfma_core.errors import InputError, NfmaError
+
+if TYPE_CHECKING:
+    from nfma_hardware import Plan, Testbed
+
+app = typer.Typer()
+
+_MOST_ROWS_SHOWN = 16
+
+
+@app.command(rich_help_panel=MOVE)
+def move(
+    layout_file: LayoutArgument,
+    rig_file: RigOption,
+    ports: PortsOption = None,
+    dry_run: DryRunOption = False,
+    yes: YesOption = False,
+    keep_order: KeepOrderOption = False,
+    log: LogOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Move the antennas to a layout, homing first if need be, and read the positions back."""
+    from nfma_core.layout import Layout
+    from nfma_hardware import plan_rig
+    from nfma_hardware.planning.jobs import check_layout
+
+    rig, layout = load_rig(rig_file, ports), Layout.load(layout_file)
+    targets, keep_order = layout.positions_m, keep_order or ties_rows_to_antennas(layout)
+    with naming(layout_file):
+        if not rig.virtual and len(targets) != len(rig.antennas):
+            raise InputError(
+                f"{len(targets)} positions for the {len(rig.antennas)} antennas of {rig_file}; "
+                "give one for each antenna"
+            )
+        check_layout(rig, targets, keep_order=keep_order)
+    with session(rig, dry_run, log) as testbed, naming(layout_file):
+        if _must_home(testbed):
+            shown = ""
+            if all(board.homing for board in rig.controllers.values()):
+                shown = f"\nThen {_described(plan_rig(rig, targets, keep_order=keep_order))}"
+            confirm(testbed, homing_text(rig) + shown, yes)
+            testbed.home()
+            plan = testbed.plan(targets, keep_order=keep_order)
+            if not shown:  # with declared stages the start was not known before
+                confirm(testbed, _described(plan), yes)
+        else:
+            plan = testbed.plan(targets, keep_order=keep_order)
+            confirm(testbed, _described(plan), yes)
+        with progress_bar("moving") as progress:
+            arrival = testbed.follow(plan, progress=progress)
+    positions, error_m = arrival.positions_m.tolist(), abs(arrival.positions_m - targets).max()
+    if as_json:
+        result = {"positions_m": positions, "antennas": arrival.antennas, "error_m": error_m}
+        print_json({**result, "seconds": arrival.seconds, "simulated": testbed.simulated})
+        return
+    for row, (antenna, position) in enumerate(zip(arrival.antennas, positions, strict=True)):
+        phases = "".join(f"  {beam[row]:7.2f} deg" for beam in layout.phase_shifts_deg or ())
+        print(f"position {row + 1:<4} antenna {antenna + 1:<3} {millimetres(position)}{phases}")
+    print(
+        f"arrived{_label(testbed)} in {arrival.seconds:.1f} s; "
+        f"read back within {error_m * 1e6:.1f} um of the layout"
+    )
+
+
+@app.command(rich_help_panel=MOVE)
+def home(
+    rig_file: RigOption,
+    at: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="Y_MM,Z_MM",
+            help="Do not move; declare where an antenna is. Give it once for each antenna.",
+        ),
+    ] = None,
+    ports: PortsOption = None,
+    dry_run: DryRunOption = False,
+    yes: YesOption = False,
+    log: LogOption = None,
+) -> None:
+    """Home the rig or, for stages without switches, declare its position."""
+    rig, declared = load_rig(rig_file, ports), [_position_m(text) for text in at or ()]
+    with session(rig, dry_run, log) as testbed:
+        if declared:
+            with naming("--at"):
+                testbed.declare(declared)
+        else:
+            if rig.homing_steps():
+                confirm(testbed, homing_text(rig), yes)
+            testbed.home()
+        _print_positions(testbed)
+
+
+@app.command(rich_help_panel=MOVE)
+def jog(
+    rig_file: RigOption,
+    y_mm: Annotated[float, typer.Option(help="Distance along y.")] = 0.0,
+    z_mm: Annotated[float, typer.Option(help="Distance along z.")] = 0.0,
+    antenna: Annotated[int | None, typer.Option(min=1, help="Which antenna, from 1.")] = None,
+    ports: PortsOption = None,
+    dry_run: DryRunOption = False,
+    yes: YesOption = False,
+    log: LogOption = None,
+) -> None:
+    """Move one antenna by a distance, within its travel and clear of the others."""
+    rig = load_rig(rig_file, ports)
+    if not (y_mm or z_mm):
+        raise InputError("give a distance with --y-mm or --z-mm")
+    if (antenna is None and not rig.virtual) or (antenna or 1) > len(rig.antennas):
+        raise InputError(f"give --antenna, from 1 to {len(rig.antennas)}")
+    with session(rig, dry_run, log) as testbed:
+        last = testbed.last_positions_m
+        if _must_home(testbed) and (last is not None or testbed.simulated):
+            confirm(testbed, f"It must be homed first. {homing_text(rig)}", yes)
+            testbed.home()
+        plan = testbed.plan_jog((antenna or 1) - 1, y_m=y_mm / 1e3, z_m=z_mm / 1e3, from_m=last)
+        confirm(testbed, _described(plan), yes)
+        testbed.follow(plan)
+        _print_positions(testbed)
+
+
+@app.command(rich_help_panel=MOVE)
+def status(
+    rig_file: RigOption,
+    ports: PortsOption = None,
+    dry_run: DryRunOption = False,
+    log: LogOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Show each controller's state and where the antennas are. Moves nothing."""
+    with session(load_rig(rig_file, ports), dry_run, log) as testbed:
+        boards = testbed.status()
+        if as_json:
+            print_json(
+                {
+                    "controllers": {name: asdict(board) for name, board in boards.items()},
+                    "positions_m": None if testbed.unknown else testbed.positions_m.tolist(),
+                    "advice": testbed.advice,
+                    "simulated": testbed.simulated,
+                }
+            )
+            return
+        for name, board in boards.items():
+            machine = " ".join(f"{axis}{value:.3f}" for axis, value in board.position_mm.items())
+            print(f"{name}: {board.firmware} on {board.port}, {board.state} at {machine}")
+        _print_positions(testbed)
+
+
+@app.command(rich_help_panel=MOVE)
+def selftest(
+    rig_file: RigOption,
+    distance_mm: Annotated[float, typer.Option(min=0.1, max=50, help="Length of a move.")] = 5.0,
+    ports: PortsOption = None,
+    dry_run: DryRunOption = False,
+    yes: YesOption = False,
+    log: LogOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Make small moves on your own boards, and report what works."""
+    from nfma_hardware.selftest import Check
+    from nfma_hardware.selftest import selftest as run_checks
+
+    rig, checks = load_rig(rig_file, ports), []
+    with session(rig, dry_run, log) as testbed:
+        what = f"Each axis moves {distance_mm:g} mm towards the middle of its travel, and back."
+        homes = _must_home(testbed)
+        confirm(testbed, f"{homing_text(rig)}\n{what}" if homes else what, yes)
+        if homes:
+            testbed.home()
+            checks.append(Check("homing", True, "every axis ended where the rig file expects"))
+        checks += run_checks(testbed, distance_mm / 1e3)
+    if as_json:
+        results = [check._asdict() for check in checks]
+        print_json({"checks": results, "advice": testbed.advice, "simulated": testbed.simulated})
+    else:
+        verdicts = {True: "ok     ", False: "FAILED ", None: "skipped"}
+        print_rows({f"{verdicts[c.passed]} {c.name}": c.detail for c in checks})
+        print(f"These are counted steps{_label(testbed)}: check direction and distance by eye.")
+    if failed := sum(check.passed is False for check in checks):
+        raise NfmaError(f"{failed} of {len(checks)} checks failed")
+
+
+def _must_home(testbed: "Testbed") -> bool:
+    """Whether homing is needed. Raises if it would not be enough."""
+    if not all(testbed.rig.controllers[name].homing for name in testbed.unknown):
+        testbed.verify()
+    return bool(testbed.unknown)
+
+
+def _described(plan: "Plan") -> str:
+    rows = list(zip(plan.antennas, plan.positions_m.tolist(), strict=True))
+    lines = [f"  antenna {antenna + 1:<3} to {millimetres(to)}" for antenna, to in rows]
+    if len(lines) > _MOST_ROWS_SHOWN:
+        lines[_MOST_ROWS_SHOWN:] = [f"  and {len(lines) - _MOST_ROWS_SHOWN} more"]
+    return "\n".join([f"{plan_text(plan)}:", *lines])
+
+
+def _label(testbed: "Testbed") -> str:
+    return " (simulated)" if testbed.simulated else ""
+
+
+def _print_positions(testbed: "Testbed") -> None:
+    if testbed.unknown:
+        print(f"position unknown on {', '.join(testbed.unknown)}: home the rig, or declare it")
+        return
+    for number, position in enumerate(testbed.positions_m.tolist(), 1):
+        print(f"antenna {number:<3} {millimetres(position)}{_label(testbed)}")
+
+
+def _position_m(text: str) -> list[float]:
+    try:
+        y, z = (float(part) / 1e3 for part in text.split(","))
+    except ValueError:
+        raise InputError(f"--at {text}: write y and z in millimetres, like --at 12.5,-40") from None
+    return [y, z]

@@ -1,0 +1,119 @@
+"""Options and dialogue that the commands for a rig share."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from nfma_cli.common import warn
+from nfma_core.errors import InputError, NfmaError
+
+if TYPE_CHECKING:
+    from nfma_core.layout import Layout
+    from nfma_hardware import Plan, Rig, Testbed
+
+RIG_HELP = "Rig file (TOML), or a shipped rig: xy-stage, eight-rails."
+RigOption = Annotated[Path, typer.Option("--rig", metavar="RIG", help=RIG_HELP)]
+PortsOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--port",
+        metavar="PORT",
+        help="Use this port instead; NAME=PORT for each of several boards.",
+    ),
+]
+DryRunOption = Annotated[bool, typer.Option("--dry-run", help="Drive simulated boards instead.")]
+YesOption = Annotated[bool, typer.Option("--yes", "-y", help="Move without asking.")]
+LogOption = Annotated[
+    Path | None, typer.Option("--log", metavar="FILE", help="Append all serial traffic to a file.")
+]
+BaudOption = Annotated[
+    int, typer.Option(min=300, max=12_000_000, help="Baud rate; Marlin often uses 250000.")
+]
+KeepOrderOption = Annotated[
+    bool,
+    typer.Option(
+        "--keep-order", help="Keep row i on antenna i; on a virtual array, visit rows in order."
+    ),
+]
+
+
+def load_rig(path: Path, ports: list[str] | None = None) -> "Rig":
+    from nfma_hardware.rig import EXAMPLE_RIGS, Rig, example_rig
+
+    shipped = str(path) in EXAMPLE_RIGS and not path.is_file()
+    rig = example_rig(str(path)) if shipped else Rig.load(path)
+    named = {}
+    for port in ports or ():
+        name, equals, url = port.partition("=")
+        if equals and "://" not in name:
+            named[name] = url
+        elif port.startswith("sim://"):  # every board can have a simulator of its own
+            named |= dict.fromkeys(rig.controllers, port)
+        else:
+            rig = rig.with_ports(port)
+    return rig.with_ports(named)
+
+
+def ties_rows_to_antennas(layout: "Layout") -> bool:
+    """A layout optimised for cable delays is right only with each row on its own antenna."""
+    return bool(layout.scenario and layout.scenario.array.cable_delays_s)
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Put a file's name before the complaints about its content."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+@contextmanager
+def session(rig: "Rig", dry_run: bool, log: Path | None) -> Iterator["Testbed"]:
+    """Connect, pass on advice, and say what an interrupt left behind."""
+    from nfma_hardware import connect
+
+    with connect(rig, dry_run=dry_run, log=log) as testbed:
+        for advice in testbed.advice:
+            warn(advice)
+        try:
+            yield testbed
+        except (KeyboardInterrupt, SystemExit) as stop:
+            for note in getattr(stop, "__notes__", ["stopped"]):
+                warn(note)
+            raise
+
+
+def confirm(testbed: "Testbed", what: str, yes: bool) -> None:
+    """Show what is about to move, and ask unless told not to or nothing is real."""
+    print(what, file=sys.stderr)
+    if yes or testbed.simulated:
+        return
+    print("Go ahead? [y/N] ", end="", file=sys.stderr, flush=True)
+    try:
+        answer = input()
+    except (EOFError, OSError, RuntimeError):
+        raise InputError("nobody answered, so nothing moved; in a script, give --yes") from None
+    if answer.strip().lower() not in ("y", "yes"):
+        raise NfmaError("cancelled; nothing moved")
+
+
+def homing_text(rig: "Rig") -> str:
+    order = (name + (f".{letter}" if letter else "") for name, letter in rig.homing_steps())
+    return f"Homing drives each axis to its switch, in this order: {', '.join(order)}."
+
+
+def plan_text(plan: "Plan") -> str:
+    steps, stops = len(plan.waypoints_m) - 1, len(set(plan.arrivals))
+    text = f"{steps} step{'s' * (steps != 1)}" + f" through {stops} positions" * (stops > 1)
+    text += f", longest route {plan.length_m.max() * 1e3:.1f} mm"
+    return text + ("" if plan.seconds is None else f", about {plan.seconds:.1f} s")
+
+
+def millimetres(position_m: "list[float]") -> str:
+    y, z = (round(value * 1e3, 3) + 0.0 for value in position_m)
+    return f"y {y:9.3f}  z {z:9.3f} mm"
