@@ -1,0 +1,58 @@
+"""Place movable antennas so that a wideband beam does not squint.
+
+The public names are those in `__all__`, here and in `nfma_torch.plots`.
+"""
+
+from nfma_core.errors import InputError, NfmaError
+from nfma_core.layout import Layout
+from nfma_core.scenario import Array, Band, Channel, Objective, Scenario, User
+from nfma_torch.array import MovableArray
+from nfma_torch.bounds import upper_bound
+from nfma_torch.fixed import fixed_arrays
+from nfma_torch.imperfections import Robustness, robustness
+from nfma_torch.physics import analog_weights, channel, gain, path_differences, user_position
+from nfma_torch.pipeline import OptimalLayout, solve_batch
+from nfma_torch.problem import evaluate, phase_shifts_deg, scenario_users
+from nfma_torch.projection import AntennaProjection, LayoutProjection
+from nfma_torch.region import Region
+from nfma_torch.solvers.dispatch import optimize
+from nfma_torch.solvers.result import Result
+from nfma_torch.solvers.sgda import sgda
+from nfma_torch.solvers.sv import sv
+from nfma_torch.solvers.swarm import dnppso, pso
+
+__all__ = [
+    "AntennaProjection",
+    "Array",
+    "Band",
+    "Channel",
+    "InputError",
+    "Layout",
+    "LayoutProjection",
+    "MovableArray",
+    "NfmaError",
+    "Objective",
+    "OptimalLayout",
+    "Region",
+    "Result",
+    "Robustness",
+    "Scenario",
+    "User",
+    "analog_weights",
+    "channel",
+    "dnppso",
+    "evaluate",
+    "fixed_arrays",
+    "gain",
+    "optimize",
+    "path_differences",
+    "phase_shifts_deg",
+    "pso",
+    "robustness",
+    "scenario_users",
+    "sgda",
+    "solve_batch",
+    "sv",
+    "upper_bound",
+    "user_position",
+]

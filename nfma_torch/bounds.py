@@ -1,0 +1,123 @@
+"""Proven upper bounds on the objective over all feasible layouts; docs/methods.md has the proofs.
+
+Both start from M g(F) = max over phi of sum_m cos(F p_m - phi). A grid of N values of phi
+underestimates that maximum by at most the factor cos(pi / N), which is divided out.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from nfma_core.scenario import Scenario
+from nfma_torch.circles import Circles, outer_radius
+from nfma_torch.contours import extreme_points
+from nfma_torch.physics import Wavefront
+from nfma_torch.problem import Problem
+from nfma_torch.region import FEASIBLE_M, hull
+
+_PHASES = 512
+_REACH_WORK = 2**19  # boxes x users x subcarriers x phases
+_RINGS = 8192
+_PACKING_USERS = 8
+_ROUNDING = 1e-12
+
+
+def upper_bound(scenario: Scenario) -> float:
+    """No feasible layout has a higher objective than this."""
+    return bound_of(Problem(scenario), reached=0.0)
+
+
+def bound_of(problem: Problem, reached: float) -> float:
+    """The bound; the work of tightening it stops once it meets the objective `reached`."""
+    if reached >= problem.ceiling - _ROUNDING or not problem.edge:
+        return max(problem.ceiling, reached)
+    offsets, gains = _reach_bound(problem)
+    if problem.is_rate:
+        return max(_rate_bound(problem, offsets, gains), reached - _ROUNDING)
+    bound = float(gains.min())
+    if bound > reached + 1e-5:
+        for user in problem.users[:_PACKING_USERS]:
+            bound = min(bound, _packing_bound(problem, Wavefront(user, problem.wavefront.model)))
+    return bound
+
+
+def _reach_bound(problem: Problem) -> tuple[Tensor, Tensor]:
+    """Some subcarriers (F,), and for each user (K, F) the gain if only the boxes counted."""
+    cables = problem.cables.expand(problem.region.antennas)
+    rows = torch.cat([problem.region.boxes_m, cables[:, None]], 1)
+    if (rows == rows[0]).all():
+        return problem.upper_offsets[-1:], torch.ones_like(problem.users[:, :1])
+    lower, upper = rows[:, 0:4:2] - FEASIBLE_M, rows[:, 1:4:2] + FEASIBLE_M
+    short, long = map(problem.wavefront.paths, extreme_points(problem.wavefront, lower, upper))
+    middle, half = (short + long) / 2 + cables, (long - short) / 2  # (K, M)
+
+    # The band edge first. If its phases span under half a turn, no other subcarrier is worse.
+    span = problem.edge * float(((middle - half).amax(-1) - (middle + half).amin(-1)).max())
+    wanted = (
+        1 if span < math.pi and not problem.is_rate else _REACH_WORK // (half.numel() * _PHASES)
+    )
+    stride = math.ceil(len(problem.upper_offsets) / max(wanted, 1))
+    offsets = problem.upper_offsets.flip(0)[::stride]
+    phases = torch.arange(_PHASES, dtype=half.dtype)[:, None, None] * (2 * math.pi / _PHASES)
+    best = half.new_zeros(len(half), len(offsets))
+    for some in phases.split(max(1, 4 * _REACH_WORK // (half.numel() * len(offsets)))):
+        centres, widths = (offsets[:, None] * part[:, None, None] for part in (middle, half))
+        miss = (((centres - some + math.pi) % (2 * math.pi) - math.pi).abs() - widths).clamp_min(0)
+        best = torch.maximum(best, miss.cos().mean(-1).amax(1))
+    return offsets, (best / math.cos(math.pi / _PHASES)).clamp_max(1)
+
+
+def _rate_bound(problem: Problem, offsets: Tensor, gains: Tensor) -> float:
+    """The rate with no interference; subcarriers that have no bound count at full gain."""
+    losses = problem.ceiling - (gains.square() / problem.noise).log1p() / math.log(2)
+    # Each subcarrier of the upper half stands for its mirror image too; the centre loses nothing.
+    return problem.ceiling - 2 * float(losses.sum(-1).max()) / len(problem.offsets)
+
+
+def _packing_bound(problem: Problem, wavefront: Wavefront) -> float:
+    """The band-edge gain if discs of diameter D filled the area of the most useful path lengths."""
+    disc = (problem.region.min_spacing_m - FEASIBLE_M) / 2
+    grown = disc + FEASIBLE_M
+    box = [
+        side + sign * grown for side, sign in zip(hull(problem.region), (-1, 1) * 2, strict=True)
+    ]
+    circles = Circles.of(wavefront, box)
+    radii = circles.radii(_RINGS + 1)
+    distances = torch.hypot(radii, circles.height)[0]
+    nearest, edge = float(distances[0]), problem.edge
+    if nearest <= 0:
+        return 1.0
+
+    # Sort the rings of the box by their phase at the band edge.
+    inner, outer = radii[:, :-1], radii[:, 1:]
+    areas = (circles.arcs(inner, outer)[1].sum(-1) * (outer - inner) * (outer + inner) / 2)[0]
+    phases = edge * (distances - nearest)
+    step = 2 * math.pi / _PHASES
+    bins = ((phases[:-1] + phases[1:]) / (2 * step)).round().long() % _PHASES
+    blur = step / 2 + float(phases.diff().max()) / 2
+    needed = problem.region.antennas * math.pi * disc**2
+    shares = areas.new_zeros(_PHASES).index_add(0, bins, areas * (1 + 1e-6) / needed)
+
+    # For each phi, fill the bins nearest to it first.
+    order = torch.arange(_PHASES)
+    away = (order + 1) // 2
+    filled = shares[(order[:, None] + away * (-1) ** order) % _PHASES].cumsum(1).clamp_max(1)
+    taken = filled.diff(dim=1, prepend=torch.zeros_like(filled[:, :1]))
+    mean = float((taken @ (away.to(taken) * step - blur).clamp_min(0).cos()).max())
+
+    slope = float((radii[0, -1] / distances[-1]).square())
+    within_disc = disc**2 / 8 * (edge**2 * slope + 2 * edge / nearest)
+    mismatch = _model_error(wavefront, circles) + float(problem.cables.max()) / 2
+    return (mean + within_disc) / math.cos(math.pi / _PHASES) + edge * mismatch
+
+
+def _model_error(wavefront: Wavefront, circles: Circles) -> float:
+    """How far the scenario's paths can be from those of the circles' spherical wave."""
+    size, distance = outer_radius(circles.box), float(wavefront.distance)
+    virtual = math.hypot(float(circles.height), float(circles.foot.norm()))
+    flattened = wavefront.model == "far-field" or virtual < distance * (1 - _ROUNDING)
+    error = size**2 / (2 * (virtual - size)) if flattened else 0.0
+    if wavefront.model == "fresnel":  # the remainder of a second-order Taylor series
+        error += size**3 / (5 * (distance - size) ** 2) if distance > size else math.inf
+    return error

@@ -1,0 +1,30 @@
+"""The fixed arrays that a movable one is compared with."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from nfma_core.scenario import LIGHT_SPEED, Scenario
+from nfma_torch.lattices import edge_to_edge
+from nfma_torch.region import Region, has_one_box, hull
+
+
+def fixed_arrays(scenario: Scenario) -> dict[str, Tensor]:
+    """Two feasible layouts (M, 2) that ignore the user.
+
+    `compact` is a centred square grid at half the longest wavelength, or at the minimum spacing
+    if that is larger. `spread` is a grid from edge to edge. On rails or in cells, each antenna
+    stands as near to its grid point as its box allows.
+    """
+    region = Region.from_scenario(scenario)
+    box, count = hull(region), region.antennas
+    pitch = max(LIGHT_SPEED / (2 * scenario.band.start_hz), region.min_spacing_m)
+    width, height = box[1] - box[0], box[3] - box[2]
+    columns = max(math.ceil(math.sqrt(count)), math.ceil(count / (height // pitch + 1)))
+    columns = min(columns, int(width // pitch) + 1)
+    index = torch.arange(count)
+    compact = pitch * torch.stack([index % columns, index // columns], -1).double()
+    compact += (compact.new_tensor([box[0] + box[1], box[2] + box[3]]) - compact.amax(0)) / 2
+    spread = region.grid() if has_one_box(region) else edge_to_edge(box, count)
+    return {"compact": region.project(compact), "spread": region.project(spread)}

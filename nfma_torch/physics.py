@@ -1,0 +1,191 @@
+"""The line-of-sight channel, analog weights and gain: the paper's eqs. (1) to (3).
+
+The array lies in the y-z plane. Batch dimensions (...) of positions and users broadcast.
+Results take the dtype and device of the positions.
+"""
+
+import math
+from typing import get_args
+
+import torch
+from torch import Tensor
+
+from nfma_core.errors import InputError, suggestion
+from nfma_core.scenario import LIGHT_SPEED, DistanceModel
+from nfma_torch.tensors import TensorLike, as_positions, as_real, as_users, check_batches
+
+RADIANS_PER_METRE_HZ = 2 * math.pi / LIGHT_SPEED
+
+
+def user_position(
+    azimuth_deg: TensorLike, elevation_deg: TensorLike, distance_m: TensorLike
+) -> Tensor:
+    """r (cos az sin el, sin az sin el, cos el), shape (..., 3); elevation counts from +z."""
+    given = (azimuth_deg, elevation_deg, distance_m)
+    like = next((as_real(v, "user") for v in given if isinstance(v, Tensor)), None)
+    parts = [as_real(value, "user", like) for value in given]
+    batch = check_batches(azimuth=parts[0].shape, elevation=parts[1].shape, distance=parts[2].shape)
+    azimuth, elevation, distance = (part.expand(batch) for part in parts)
+    azimuth, elevation = azimuth.deg2rad(), elevation.deg2rad()
+    direction = [azimuth.cos() * elevation.sin(), azimuth.sin() * elevation.sin(), elevation.cos()]
+    return distance[..., None] * torch.stack(direction, -1)
+
+
+def check_model(model: str) -> None:
+    if model not in get_args(DistanceModel):
+        raise InputError(f"unknown model {model!r}; {suggestion(model, get_args(DistanceModel))}")
+
+
+class Wavefront:
+    """A user's path difference as a function of a point t in the array plane.
+
+    Every model is a rising function of the convex quadratic level c(t) = t.Qt - 2 q.t, where q
+    is the y-z part of the unit vector to the user at distance r:
+
+        exact       Q = I / r            path = c / (1 + sqrt(1 + c / r))
+        fresnel     Q = (I - q q') / r   path = c / 2, which is eq. (2) less r
+        far-field   Q = 0                path = c / 2
+
+    No two large distances are subtracted, so float32 and distant users stay accurate.
+    `users` is (..., 3); points are (..., N, 2).
+    """
+
+    def __init__(self, users: Tensor, model: DistanceModel) -> None:
+        check_model(model)
+        self.users, self.model = users, model
+        self.distance: Tensor = users.norm(dim=-1, keepdim=True)  # (..., 1)
+        self.direction: Tensor = (users[..., 1:] / self.distance)[..., None, :]  # q, (..., 1, 2)
+
+    def bend(self, points: Tensor) -> Tensor:
+        """Q t, shape (..., N, 2)."""
+        if self.model == "fresnel":
+            points = points - self.direction * (points * self.direction).sum(-1, keepdim=True)
+        return points * (self.model != "far-field") / self.distance[..., None]
+
+    def level(self, points: Tensor) -> Tensor:
+        """c(t), shape (..., N)."""
+        # Sums over an axis of two are slow, and this is the innermost loop of every solver.
+        y, z = points.unbind(-1)
+        along = y * self.direction[..., 0] + z * self.direction[..., 1]
+        if self.model == "far-field":
+            return -2 * along
+        square = y * y + z * z
+        if self.model == "fresnel":
+            square = square - along * along
+        return square / self.distance - 2 * along
+
+    def paths(self, points: Tensor) -> Tensor:
+        """The distance to the user less the origin's, shape (..., N)."""
+        level = self.level(points)
+        if self.model != "exact":
+            return level / 2
+        return level / (1 + (1 + level / self.distance).clamp_min(1e-30).sqrt())
+
+    def level_of(self, paths: Tensor) -> Tensor:
+        """The inverse of the map from level to path."""
+        return paths * (2 + paths / self.distance) if self.model == "exact" else 2 * paths
+
+    def slopes(self, points: Tensor) -> Tensor:
+        """The gradient of the path at each point, shape (..., N, 2)."""
+        half_gradient = self.bend(points) - self.direction
+        if self.model != "exact":
+            return half_gradient
+        return half_gradient / (1 + self.paths(points) / self.distance).clamp_min(1e-15)[..., None]
+
+
+def path_differences(
+    positions: TensorLike,
+    user: TensorLike,
+    *,
+    model: DistanceModel = "exact",
+    cable_delays_s: TensorLike | None = None,
+) -> Tensor:
+    """p_m = |user - antenna m| - |user| + c x cable delay, in metres.
+
+    positions (..., M, 2), user (..., 3), cable_delays_s (M,) -> (..., M).
+    """
+    positions = as_positions(positions)
+    user = as_users(user, positions)
+    check_batches(positions=positions.shape[:-2], user=user.shape[:-1])
+    paths = Wavefront(user, model).paths(positions)
+    if cable_delays_s is None:
+        return paths
+    delays = as_real(cable_delays_s, "cable_delays_s", positions)
+    if delays.shape[-1:] != paths.shape[-1:]:
+        raise InputError(
+            f"cable_delays_s has shape {tuple(delays.shape)} for {paths.shape[-1]} antennas; "
+            "give one delay for each"
+        )
+    return paths + LIGHT_SPEED * delays
+
+
+def channel(
+    positions: TensorLike,
+    user: TensorLike,
+    frequencies_hz: TensorLike,
+    *,
+    model: DistanceModel = "exact",
+    cable_delays_s: TensorLike | None = None,
+) -> Tensor:
+    """b_m(f) = exp(-j 2 pi f p_m / c): eq. (1) without the phase that all antennas share.
+
+    positions (..., M, 2), user (..., 3), frequencies_hz (F,) -> complex (..., F, M).
+    """
+    paths = path_differences(positions, user, model=model, cable_delays_s=cable_delays_s)
+    wavenumbers = RADIANS_PER_METRE_HZ * _as_frequencies(frequencies_hz, paths)
+    return phasor(-wavenumbers[:, None] * paths[..., None, :])
+
+
+def analog_weights(
+    positions: TensorLike,
+    user: TensorLike,
+    centre_hz: float | Tensor,
+    *,
+    model: DistanceModel = "exact",
+    cable_delays_s: TensorLike | None = None,
+) -> Tensor:
+    """w = b(centre_hz), complex (..., M). The phase shifters apply its conjugate."""
+    paths = path_differences(positions, user, model=model, cable_delays_s=cable_delays_s)
+    return phasor(-RADIANS_PER_METRE_HZ * centre_hz * paths)
+
+
+def gain(
+    positions: TensorLike,
+    user: TensorLike,
+    frequencies_hz: TensorLike,
+    *,
+    centre_hz: float | Tensor | None = None,
+    model: DistanceModel = "exact",
+    cable_delays_s: TensorLike | None = None,
+) -> Tensor:
+    """|w^H b(f)| / M: eq. (3) as a fraction of full gain.
+
+    positions (..., M, 2), user (..., 3), frequencies_hz (F,) -> (..., F).
+    The weights are set for `centre_hz`, by default midway between the extreme frequencies.
+    """
+    paths = path_differences(positions, user, model=model, cable_delays_s=cable_delays_s)
+    frequencies = _as_frequencies(frequencies_hz, paths)
+    if centre_hz is None:
+        centre_hz = (frequencies.min() + frequencies.max()).detach() / 2
+    return gain_of_paths(paths, RADIANS_PER_METRE_HZ * (frequencies - centre_hz))
+
+
+def gain_of_paths(paths: Tensor, offsets: Tensor, phase_errors: Tensor | None = None) -> Tensor:
+    """|mean_m exp(j (F p_m + error_m))|: paths (..., M), offsets F in rad/m (F,) -> (..., F)."""
+    phases = offsets[:, None] * paths[..., None, :]
+    if phase_errors is not None:
+        phases = phases + phase_errors[..., None, :]
+    return torch.complex(phases.cos().sum(-1), phases.sin().sum(-1)).abs() / paths.shape[-1]
+
+
+def phasor(phases: Tensor) -> Tensor:
+    """exp(j phases); several times faster than torch.polar on the CPU."""
+    return torch.complex(phases.cos(), phases.sin())
+
+
+def _as_frequencies(frequencies_hz: TensorLike, like: Tensor) -> Tensor:
+    frequencies = torch.atleast_1d(as_real(frequencies_hz, "frequencies_hz", like))
+    if frequencies.ndim != 1 or not len(frequencies):
+        raise InputError(f"frequencies_hz must have shape (F,); got {tuple(frequencies.shape)}")
+    result: Tensor = frequencies
+    return result

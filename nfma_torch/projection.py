@@ -1,0 +1,178 @@
+"""Differentiable projections on the feasible set, with the spacing linearised as in eq. (8)."""
+
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from nfma_core.errors import InputError, NfmaError, suggestion
+from nfma_torch.halfplanes import HalfPlanes, nearest_point, room_to_move
+from nfma_torch.region import STRICTLY_FEASIBLE_M, Region, colliding_pairs, diagonal
+from nfma_torch.tensors import TensorLike, as_positions, as_real, check_batches
+
+Backend = Literal["cvxpylayers", "exact"]
+
+MAX_LAYOUT_PAIRS = 128 * 127 // 2
+
+# The default solver and tolerances break the spacing by tens of micrometres.
+_ACCURATE = {
+    "solve_method": "Clarabel",
+    "tol_gap_abs": 1e-12,
+    "tol_gap_rel": 1e-12,
+    "tol_feas": 1e-12,
+}
+# Dense differentiation is exact but cubic in the number of constraints.
+_DENSE_UP_TO = 300
+
+
+class ProjectionError(NfmaError):
+    """The convex solver did not return a feasible point."""
+
+
+class AntennaProjection(nn.Module):
+    """(P6): the nearest point that one antenna may take while the others stand still.
+
+    `backend="cvxpylayers"` builds its layer once, here. `"exact"` gives the same point from
+    tensor operations alone: faster, and it stays on the device.
+    """
+
+    def __init__(self, region: Region, *, backend: Backend = "cvxpylayers") -> None:
+        super().__init__()
+        if backend not in ("cvxpylayers", "exact"):
+            choices = suggestion(backend, ["cvxpylayers", "exact"])
+            raise InputError(f"unknown projection {backend!r}; {choices}")
+        self.region = region
+        self._solver = _antenna_solver(region.antennas + 3) if backend == "cvxpylayers" else None
+
+    def forward(self, point: TensorLike, positions: TensorLike, index: int) -> Tensor:
+        """Project `point` (..., 2) for antenna `index` of feasible `positions` (..., M, 2)."""
+        positions = as_positions(positions, self.region.antennas)
+        point = as_real(point, "point", positions)
+        if point.shape[-1:] != (2,) or not point.isfinite().all():
+            raise InputError("point must be finite and have shape (..., 2), as [y, z]")
+        if not -self.region.antennas <= index < self.region.antennas:
+            raise InputError(f"index {index} is not one of {self.region.antennas} antennas")
+        if not self.region.contains(positions).all():
+            raise InputError("positions must be feasible; pass them through Region.project first")
+        batch = check_batches(point=point.shape[:-1], positions=positions.shape[:-2])
+        layouts = positions.double().expand(*batch, -1, -1)
+        room = room_to_move(self.region, layouts, index % self.region.antennas)
+        return self._onto(room, point.double().expand(*batch, 2)).to(positions.dtype)
+
+    def _onto(self, room: HalfPlanes, point: Tensor) -> Tensor:
+        if self._solver is None:
+            return nearest_point(room, point)
+        clearance = room.clearance(point)
+        outside = (clearance < 0).any(-1)
+        if not outside.any():
+            return point
+        # The answer is no farther than the antenna's own place, so in that unit the step is at
+        # most 1 and farther half-planes cannot matter: the solver sees a well-scaled problem.
+        unit = (point - room.origin)[outside].detach().norm(dim=-1, keepdim=True)
+        step = self._solver(room.normals[outside], (clearance[outside] / unit).clamp_max(2))
+        moved = point.masked_scatter(outside[..., None], point[outside] + unit * step)
+        if not (room.clearance(moved) >= -STRICTLY_FEASIBLE_M).all():
+            raise ProjectionError("Clarabel did not solve the projection (P6)")
+        return moved
+
+
+class LayoutProjection(nn.Module):
+    """Move all antennas at once to a feasible layout near the target, through cvxpylayers.
+
+    It minimises |x - target|^2 inside the boxes, with n . (x_m - x_s) >= spacing for each pair
+    that could collide, n being the pair's direction in the target. A feasible target is
+    returned as it is.
+    """
+
+    def __init__(self, region: Region) -> None:
+        super().__init__()
+        self.region = region
+        pairs = colliding_pairs(region) if region.antennas <= 1024 else None
+        if pairs is None or len(pairs) > MAX_LAYOUT_PAIRS:
+            raise InputError(
+                "LayoutProjection takes up to 128 antennas in one box, or 1024 in separate ones; "
+                "Region.project has no limit, but no gradient"
+            )
+        self._first, self._second = pairs.T.tolist()
+        self._solver = _layout_solver(region.antennas, pairs) if len(pairs) else None
+
+    def forward(self, target: TensorLike) -> Tensor:
+        """(..., M, 2) -> (..., M, 2)."""
+        target = as_positions(target, self.region.antennas, "target")
+        if not target.isfinite().all():
+            raise InputError("target holds NaN or infinity, so it cannot be projected")
+        if self._solver is None:
+            return target.clamp(*self.region.bounds(target))
+        layouts = goals = target.double().reshape(-1, self.region.antennas, 2)
+        # The target's own directions may admit no layout; those of a feasible one always do.
+        for directions_of in (torch.clone, self.region.project, None):
+            wrong = self.region.violation(layouts.detach()) > STRICTLY_FEASIBLE_M
+            if not wrong.any():
+                break
+            if directions_of is None:
+                raise ProjectionError("Clarabel did not solve the projection of a layout")
+            solved = self._solve(self._solver, goals[wrong], directions_of)
+            layouts = layouts.index_put((wrong,), solved)
+        return layouts.reshape(target.shape).to(target.dtype)
+
+    def _solve(self, solver: "_ConvexLayer", goals: Tensor, directions_of: Any) -> Tensor:
+        reference = directions_of(goals)
+        apart = reference[:, self._first] - reference[:, self._second]
+        normals = nn.functional.normalize(apart, dim=-1)
+        reach = (normals * (goals[:, self._first] - goals[:, self._second])).sum(-1)
+        lower, upper = self.region.bounds(goals)
+        unit = max(self.region.min_spacing_m, diagonal(self.region) / 100)
+        data = [(reach - self.region.min_spacing_m), lower - goals, upper - goals]
+        data = [normals, *(part / unit for part in data)]
+        if goals.requires_grad:
+            # Differentiating an empty set gives NaN, so find the failures first and skip them.
+            with torch.no_grad():
+                trial = goals + unit * solver(*data)
+            solved = self.region.violation(trial) <= STRICTLY_FEASIBLE_M
+            if not solved.any():
+                return goals
+            steps = solver(*(part[solved] for part in data))
+            return goals.index_put((solved,), goals[solved] + unit * steps)
+        return goals + unit * solver(*data)
+
+
+class _ConvexLayer:
+    """A cvxpylayers layer held outside the module tree, so that `.to()` leaves it in float64."""
+
+    def __init__(self, problem: Any, parameters: list[Any], variable: Any) -> None:
+        from cvxpylayers.torch import CvxpyLayer
+
+        self._layer = CvxpyLayer(problem, parameters, [variable], solver_args=dict(_ACCURATE))
+        rows = sum(constraint.size for constraint in problem.constraints)
+        self._mode = "dense" if rows <= _DENSE_UP_TO else "lsqr"
+
+    def __call__(self, *data: Tensor) -> Tensor:
+        # diffcp passes `mode` on to Clarabel, which rejects it, when no gradient is needed.
+        needs_gradient = torch.is_grad_enabled() and any(part.requires_grad for part in data)
+        options = {"mode": self._mode} if needs_gradient else {}
+        solution: Tensor = self._layer(*(part.cpu() for part in data), solver_args=options)[0]
+        return solution.to(data[0].device)
+
+
+def _antenna_solver(half_planes: int) -> _ConvexLayer:
+    import cvxpy as cp
+
+    step = cp.Variable(2)
+    normals, clearance = cp.Parameter((half_planes, 2)), cp.Parameter(half_planes)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(step)), [normals @ step + clearance >= 0])
+    return _ConvexLayer(problem, [normals, clearance], step)
+
+
+def _layout_solver(antennas: int, pairs: Tensor) -> _ConvexLayer:
+    import cvxpy as cp
+
+    first, second = pairs.T.numpy()
+    steps = cp.Variable((antennas, 2))
+    normals, clearance = cp.Parameter((len(pairs), 2)), cp.Parameter(len(pairs))
+    lower, upper = cp.Parameter((antennas, 2)), cp.Parameter((antennas, 2))
+    parting = cp.sum(cp.multiply(normals, steps[first] - steps[second]), axis=1)
+    problem = cp.Problem(
+        cp.Minimize(cp.norm(steps, "fro")),
+        [parting + clearance >= 0, steps >= lower, steps <= upper],
+    )
+    return _ConvexLayer(problem, [normals, clearance, lower, upper], steps)

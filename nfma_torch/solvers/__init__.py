@@ -1,0 +1,1 @@
+"""The solvers. Each takes a `Scenario` and returns a `Result`."""

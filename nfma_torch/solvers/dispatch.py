@@ -1,0 +1,78 @@
+"""One call for every method, with what a testbed adds: least travel and whole motor steps."""
+
+from dataclasses import replace
+from typing import Literal, get_args
+
+import torch
+
+from nfma_core.errors import InputError, suggestion
+from nfma_core.scenario import Scenario
+from nfma_torch.solvers.auto import auto
+from nfma_torch.solvers.goals import CustomObjective
+from nfma_torch.solvers.result import Progress, Result, Run
+from nfma_torch.solvers.sgda import sgda
+from nfma_torch.solvers.stages import Stages, on_stages, to_whole_steps
+from nfma_torch.solvers.sv import sv
+from nfma_torch.solvers.swarm import dnppso, pso
+from nfma_torch.solvers.travel import least_travel
+from nfma_torch.tensors import TensorLike
+
+Method = Literal["auto", "sgda", "sv", "pso", "dnppso"]
+METHODS: tuple[str, ...] = get_args(Method)
+
+_PUBLISHED = {"sgda": sgda, "sv": sv}
+_GENERAL = {"auto": auto, "pso": pso, "dnppso": dnppso}
+
+
+def optimize(
+    scenario: Scenario,
+    method: str = "auto",
+    *,
+    objective: CustomObjective | None = None,
+    start: TensorLike | None = None,
+    seed: int = 0,
+    rig: Stages | None = None,
+    present: TensorLike | None = None,
+    travel_tolerance: float = 1e-3,
+    progress: Progress | None = None,
+) -> Result:
+    """Place the antennas. Runs on the CPU in float64.
+
+    `objective` replaces the scenario's: a differentiable function from positions (M, 2) to one
+    number to maximise. `rig` gives reach and clearance, and the result lies on its step grid.
+    With `present` (M, 2), the result is the layout nearest to it whose objective is within the
+    fraction `travel_tolerance` of the best; row i is then the antenna now at `present[i]`.
+    """
+    if method not in METHODS:
+        raise InputError(f"unknown method {method!r}; {suggestion(str(method), METHODS)}")
+    if objective is not None and method in _PUBLISHED:
+        raise InputError(
+            f"{method} solves the paper's problem, min-gain for one user, and does not take a "
+            "custom objective; use the method auto, pso or dnppso"
+        )
+    if not 0 <= travel_tolerance < 1:
+        raise InputError(
+            f"the travel tolerance is a fraction from 0 to below 1, not {travel_tolerance}"
+        )
+    scenario = scenario if rig is None else on_stages(scenario, rig)
+
+    def solve() -> Result:
+        if method in _PUBLISHED:
+            return _PUBLISHED[method](scenario, start=start, seed=seed, progress=progress)
+        solver = _GENERAL[method]
+        return solver(scenario, objective=objective, start=start, seed=seed, progress=progress)
+
+    if rig is None and present is None:
+        return solve()
+    run = Run(method, scenario, seed, None, objective)
+    standing = None if present is None else run.layout(present, "the present layout")
+    result = solve()
+    layout = result.positions_m
+    if standing is not None:
+        floor = result.objective - travel_tolerance * abs(result.objective)
+        layout = least_travel(run, layout, standing, floor)
+    if rig is not None:
+        layout = to_whole_steps(run.problem.region, layout, rig)
+    with torch.no_grad():
+        value = float(run.goal.value(layout))
+    return replace(result, positions_m=layout, objective=value, solve_seconds=run.seconds)

@@ -1,0 +1,137 @@
+"""Objectives as the search sees them: a few smooth losses whose largest is to be made small."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from nfma_core.errors import InputError
+from nfma_torch.physics import gain_of_paths
+from nfma_torch.problem import Problem
+
+# Layouts (..., M, 2) -> losses (..., T).
+Losses = Callable[[Tensor], Tensor]
+# One layout (M, 2) -> a scalar to maximise.
+CustomObjective = Callable[[Tensor], Tensor]
+
+_NEGLIGIBLE = 1e-5
+_MOST_NODES = 96
+
+
+class Goal(Protocol):
+    scale: float  # a large change of the objective
+
+    def value(self, positions: Tensor) -> Tensor:
+        """The true objective: (..., M, 2) -> (...)."""
+
+    def loss_of(self, value: Tensor) -> Tensor:
+        """The loss that stands for an objective value; it falls as the value rises."""
+
+    def rough_losses(self, population: Tensor, density: float) -> Losses:
+        """Cheap losses, good for layouts like these; a higher density is more faithful."""
+
+    def exact_losses(self, layouts: Tensor) -> Losses:
+        """Losses whose largest is `loss_of(value)` at and near these layouts (N, M, 2)."""
+
+
+class ScenarioGoal:
+    """The scenario's objective, on the few frequencies that matter."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self.scale = problem, problem.ceiling
+
+    def value(self, positions: Tensor) -> Tensor:
+        return self._problem.objective(positions)
+
+    def loss_of(self, value: Tensor) -> Tensor:
+        # Log odds: 0.999 against 0.998 weighs like 0.2 against 0.1, so one schedule fits all.
+        share = value / self._problem.ceiling
+        return ((1 + _NEGLIGIBLE - share) / (share + _NEGLIGIBLE)).log()
+
+    def rough_losses(self, population: Tensor, density: float) -> Losses:
+        problem = self._problem
+        paths = problem.paths(population)
+        # A gain curve turns about once for each pi of phase across the array.
+        turns = problem.edge * (paths.amax(-1) - paths.amin(-1)).amax(-1).flatten() / math.pi
+        typical = float(turns.kthvalue(math.ceil(0.7 * len(turns))).values)
+        if problem.is_rate:
+            count = min(math.ceil(2 * density * typical) + 2, _MOST_NODES, len(problem.offsets))
+            nodes, weights = (part.to(paths) for part in _quadrature(len(problem.offsets), count))
+            offsets = problem.edge * nodes
+            return lambda at: self.loss_of(problem.rates(problem.paths(at), offsets) @ weights)
+        # Within half a turn, the gain falls steadily to the band edge.
+        count = 1 if typical < 1 else min(math.ceil(density * typical), _MOST_NODES)
+        stride = max(1, len(problem.upper_offsets) // count)
+        return self._gain_losses(
+            problem.upper_offsets.flip(0)[::stride][: count if stride > 1 else None]
+        )
+
+    def exact_losses(self, layouts: Tensor) -> Losses:
+        problem = self._problem
+        if problem.is_rate:
+            return lambda at: self.loss_of(problem.terms(at)[..., 0])
+        # The dips of each gain curve that come near the worst, with their neighbours.
+        gains = problem.terms(layouts).flatten(0, 1)
+        dips = -torch.nn.functional.max_pool1d(-gains, 3, 1, 1) == gains
+        worst = gains.unflatten(0, (len(layouts), -1)).amin((1, 2)).max()
+        dips = (dips & (gains <= worst + 0.05) & (gains < 1 - 1e-12)).any(0)
+        near = torch.nn.functional.max_pool1d(dips[None].double(), 5, 1, 2)[0] > 0
+        near[-1] = True
+        return self._gain_losses(problem.upper_offsets[near])
+
+    def _gain_losses(self, offsets: Tensor) -> Losses:
+        return lambda at: self.loss_of(gain_of_paths(self._problem.paths(at), offsets).flatten(-2))
+
+
+class CustomGoal:
+    """A caller's differentiable function of one layout."""
+
+    def __init__(self, objective: CustomObjective, samples: Tensor) -> None:
+        """`samples` (N, M, 2) show what counts as a large change of the objective."""
+        self._objective = objective
+        with torch.enable_grad():
+            trial = objective(samples[0].clone().requires_grad_())
+        if not isinstance(trial, Tensor) or trial.numel() != 1 or not trial.requires_grad:
+            raise InputError(
+                "objective must turn positions (antennas, 2) into one number by torch "
+                "operations, so that it has a gradient"
+            )
+        self._batched: Callable[[Tensor], Tensor] = torch.vmap(self._scalar)
+        try:
+            self._batched(samples[:2])
+        except RuntimeError:  # it branches on values, or calls something that vmap cannot batch
+            self._batched = lambda layouts: torch.stack([self._scalar(one) for one in layouts])
+        values = self.value(samples)
+        values = values[values.isfinite()]
+        if not len(values):
+            raise InputError("objective gave NaN or infinity for every layout that was tried")
+        self.scale = float(values.std(correction=0)) or float(values.abs().max()) or 1.0
+
+    def _scalar(self, layout: Tensor) -> Tensor:
+        return self._objective(layout).reshape(()).to(layout)
+
+    def value(self, positions: Tensor) -> Tensor:
+        values: Tensor = self._batched(positions.reshape(-1, *positions.shape[-2:]))
+        return values.reshape(positions.shape[:-2]).nan_to_num(-torch.inf, torch.inf, -torch.inf)
+
+    def loss_of(self, value: Tensor) -> Tensor:
+        return -value / self.scale
+
+    def rough_losses(self, population: Tensor, density: float) -> Losses:
+        return self.exact_losses(population)
+
+    def exact_losses(self, layouts: Tensor) -> Losses:
+        return lambda at: self.loss_of(self.value(at))[..., None]
+
+
+@lru_cache(maxsize=64)
+def _quadrature(subcarriers: int, count: int) -> tuple[Tensor, Tensor]:
+    """Gauss nodes in [-1, 1] and weights for the mean over evenly spaced subcarriers."""
+    order = torch.arange(1, count, dtype=torch.float64)
+    recurrence = order**2 * (subcarriers**2 - order**2) / (4 * order**2 - 1)
+    jacobi = torch.diag(recurrence.sqrt() / max(subcarriers - 1, 1), -1)
+    nodes, vectors = torch.linalg.eigh(jacobi)
+    return nodes, vectors[0].square()

@@ -1,0 +1,102 @@
+"""The paper's Algorithm 2: smoothed gradient descent-ascent, one antenna at a time."""
+
+import torch
+from torch import Tensor
+
+from nfma_core.scenario import Scenario
+from nfma_torch.contours import corners
+from nfma_torch.problem import Problem
+from nfma_torch.projection import AntennaProjection, Backend
+from nfma_torch.solvers.result import Progress, Result, Run, check_counts, check_not_negative
+from nfma_torch.solvers.sweeps import (
+    Block,
+    check_published_problem,
+    own_path,
+    sweep_until_settled,
+)
+from nfma_torch.tensors import TensorLike
+
+_ANCHOR_STEP = 0.5  # the paper's eta_alpha
+# The paper's p_S = 2, as a share of `_curvature` in its setting, so that it scales with the steps.
+_SMOOTHING = 2 / 360
+_SETTLED = 3e-3  # radians at the band edge, and half-bands
+
+
+def sgda(
+    scenario: Scenario,
+    *,
+    start: TensorLike | None = None,
+    seed: int = 0,
+    max_sweeps: int = 40,
+    tolerance: float = 1e-4,
+    inner_steps: int = 30,
+    position_step: float = 1.5,
+    frequency_step: float = 0.2,
+    projection: Backend = "cvxpylayers",
+    progress: Progress | None = None,
+) -> Result:
+    """Maximise one user's worst gain by Algorithm 2, with every gradient from autograd.
+
+    The steps of eqs. (13) and (16) are `position_step` and `frequency_step` over the curvature
+    of h, so they need no tuning to the band. `projection` picks how (P6) is solved.
+    """
+    run = Run("sgda", scenario, seed, progress)
+    check_published_problem(run)
+    check_counts(max_sweeps=max_sweeps, inner_steps=inner_steps)
+    check_not_negative(
+        tolerance=tolerance, position_step=position_step, frequency_step=frequency_step
+    )
+    problem, positions = run.problem, run.start(start)
+    projector = AntennaProjection(problem.region, backend=projection)
+    count, curvature = len(positions), _curvature(problem)
+
+    @torch.enable_grad()
+    def propose(block: Block) -> Tensor:
+        others = torch.cat([block.paths[: block.antenna], block.paths[block.antenna + 1 :]])
+        spread = max(float(problem.edge * block.paths.std(correction=0)), 1.0)
+        eta_position = position_step / (2 * count * curvature)
+        eta_frequency = frequency_step / (2 * (count * spread) ** 2)
+        anchor = block.room.origin
+        point = anchor.clone().requires_grad_()
+        path = own_path(problem, block.antenna, point)
+        # The frequency as a fraction of the half-band, from -1 to 1.
+        tone = 2 * torch.rand((), generator=run.generator, dtype=point.dtype) - 1
+        for _ in range(inner_steps):
+            # Eq. (12) adds the smoothing term; for a maximiser, smoothed GDA subtracts it.
+            pull = _SMOOTHING * curvature / 2 * (point - anchor).square().sum()
+            smoothed = squared_gain(path, others, problem.edge * tone) - pull
+            before = point.detach()
+            moved = before + eta_position * torch.autograd.grad(smoothed, point)[0]  # (13)
+            if block.room.clearance(moved).min() < 0:
+                moved = projector._onto(block.room, moved)  # (P6)
+            anchor = anchor.lerp(moved, _ANCHOR_STEP)  # (17)
+            change = problem.edge * float(before.dist(moved))
+
+            point = moved.requires_grad_()
+            path = own_path(problem, block.antenna, point)
+            leaf = tone.clone().requires_grad_()
+            power = squared_gain(path.detach(), others, problem.edge * leaf)
+            tone = (tone - eta_frequency * torch.autograd.grad(power, leaf)[0]).clamp(-1, 1)  # (16)
+            if change + abs(tone.item() - leaf.item()) < _SETTLED:
+                break
+        return point.detach()
+
+    # An antenna caught out of phase gets free only at a lucky starting tone, hence the patience.
+    return sweep_until_settled(
+        run, positions, propose, max_sweeps=max_sweeps, tolerance=tolerance, patience=8
+    )
+
+
+def squared_gain(own: Tensor, others: Tensor, offset: Tensor) -> Tensor:
+    """h = g^2 of eq. (3), not divided by M^2, from one antenna's path and the others' (M - 1,)."""
+    phases = offset * (others - own)
+    return (1 + phases.cos().sum()).square() + phases.sin().sum().square()
+
+
+def _curvature(problem: Problem) -> float:
+    """F^2 |grad a|^2 + F / r at its largest: the curvature of h in a position, over 2 M."""
+    points = corners(*problem.region.bounds(problem.users)).reshape(-1, 2)
+    slope = float(problem.wavefront.slopes(points).norm(dim=-1).max())
+    return max(
+        (problem.edge * slope) ** 2 + problem.edge / float(problem.wavefront.distance), 1e-12
+    )

@@ -1,0 +1,86 @@
+"""What motorised stages add to a problem: their own reach, and positions in whole steps."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from nfma_core.errors import InputError
+from nfma_core.scenario import Scenario
+from nfma_torch.region import STRICTLY_FEASIBLE_M, Region
+from nfma_torch.spacing import close_pairs
+
+_SEARCH_STEPS = 3
+
+
+class Stages(Protocol):
+    """What `optimize` needs of a rig; `nfma_hardware.Rig` has it. One row means a virtual array."""
+
+    @property
+    def boxes_m(self) -> NDArray[np.float64]: ...
+    @property
+    def clearance_m(self) -> float: ...
+    @property
+    def step_m(self) -> NDArray[np.float64]: ...
+    @property
+    def grid_origin_m(self) -> NDArray[np.float64]: ...
+
+
+def on_stages(scenario: Scenario, stages: Stages) -> Scenario:
+    """The scenario with the rig's reach, and the larger of the two spacings."""
+    boxes = stages.boxes_m
+    if len(boxes) == 1:
+        boxes = boxes.repeat(scenario.array.count, 0)
+    array = {
+        "boxes_m": boxes,
+        "min_spacing_m": max(scenario.array.min_spacing_m, stages.clearance_m),
+        "cable_delays_s": scenario.array.cable_delays_s,
+    }
+    return Scenario.from_dict({**dict(scenario), "array": array}, "the scenario on this rig")
+
+
+def to_whole_steps(region: Region, layout: Tensor, stages: Stages) -> Tensor:
+    """The nearest layout on the step grid that keeps the spacing."""
+    origin, step = (
+        torch.tensor(a).expand_as(layout) for a in (stages.grid_origin_m, stages.step_m)
+    )
+    lower, upper = region.bounds(layout)
+    unit = step.where(step > 0, 1.0)
+    first, last = ((lower - origin) / unit - 1e-7).ceil(), ((upper - origin) / unit + 1e-7).floor()
+
+    def rounded(points: Tensor, row: int | slice = slice(None)) -> Tensor:
+        counts = ((points - origin[row]) / unit[row]).round().clamp(first[row], last[row])
+        return origin[row] + counts * step[row]
+
+    around = torch.arange(-_SEARCH_STEPS, _SEARCH_STEPS + 1, dtype=layout.dtype)
+    offsets = torch.cartesian_prod(around, around)
+    least = region.min_spacing_m - STRICTLY_FEASIBLE_M
+    cell = float(step.norm(dim=-1).max())
+
+    def mended(points: Tensor) -> Tensor:
+        """Move each antenna that rounding brought too close to the nearest free grid point."""
+        for row in torch.cat(close_pairs(points, least)).unique().tolist():
+            near = (points - points[row]).norm(dim=-1) < least + (_SEARCH_STEPS + 1) * cell
+            near[row] = False
+            options = rounded(points[row] + offsets * step[row], row)
+            free = ((options[:, None] - points[near]).norm(dim=-1) >= least).all(-1)
+            if free.any():
+                points[row] = options[free][(options[free] - layout[row]).norm(dim=-1).argmin()]
+        return points
+
+    # Rounding shortens a gap by at most one cell's diagonal, so the last margin is always enough.
+    for share in (0.0, 0.25, 0.5, 1.0):
+        try:
+            roomy = Region(region.boxes_m, region.min_spacing_m + share * cell).project(layout)
+        except InputError:
+            break
+        points = mended(rounded(roomy))
+        if region.contains(points):
+            return points
+    raise InputError(
+        f"found no layout in whole motor steps (up to {cell / math.sqrt(2) * 1e3:.3g} mm) that "
+        "keeps the spacing; use fewer antennas or a smaller spacing"
+    )

@@ -1,0 +1,106 @@
+"""Starting layouts for the search. They lie in the boxes but may break the spacing.
+
+With a batch of users (U, 1, K, 3), layouts are (U, S, M, 2); otherwise (S, M, 2).
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from nfma_torch.contours import extreme_points, point_with_path, slide_to_path
+from nfma_torch.lattices import ROW_GAP
+from nfma_torch.physics import Wavefront
+from nfma_torch.problem import Problem
+from nfma_torch.region import can_collide, diagonal, hull
+from nfma_torch.tensors import pick
+
+
+class Starts:
+    def __init__(self, problem: Problem, generator: torch.Generator) -> None:
+        self._problem, self._generator = problem, generator
+        self._lower, self._upper = problem.region.bounds(problem.users)
+        self._antennas, self._spacing = problem.region.antennas, problem.region.min_spacing_m
+        self._batch = problem.users.shape[:-3]
+        self.can_collide = can_collide(problem.region)
+
+    def common_path(self, count: int) -> Tensor:
+        """Each antenna as near as its box allows to one path length to the first user."""
+        return self._on_contours(count, wrap=False)
+
+    def common_phase(self, count: int) -> Tensor:
+        """The same, but whole turns of phase at some subcarrier apart count as equal."""
+        return self._on_contours(count, wrap=True)
+
+    def clouds(self, count: int) -> Tensor:
+        """Random clouds of every size from a tight bunch to the whole region."""
+        tight = 0.4 * self._spacing * math.sqrt(self._antennas)
+        size = tight * (max(diagonal(self._problem.region) / tight, 1.0)) ** self._rand(count, 1, 1)
+        centres = self._centres(count)
+        low = (centres - size).clamp(self._lower, self._upper)
+        high = (centres + size).clamp(self._lower, self._upper)
+        return self._for_each_user(low + self._rand(count, self._antennas, 2) * (high - low))
+
+    def clusters(self, count: int) -> Tensor:
+        """The sites of a turned and shifted hexagonal lattice whose paths are most alike."""
+        side = 3 * math.isqrt(self._antennas) + 3
+        index = torch.arange(side * side, device=self._lower.device)
+        row, column = (index // side - side // 2).double(), (index % side - side // 2).double()
+        lattice = torch.complex(column + row % 2 / 2, row * ROW_GAP) * self._spacing * (1 + 1e-9)
+        # A third of the lattices lie along the walls, where they pack best.
+        turn = self._rand(count, 1) * 2
+        turn = torch.where(self._rand(count, 1) < 1 / 3, turn.floor(), turn) * math.pi / 6
+        centres = self._centres(count)
+        sites = centres + torch.view_as_real(lattice * torch.polar(torch.ones_like(turn), turn))
+
+        wavefront = self._problem.wavefront
+        focus = centres + (self._rand(count, 1, 2) - 0.5) * self._spacing
+        misses = wavefront.paths(sites[:, None]) - wavefront.paths(focus[:, None])
+        cost = (self._rand(count, misses.shape[-2], 1).square() * misses.square()).sum(-2)
+        outside = (sites - sites.clamp(self._lower.amin(0), self._upper.amax(0))).norm(dim=-1)
+        chosen = (cost + 1e6 * outside).topk(self._antennas, largest=False).indices.sort().values
+        return pick(self._for_each_user(sites), chosen).clamp(self._lower, self._upper)
+
+    def mutants(self, parents: Tensor, count: int) -> Tensor:
+        """Parents in turn, with an antenna or two put elsewhere, or all of them shaken."""
+        children = parents[..., torch.arange(count) % parents.shape[-3], :, :]
+        shape = (count, self._antennas)
+        anywhere = self._lower + self._rand(*shape, 2) * (self._upper - self._lower)
+        neighbours = (self._rand(*shape) * self._antennas).long().expand(children.shape[:-1])
+        angle = 2 * math.pi * self._rand(*shape)
+        aside = self._spacing * torch.stack([angle.cos(), angle.sin()], -1)
+        if self.can_collide:
+            beside = pick(children, neighbours) + aside
+            anywhere = torch.where(self._rand(count, 1, 1) < 0.6, beside, anywhere)
+        lots = self._rand(*shape, 1)
+        moved = lots <= lots.amin(1, keepdim=True) + self._rand(count, 1, 1) * 2 / self._antennas
+        shake = (self._rand(count, 1, 1) < 0.3) * self._rand(count, 1, 1) * aside
+        return torch.where(moved, anywhere, children + shake).clamp(self._lower, self._upper)
+
+    def _on_contours(self, count: int, wrap: bool) -> Tensor:
+        problem, lower, upper = self._problem, self._lower, self._upper
+        wavefront = Wavefront(problem.users[..., 0, :], problem.wavefront.model)
+        nearest, farthest = extreme_points(wavefront, lower, upper)
+        short, long = (wavefront.paths(points) + problem.cables for points in (nearest, farthest))
+        # Only between these two can a common length do better than its neighbours.
+        ends = short.amax(-1, keepdim=True), long.amin(-1, keepdim=True)
+        share = (torch.arange(count, device=lower.device)[:, None] + self._rand(count, 1)) / count
+        paths = ends[0] + share * (ends[1] - ends[0])
+        if wrap and problem.edge:
+            period = 2 * math.pi / (problem.edge * (1 - 0.5 * self._rand(count, 1).square()))
+            paths = paths + period * (((short + long) / 2 - paths) / period).round()
+        paths = paths.clamp(short, long) - problem.cables
+        if not self.can_collide:
+            return point_with_path(wavefront, nearest, farthest, paths)
+        anywhere = lower + self._rand(count, self._antennas, 2) * (upper - lower)
+        return slide_to_path(wavefront, anywhere, paths, lower, upper)
+
+    def _centres(self, count: int) -> Tensor:
+        box = self._lower.new_tensor(hull(self._problem.region))
+        return box[::2] + self._rand(count, 1, 2) * (box[1::2] - box[::2])
+
+    def _for_each_user(self, layouts: Tensor) -> Tensor:
+        return layouts.expand(*self._batch, *layouts.shape)
+
+    def _rand(self, *shape: int) -> Tensor:
+        return torch.rand(shape, generator=self._generator, dtype=torch.float64).to(self._lower)

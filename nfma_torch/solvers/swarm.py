@@ -1,0 +1,97 @@
+"""Particle swarms, the paper's baselines."""
+
+import torch
+from torch import Tensor
+
+from nfma_core.scenario import Scenario
+from nfma_torch.region import STRICTLY_FEASIBLE_M, scatter, separate
+from nfma_torch.solvers.goals import CustomObjective
+from nfma_torch.solvers.result import Progress, Result, Run, check_counts
+from nfma_torch.spacing import overlap
+from nfma_torch.tensors import TensorLike
+
+MAX_SWARM_ANTENNAS = 4096
+
+# Clerc and Kennedy's constriction, the usual default.
+_INERTIA, _ATTRACTION = 0.7298, 1.49618
+_SURVIVORS = 0.1
+
+
+def pso(
+    scenario: Scenario,
+    *,
+    objective: CustomObjective | None = None,
+    start: TensorLike | None = None,
+    seed: int = 0,
+    particles: int = 100,
+    iterations: int = 300,
+    progress: Progress | None = None,
+) -> Result:
+    """Global-best particle swarm optimisation, with a penalty on broken spacing."""
+    run = Run("pso", scenario, seed, progress, objective)
+    return _fly(run, start, particles, particles, iterations)
+
+
+def dnppso(
+    scenario: Scenario,
+    *,
+    objective: CustomObjective | None = None,
+    start: TensorLike | None = None,
+    seed: int = 0,
+    particles: int = 100,
+    iterations: int = 300,
+    progress: Progress | None = None,
+) -> Result:
+    """`pso` that drops the particles nearest the swarm's best, evenly down to a tenth of them.
+
+    The paper only cites dynamic neighbourhood pruning, so this is our interpretation of it.
+    """
+    run = Run("dnppso", scenario, seed, progress, objective)
+    return _fly(run, start, particles, max(1, round(_SURVIVORS * particles)), iterations)
+
+
+@torch.no_grad()
+def _fly(
+    run: Run, start: TensorLike | None, particles: int, survivors: int, iterations: int
+) -> Result:
+    check_counts(particles=particles, iterations=iterations)
+    region, goal = run.problem.region, run.goal
+    run.refuse_past(MAX_SWARM_ANTENNAS, region.antennas, "antennas")
+    best = run.start(start)
+    history = [float(goal.value(best))]
+    lower, upper = region.bounds(best)
+    swarm = torch.cat([best[None], scatter(region, (particles - 1,), run.generator)])
+    velocity, own_best = torch.zeros_like(swarm), swarm
+    own_fitness: Tensor = swarm.new_full((particles,), -torch.inf)
+    for iteration in range(1, iterations + 1):
+        values, crowding = goal.value(swarm), overlap(swarm, region.min_spacing_m)
+        fitness = values / goal.scale - crowding
+        own_best = torch.where((fitness > own_fitness)[:, None, None], swarm, own_best)
+        own_fitness = torch.maximum(fitness, own_fitness)
+        leading = own_fitness.argmax()
+        leader = own_best[leading]
+
+        broken = crowding > (STRICTLY_FEASIBLE_M / region.min_spacing_m) ** 2
+        value, which = values.masked_fill(broken, -torch.inf).max(0)
+        best = swarm[which] if value > history[-1] else best
+        history.append(max(float(value), history[-1]))
+
+        alive = particles - (particles - survivors) * iteration // iterations
+        if alive < len(swarm):
+            distances = (swarm - leader).norm(dim=(1, 2))
+            distances[leading] = torch.inf  # it holds the swarm's memory of its best
+            kept = distances.topk(alive).indices
+            swarm, velocity = swarm[kept], velocity[kept]
+            own_best, own_fitness = own_best[kept], own_fitness[kept]
+        pulls = _ATTRACTION * torch.rand(
+            (2, *swarm.shape), generator=run.generator, dtype=best.dtype
+        )
+        velocity = _INERTIA * velocity + pulls[0] * (own_best - swarm) + pulls[1] * (leader - swarm)
+        moved = (swarm + velocity).clamp(lower, upper)
+        swarm, velocity = moved, moved - swarm
+        run.report(iteration / iterations)
+
+    repaired, feasible = separate(region, leader)
+    if feasible and goal.value(repaired) > history[-1]:
+        best, history[-1] = repaired, float(goal.value(repaired))
+    return run.result(best.clone(), history, f"reached the limit of {iterations} iterations")

@@ -1,0 +1,63 @@
+"""Find antennas that are close together, in time and memory linear in their number."""
+
+import torch
+from torch import Tensor
+
+_ALL_PAIRS_UP_TO = 32
+# A pile of antennas would otherwise give a quadratic number of pairs.
+_MOST_NEIGHBOURS = 48
+_MOST_CELLS_ACROSS = 2**20
+
+
+def close_pairs(positions: Tensor, radius: float) -> tuple[Tensor, Tensor]:
+    """Pairs closer than `radius` in each layout (..., M, 2), as rows of `reshape(-1, 2)`."""
+    count = positions.shape[-2]
+    layouts = positions.detach().reshape(-1, count, 2)
+    if count <= _ALL_PAIRS_UP_TO and len(layouts) * count**2 < 2**22:
+        near = torch.cdist(layouts, layouts, compute_mode="donot_use_mm_for_euclid_dist") < radius
+        layout, first, second = near.triu_(1).nonzero(as_tuple=True)
+        return layout * count + first, layout * count + second
+
+    # Sort by square cell: neighbours then lie in two runs, one in this row and one in the next.
+    points = layouts.nan_to_num(0.0, 0.0, 0.0)
+    points = points - points.amin(1, keepdim=True)
+    cells = (points / max(radius, float(points.max()) / _MOST_CELLS_ACROSS)).long()
+    across = int(cells.max()) + 3
+    batch = torch.arange(len(layouts), device=cells.device)[:, None]
+    keys, order = ((batch * across + cells[..., 0]) * across + cells[..., 1]).flatten().sort()
+    own = torch.arange(len(keys), device=keys.device)
+    begins = torch.cat([own + 1, torch.searchsorted(keys, keys + across - 1)])
+    ends = torch.searchsorted(keys, torch.cat([keys + 2, keys + across + 2]))
+    lengths = (ends - begins).clamp_max(_MOST_NEIGHBOURS)
+    run = torch.repeat_interleave(lengths)
+    partner = (
+        torch.arange(len(run), device=run.device) + (begins + lengths - lengths.cumsum(0))[run]
+    )
+    first, second = order[run % len(keys)], order[partner]
+    near = pair_gaps(layouts, first, second) < radius
+    return first[near], second[near]
+
+
+def pair_gaps(positions: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """The distance of each pair that `close_pairs` named."""
+    points = positions.reshape(-1, 2)
+    gaps: Tensor = (points.index_select(0, first) - points.index_select(0, second)).norm(dim=-1)
+    return gaps
+
+
+def overlap(positions: Tensor, spacing: float) -> Tensor:
+    """The sum over pairs of (shortfall / spacing)^2: (..., M, 2) -> (...)."""
+    first, second = close_pairs(positions, spacing)
+    shortfalls = 1 - pair_gaps(positions, first, second) / spacing
+    total = positions.new_zeros(positions.shape[:-2].numel())
+    layout = first // positions.shape[-2]
+    return total.index_add(0, layout, shortfalls.square()).reshape(positions.shape[:-2])
+
+
+def largest_shortfall(positions: Tensor, spacing: float) -> Tensor:
+    """How far the closest pair is short of `spacing`, or 0: (..., M, 2) -> (...)."""
+    first, second = close_pairs(positions, spacing)
+    worst = positions.new_zeros(positions.shape[:-2].numel())
+    shortfalls = spacing - pair_gaps(positions, first, second)
+    worst = worst.scatter_reduce(0, first // positions.shape[-2], shortfalls, "amax")
+    return worst.reshape(positions.shape[:-2])

@@ -1,0 +1,78 @@
+"""Convert arguments to tensors once, on entry, and name any mismatch."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from nfma_core.errors import InputError
+
+TensorLike = Tensor | NDArray[Any] | Sequence[Any] | float
+
+
+def as_real(value: TensorLike, name: str, like: Tensor | None = None) -> Tensor:
+    """A real tensor in the dtype of `like`; without one, anything but a float tensor is float64."""
+    if not isinstance(value, Tensor):
+        try:
+            plain = np.array(value, dtype=np.float64)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be a rectangular array of real numbers") from None
+        if like is None:
+            return torch.from_numpy(plain)
+        return torch.as_tensor(plain, dtype=like.dtype, device=like.device)
+    if value.is_complex():
+        raise InputError(f"{name} must be real, not {value.dtype}")
+    if like is None:
+        return value if value.is_floating_point() else value.double()
+    if value.device != like.device and value.ndim:
+        raise InputError(
+            f"{name} is on {value.device} but the positions are on {like.device}; "
+            "move one with .to()"
+        )
+    return value.to(like)
+
+
+def as_positions(value: TensorLike, antennas: int | None = None, name: str = "positions") -> Tensor:
+    """Layouts of shape (..., M, 2)."""
+    positions = as_real(value, name)
+    if positions.ndim < 2 or positions.shape[-1] != 2 or not positions.shape[-2]:
+        raise InputError(
+            f"{name} must have shape (..., antennas, 2), as [y, z]; got {tuple(positions.shape)}"
+        )
+    if antennas is not None and positions.shape[-2] != antennas:
+        raise InputError(
+            f"{name} has {positions.shape[-2]} antennas but the array has {antennas}; "
+            "give one position for each"
+        )
+    return positions
+
+
+def as_users(value: TensorLike, like: Tensor | None = None) -> Tensor:
+    """Cartesian user positions of shape (..., 3)."""
+    users = as_real(value, "user", like)
+    if users.shape[-1:] != (3,):
+        raise InputError(
+            f"user must have shape (..., 3), as x, y, z in metres; got {tuple(users.shape)}; "
+            "user_position() converts from angles"
+        )
+    return users
+
+
+def check_batches(**shapes: Sequence[int]) -> torch.Size:
+    """The common batch shape of the named arguments."""
+    try:
+        return torch.Size(np.broadcast_shapes(*map(tuple, shapes.values())))
+    except ValueError:
+        sides = " and ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
+        raise InputError(
+            f"the batch shapes of {sides} do not broadcast; add axes of size 1 with [:, None]"
+        ) from None
+
+
+def pick(values: Tensor, index: Tensor) -> Tensor:
+    """`values[..., index, ...]` along the last axis of `index`, for each batch entry."""
+    extra = (1,) * (values.ndim - index.ndim)
+    return values.take_along_dim(index.reshape(*index.shape, *extra), index.ndim - 1)
