@@ -2,12 +2,15 @@
 
 import json
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+
+from nfma_core.errors import InputError
+from nfma_core.text import check_writable
 
 # Pass one as `rich_help_panel` to `app.command`.
 START = "Get started"
@@ -49,3 +52,12 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task(label, total=1.0)
         yield lambda fraction: bar.update(task, completed=fraction)
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+    """Refuse, before any work, an output that cannot be written or would replace an input."""
+    sources = [source.resolve() for source in inputs if source]
+    for path in filter(None, outputs):
+        check_writable(path)
+        if path.resolve() in sources:
+            raise InputError(f"{path}: is an input of this command; write to another file")

@@ -1,0 +1,185 @@
+"""Commands that work on a scenario alone: optimize and evaluate."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from nfma_cli.common import (
+    OPTIMISE,
+    JsonOption,
+    LayoutArgument,
+    ScenarioArgument,
+    SeedOption,
+    check_outputs,
+    print_json,
+    print_rows,
+    progress_bar,
+)
+from nfma_cli.rig_options import naming
+from nfma_core.errors import InputError, NfmaError
+
+if TYPE_CHECKING:
+    from nfma_core.scenario import Scenario
+
+app = typer.Typer()
+
+ErrorOption = Annotated[
+    float,
+    typer.Option(
+        min=0, max=1e3, help="Also score with this random error (standard deviation) in y and z."
+    ),
+]
+BitsOption = Annotated[
+    int | None, typer.Option(min=1, max=32, help="Also score with phase shifters of so many bits.")
+]
+
+
+@app.command(rich_help_panel=OPTIMISE)
+def optimize(
+    scenario_file: ScenarioArgument,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Layout file: JSON, or a .csv table.")
+    ] = None,
+    method: Annotated[
+        Literal["auto", "sgda", "sv", "pso", "dnppso"],
+        typer.Option(help="auto is the best; sv and sgda are the paper's Algorithms 1 and 2."),
+    ] = "auto",
+    seed: SeedOption = 0,
+    start: Annotated[
+        Path | None, typer.Option(metavar="LAYOUT", help="Start the solver from this layout.")
+    ] = None,
+    rig_file: Annotated[
+        Path | None,
+        typer.Option("--rig", metavar="RIG", help="Keep to this rig's reach, clearance and steps."),
+    ] = None,
+    present: Annotated[
+        Path | None,
+        typer.Option(metavar="LAYOUT", help="Where the antennas stand; they then move least."),
+    ] = None,
+    travel_tolerance: Annotated[
+        float, typer.Option(help="The fraction of the objective that --present may give up.")
+    ] = 1e-3,
+    position_error_mm: ErrorOption = 0.0,
+    phase_bits: BitsOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Place the antennas, and say how far from the best possible the layout can be."""
+    from nfma_core.layout import Layout
+    from nfma_core.scenario import Scenario
+    from nfma_hardware import Rig
+
+    # The files are read before torch loads, so that a slip is reported at once.
+    scenario = Scenario.load(scenario_file)
+    check_outputs([output], inputs=[scenario_file, rig_file])
+    if not position_error_mm >= 0:
+        raise InputError("--position-error-mm must be a number")
+    rig = Rig.load(rig_file) if rig_file else None
+    first, standing = (Layout.load(path).positions_m if path else None for path in (start, present))
+
+    import nfma_torch
+
+    with progress_bar(method) as progress, naming(scenario_file):
+        result = nfma_torch.optimize(
+            scenario,
+            method,
+            start=first,
+            seed=seed,
+            rig=rig,
+            present=standing,
+            travel_tolerance=travel_tolerance,
+            progress=progress,
+        )
+    if output:
+        result.save(output)
+    names = ("objective", "upper_bound", "method", "solve_seconds", "stop_reason")
+    figures = {name: getattr(result, name) for name in names}
+    figures |= _with_errors(
+        result.scenario, result.positions_m, position_error_mm, phase_bits, seed
+    )
+    if standing is not None:
+        moves = (result.positions_m - result.positions_m.new_tensor(standing)).norm(dim=-1)
+        figures["longest_move_m"] = float(moves.max())
+    if as_json:
+        print_json({**figures, "positions_m": result.positions_m.tolist()})
+        return
+    rows = _rows(result.scenario, figures)
+    if standing is not None:
+        rows["longest move"] = f"{figures['longest_move_m'] * 1e3:.3f} mm"
+    rows["method"] = f"{method}, {result.solve_seconds:.3f} s: {result.stop_reason}"
+    print_rows(rows)
+    print(f"wrote {output}" if output else "not saved; add -o layout.json to keep it")
+
+
+@app.command(rich_help_panel=OPTIMISE)
+def evaluate(
+    scenario_file: ScenarioArgument,
+    layout_file: LayoutArgument,
+    position_error_mm: ErrorOption = 0.0,
+    phase_bits: BitsOption = None,
+    seed: SeedOption = 0,
+    as_json: JsonOption = False,
+) -> None:
+    """Score a layout in a scenario. Exits with 1 if it breaks the reach or the spacing."""
+    from nfma_core.layout import Layout
+    from nfma_core.scenario import Scenario
+
+    scenario, positions = Scenario.load(scenario_file), Layout.load(layout_file).positions_m
+    if len(positions) != scenario.array.count:
+        raise InputError(
+            f"{layout_file}: positions_m has {len(positions)} antennas but {scenario_file} has "
+            f"{scenario.array.count}; use the scenario that the layout was made for"
+        )
+
+    import nfma_torch
+
+    region = nfma_torch.Region.from_scenario(scenario)
+    with naming(scenario_file):
+        figures: dict[str, Any] = {
+            "objective": float(nfma_torch.evaluate(scenario, positions)),
+            "upper_bound": nfma_torch.upper_bound(scenario),
+            "feasible": bool(region.contains(positions)),
+            "violation_m": float(region.violation(positions)),
+        }
+    figures |= _with_errors(scenario, positions, position_error_mm, phase_bits, seed)
+    if as_json:
+        print_json(figures)
+    else:
+        print_rows(_rows(scenario, figures))
+    if not figures["feasible"]:
+        raise NfmaError(
+            f"{layout_file}: breaks the reach or the spacing of {scenario_file} "
+            f"by {figures['violation_m'] * 1e3:.3g} mm"
+        )
+
+
+def _with_errors(
+    scenario: "Scenario", positions: Any, error_mm: float, bits: int | None, seed: int
+) -> dict[str, Any]:
+    from nfma_torch import robustness
+
+    if not (error_mm or bits):
+        return {}
+    found = robustness(
+        scenario, positions, position_error_m=error_mm / 1e3, phase_bits=bits, seed=seed
+    )
+    return {"with_errors": asdict(found)}
+
+
+def _rows(scenario: "Scenario", figures: dict[str, Any]) -> dict[str, str]:
+    value, bound = figures["objective"], figures["upper_bound"]
+    meaning = "worst gain, as a fraction of M"
+    if scenario.objective.kind == "min-rate":
+        meaning = "worst user's rate in bit/s/Hz"
+    rows = {"objective": f"{value:.6f} ({meaning})", "upper bound": f"{bound:.6f}"}
+    if figures.get("feasible", True):
+        rows["upper bound"] += f" (so within {max(0, 1 - value / bound):.3%} of the best possible)"
+    if errors := figures.get("with_errors"):
+        rows["with errors"] = f"{errors['mean']:.6f}"
+        if errors["trials"] > 1:
+            rows["with errors"] += (
+                f" on average; 95% of {errors['trials']} simulated trials "
+                f"reach {errors['fifth_percentile']:.6f}"
+            )
+    return rows
