@@ -53,7 +53,7 @@ def compare(
             f"its reports are coarser than a step, so arrival is verified to "
             f"{2000 * rounding_mm:.1f} um; $13=0 and $10=1 give the finest reports"
         )
-    far = {a: round(max(map(abs, x.travel_mm)) * -x.steps_per_mm) for a, x in axes.items()}
+    far = {a: round(_longest_end(x) * x.steps_per_mm) for a, x in axes.items()}
     if len(move_line(board.firmware, axes, far, far)) + 1 > dialect.LONGEST_LINE and (
         board.firmware in ("grbl", "marlin")  # the other two take 250 characters
     ):
@@ -66,6 +66,10 @@ def outside_soft_limits(board: BoardSettings, letter: str, low: float, high: flo
     if stored.range_mm:
         return low < stored.range_mm[0] - 0.011 or high > stored.range_mm[1] + 0.011
     return stored.length_mm is not None and high - low > stored.length_mm + 0.011
+
+
+def _longest_end(axis: Axis) -> float:
+    return max(axis.travel_mm, key=lambda end: len(f"{end:.0f}"))
 
 
 def _compare_axis(dialect: Dialect, letter: str, axis: Axis, homing: bool, found: Findings) -> None:

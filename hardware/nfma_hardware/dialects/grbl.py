@@ -117,7 +117,7 @@ class Grbl(Dialect):
             if self.now() > deadline:
                 raise HardwareError("homing did not end in time; check the switches and the cable")
             if reply is None:
-                yield b"?"  # plain Grbl answers only when homing is over
+                yield b"?"  # Grbl and grblHAL answer only when homing is over
                 beat = self.now() + _BEAT_S
         self._homing = False
         if self._offset is not None:  # its startup lines have run again

@@ -52,7 +52,8 @@ def numbered(lines: list[str]) -> dict[int, float]:
 
 def axis_letters(info: dict[str, str], count: int) -> str:
     named = info.get("AXS", "").partition(":")[2]
-    return named if len(set(named) & set(AXIS_LETTERS)) == count else AXIS_LETTERS[:count]
+    sound = len(named) == len(set(named) & set(AXIS_LETTERS)) == count
+    return named if sound else AXIS_LETTERS[:count]
 
 
 def read_settings(info: dict[str, str], values: dict[int, float], letters: str) -> BoardSettings:

@@ -72,7 +72,7 @@ def read_settings(lines: list[str]) -> BoardSettings:
 
 
 class Marlin(Dialect):
-    LONGEST_LINE = 80  # 95, less the number and the checksum
+    LONGEST_LINE = 85  # 95, less the number and the checksum
     STEPS_PER_MM_ROUNDING = 0.0051
 
     def __init__(self, now: Callable[[], float]) -> None:
@@ -83,9 +83,7 @@ class Marlin(Dialect):
         self._moving = self._homing = False
 
     def identify(self) -> Talk[None]:
-        self._number = -1
-        yield from self._command("M110 N0", at_most=120)
-        yield from self._command("M400", at_most=120)  # M114 tells where a move will end
+        yield from self._renumber()
         lines = []
         for command in ("M115", "M503", "M211"):
             lines += yield from self._query(command)
@@ -103,15 +101,17 @@ class Marlin(Dialect):
 
     def prepare(self) -> Talk[None]:
         yield from self.identify()
-        # None of these is stored. M84 S0 keeps the motors on, and M220 undoes a speed override.
-        for command in ("G21", "G90", "M84 S0", "M220 S100"):
-            yield from self._command(command)
+        yield from self._set_modes()
         yield from self._align()
 
     def status(self) -> Talk[Status]:
         return Status("Idle", self._native((yield from self._position())))
 
     def move(self, line: str, seconds: float, corridor: Corridor) -> Talk[None]:
+        if len(line) > self.LONGEST_LINE:  # Marlin would cut it and run the rest
+            raise HardwareError(f"'{line}' is too long for Marlin; use fewer axes on this board")
+        if self._number > 9000:  # keeps lines short
+            yield from self._renumber()
         self._moving = True
         yield from self._command(line)
         yield from self._command("M400", 1.5 * seconds + _KEEPALIVE_S, longest_wait(seconds))
@@ -140,22 +140,33 @@ class Marlin(Dialect):
             for _ in range(2):
                 yield from self.ignore(0.05)
                 yield b"M112\n"
+            self._homing = False
             return False
-        if not self._moving:
-            yield from self.listen(0.2)  # an `ok` may still be on its way
-            return True
-        for _ in range(2):  # a damaged line before it makes Marlin drop its input
+        moving = self._moving
+        for _ in range(2 * moving):  # a damaged line before it makes Marlin drop its input
             yield b"M410\n"
             yield from self.ignore(0.1)
-        yield from self.ignore(2 * REPLY_S)
-        yield from self._command("M400")
+        yield from self.ignore(0.2 + 2 * REPLY_S * moving)  # an `ok` may still be on its way
+        yield from self._renumber()  # it may have restarted
+        yield from self._set_modes()
         self._moving = False
-        return False
+        return not moving
 
     def listen(self, seconds: float) -> Talk[None]:
         until = self.now() + seconds
         while (yield from self._next(until)) is not None:
             pass
+
+    def _renumber(self) -> Talk[None]:
+        """Start counting lines anew, and wait for rest: M114 only tells where a move will end."""
+        self._number, self._sent = -1, {}
+        for command in ("M110 N0", "M400"):
+            yield from self._command(command, at_most=120)
+
+    def _set_modes(self) -> Talk[None]:
+        """None of these is stored. M84 S0 keeps the motors on; M220 undoes a speed override."""
+        for command in ("G21", "G90", "M84 S0", "M220 S100"):
+            yield from self._command(command)
 
     def _align(self) -> Talk[None]:
         """Make commanded coordinates equal counted ones, whatever offsets are in force."""

@@ -79,9 +79,9 @@ class GrblFirmware(Firmware):
         if byte == b"\x18":
             self._reset(3 if self.motion.moving and not self.homing else 6 * self.homing)
         elif byte == b"?":
-            if self.name != "grbl" or not (self.critical or self.homing):
+            self._report_owed = self.homing and self.name != "fluidnc"
+            if not (self._report_owed or (self.critical and self.name == "grbl")):
                 self._report()
-            self._report_owed = self.name == "grbl" and self.homing
         elif self.locked or self.homing or self.checking:
             return
         elif byte == b"!" or (byte == b"\x85" and self.state == "Jog"):
@@ -255,7 +255,7 @@ class GrblFirmware(Firmware):
                 yield math.inf
             yield from self.wait(0.5)  # the slow second touch
             self.set_home(letters)
-        if self._report_owed or self.hal:
+        if self._report_owed:
             self._report()
         self.homing = self.locked = self._report_owed = False
         self._target = self._position()

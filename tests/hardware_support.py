@@ -1,0 +1,72 @@
+"""Small rigs and helpers for the hardware tests."""
+
+import itertools
+import re
+
+import numpy as np
+
+from nfma_hardware import Rig
+
+FIRMWARES = ("grbl", "grblhal", "fluidnc", "marlin")
+
+
+def axis(controller="a", letter="X", **changes):
+    """100 mm of negative machine space around the array's origin."""
+    return {
+        "controller": controller,
+        "axis": letter,
+        "origin_mm": -51,
+        "travel_mm": [-101, -1],
+        "steps_per_mm": 250,
+        "feed_mm_min": 3000,
+        "acceleration_mm_s2": 200,
+        **changes,
+    }
+
+
+def make_rig(antennas, controller=None, **fields):
+    names = [a[side]["controller"] for a in antennas for side in "yz" if side in a]
+    controllers = dict.fromkeys(names, controller or {})
+    return Rig.from_dict(
+        {"clearance_mm": 10, "controllers": controllers, "antennas": antennas, **fields}
+    )
+
+
+def stage(controller=None, **changes):
+    return make_rig([{"y": axis(**changes), "z": axis(letter="Y", **changes)}], controller)
+
+
+def shared_rail(second="b"):
+    """Two antennas on one rail, which home to opposite ends."""
+    left = {"y": axis(direction=-1), "fixed_z_mm": 0}
+    return make_rig([left, {"y": axis(second, "Y"), "fixed_z_mm": 0}])
+
+
+def rail_layout(rig, y):
+    return np.column_stack([np.broadcast_to(y, len(rig.antennas)), rig.boxes_m[:, 2]])
+
+
+def tap(simulated):
+    """Collect (controller, text) for everything that the host writes."""
+    sent = []
+    for name, device in simulated.devices.items():
+        device.tap = lambda data, name=name: sent.append((name, data.decode("latin-1")))
+    return sent
+
+
+def moves(sent):
+    return [text for _, text in sent if "G1" in text]
+
+
+def words(line):
+    return {a: float(value) for a, value in re.findall(r"([XYZABCUVWF])(-?[\d.]+)", line)}
+
+
+def sampled_clearance(waypoints, samples=41):
+    """The least distance at any relative timing, by brute force."""
+    least = np.inf
+    for start, end in itertools.pairwise(np.asarray(waypoints)):
+        paths = np.linspace(start @ [1, 1j], end @ [1, 1j], samples, axis=1)
+        for index, path in enumerate(paths[:-1]):
+            least = min(least, np.abs(paths[index + 1 :, :, None] - path).min())
+    return least
