@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from nfma_cli.common import START, print_rows, progress_bar
+from nfma_cli.rf_loop import print_gains
 from nfma_core.errors import InputError
 from nfma_core.text import make_folder, read_text, write_file
 
@@ -18,13 +19,14 @@ _FILES = ("scenario.toml", "layout.json", "layout.gcode", "layout.png")
 def demo(
     out: Annotated[Path, typer.Option("--out", help="Folder for the files.")] = Path("nfma-demo"),
 ) -> None:
-    """Optimise the paper's setting, drive a simulated stage there, and draw the result."""
+    """Optimise the paper's setting, drive a simulated stage there, and close the loop."""
     from nfma_core.figures import new_figure, save_figure
     from nfma_core.scenario import starter_scenario_text
 
     _keep_users_files(out, starter_scenario_text())
     make_folder(out)
 
+    import nfma_calibration
     import nfma_hardware
     import nfma_torch
     from nfma_torch.plots import plot_gain, plot_layout
@@ -59,6 +61,13 @@ def demo(
     }
     print_rows({f"  {n}": f"{nfma_torch.evaluate(scenario, a):.4f}" for n, a in layouts.items()})
     print(f"wrote {', '.join(_FILES)} in {out}")
+
+    # The loop is not told where the user is, and its stage, cables and instrument are imperfect.
+    instrument = nfma_calibration.SimulatedInstrument.imperfect(rig, scenario.users[0])
+    with nfma_hardware.connect(instrument.stages.rig) as testbed, progress_bar("loop") as progress:
+        report = nfma_calibration.run(testbed, instrument, progress=progress)
+    print()
+    print_gains(report)
 
 
 def _keep_users_files(out: Path, scenario_text: str) -> None:

@@ -1,0 +1,175 @@
+"""Calibrate a rig from scans and gauge readings, and say what they leave open."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nfma_calibration.calibration import Calibration
+from nfma_calibration.errors import naming
+from nfma_calibration.gauges import read_gauge
+from nfma_calibration.locating import locate
+from nfma_calibration.rig_model import DELAY, KINDS, PHASE, STAGE_ERRORS, Observed, RigModel
+from nfma_calibration.scans import Scan, band_text
+from nfma_calibration.waves import Floats, middle, wave_of, wavenumbers, wrapped
+from nfma_core.errors import InputError
+from nfma_core.scenario import LIGHT_SPEED, User
+from nfma_core.text import FilePath
+from nfma_hardware import Rig
+
+# A combination of unknowns is open if the data leave it this share of its prior variance.
+_OPEN = 0.25
+_POOR_FIT_DEG = 10.0
+_POOR_GAUGE_M = 1e-4
+
+
+def calibrate(
+    rig: Rig,
+    scans: Sequence[Scan] = (),
+    *,
+    sources: Sequence[User | None] | None = None,
+    source_error_m: float = 5e-3,
+    gauge: FilePath | None = None,
+) -> Calibration:
+    """Fit each antenna's delay, phase and gain, and its stage's offset, scale, skew and backlash.
+
+    Each scan has the source at another place. `sources` gives those places where they are known,
+    to a standard uncertainty of `source_error_m`; the others are fitted. `gauge` names a CSV
+    table of readings. Whatever the data cannot separate stays nominal and is reported.
+    """
+    if not scans and gauge is None:
+        raise InputError("give scans with the source at several places, gauge readings, or both")
+    places = [None] * len(scans) if sources is None else list(sources)
+    if len(places) != len(scans):
+        raise InputError(f"{len(places)} sources for {len(scans)} scans; give one for each")
+    if not 0 < source_error_m < math.inf:
+        raise InputError("the error of the source positions must be positive")
+    readings, observed = None if gauge is None else read_gauge(gauge, rig), []
+    for number, (scan, place) in enumerate(zip(scans, places, strict=True), 1):
+        with naming(f"scan {number}"):
+            _check_scan(scan, rig, scans[0])
+            wave = wave_of(place or locate(scan).user)
+            spread = source_error_m * wave[2] ** np.array([1, 1, 2]) if place else np.ones(3)
+            observed.append(Observed(scan, wave, spread))
+    heard = {antenna for scan in scans for antenna in scan.antennas.tolist()}
+    for antenna in sorted(set(range(len(rig.antennas))) - heard) if scans else ():
+        raise InputError(f"no scan has antenna {antenna + 1}; scan with every antenna")
+    centre_hz = middle(scans[0].frequencies_hz) if scans else None
+    model = RigModel(rig, observed, readings, float(wavenumbers(centre_hz or 0)))
+    model.solve()
+
+    residuals = dict(sorted(model.rms.items()))
+    if scans:
+        residuals["phase_deg"] = math.degrees(residuals.pop("phase_rad"))
+    warnings = [f"scan {n}: {text}" for n, scan in enumerate(scans, 1) for text in scan.warnings]
+    if residuals.get("phase_deg", 0) > _POOR_FIT_DEG:
+        warnings.append(
+            f"the fit leaves {residuals['phase_deg']:.0f} degrees RMS, so do not trust it; look "
+            "for reflections, drift, flexing cables, lost steps or a wrong source position"
+        )
+    if residuals.get("gauge_m", 0) > _POOR_GAUGE_M:
+        warnings.append(
+            f"the fit misses the gauge readings by {residuals['gauge_m'] * 1e3:.2f} mm RMS; "
+            "look for a mistyped one"
+        )
+    result = {
+        "rig_name": rig.name,
+        "rig_fingerprint": rig.fingerprint,
+        "simulated": any(scan.simulated for scan in scans),
+        "centre_hz": centre_hz,
+        "residuals": residuals,
+        "unresolved": _unresolved(model) + ["gain: not measured"] * (not scans and not rig.virtual),
+        "warnings": warnings,
+        "antennas": _antennas(model, _gains_db(observed, len(rig.antennas))),
+    }
+    return Calibration.from_dict(result, "the fit is not plausible; check the rig file and scans")
+
+
+def _check_scan(scan: Scan, rig: Rig, first: Scan) -> None:
+    if scan.rig and scan.rig.fingerprint != rig.fingerprint:
+        raise InputError(
+            f"was taken on another rig, {scan.rig.name!r}; give that rig or scan again"
+        )
+    if scan.antennas.max() >= len(rig.antennas):
+        raise InputError(f"has antenna {scan.antennas.max() + 1}, which the rig does not")
+    travel = rig.travel_m[scan.antennas]
+    if (
+        np.abs(scan.positions_m.clip(travel[:, 0::2], travel[:, 1::2]) - scan.positions_m).max()
+        > 1e-5
+    ):
+        raise InputError("has sites outside their antenna's travel; check its antenna column")
+    if len(scan.frequencies_hz) < 3:
+        raise InputError("delays need a sweep of at least 3 frequencies")
+    if not np.abs(scan.transmission).max(1).all():
+        raise InputError("has a site with no signal at all")
+    if not math.isclose(middle(scan.frequencies_hz), middle(first.frequencies_hz), rel_tol=1e-7):
+        raise InputError(
+            f"has {band_text(scan.frequencies_hz)}, but the first has "
+            f"{band_text(first.frequencies_hz)}; use one band"
+        )
+
+
+def _gains_db(scans: list[Observed], count: int) -> Floats:
+    """Each antenna's level against the first's, with a free level for each scan."""
+    if not scans:
+        return np.zeros(count)
+    owners = np.concatenate([scan.scan.antennas for scan in scans])
+    origins = np.repeat(np.arange(len(scans)), [len(scan.scan) for scan in scans])
+    design = np.hstack([np.eye(count)[owners, 1:], np.eye(len(scans))[origins]])
+    levels = 20 * np.log10(np.concatenate([scan.levels for scan in scans]))
+    return np.append(0.0, np.linalg.lstsq(design, levels)[0][: count - 1])
+
+
+def _antennas(model: RigModel, gains_db: Floats) -> list[dict[str, Any]]:
+    errors = (np.sqrt(np.abs(np.diag(model.covariance))) * model.spreads)[: model.fitted.size]
+    errors = errors.reshape(model.fitted.shape)
+    errors[:, DELAY] /= LIGHT_SPEED
+    errors[:, PHASE] = np.minimum(np.degrees(errors[:, PHASE]), 180)
+    units = {"offset": "_m", "backlash": "_m", "delay": "_s", "phase": "_deg"}
+    names = [kind + units.get(kind.partition("_")[0], "") for kind in KINDS]
+    return [
+        {
+            "delay_s": values[DELAY] / LIGHT_SPEED,
+            "phase_deg": math.degrees(wrapped(values[PHASE])),
+            "gain_db": gain,
+            "pivot_m": pivot,
+            "offset_m": values[0:3],
+            "scale": values[3:5],
+            "skew": values[5:7],
+            "tilt": values[7:9],
+            "backlash_m": values[9:11].clip(min=0),
+            "std": {names[i]: float(f"{error[i]:.2g}") for i in np.flatnonzero(fitted)},
+        }
+        for values, error, fitted, pivot, gain in zip(
+            model.antennas, errors, model.fitted, model.pivots, gains_db, strict=True
+        )
+    ]
+
+
+def _unresolved(model: RigModel) -> list[str]:
+    """For each kind of error, how many combinations over the antennas stay open, and with what."""
+    columns = np.arange(model.fitted.size).reshape(model.fitted.shape)
+    kinds = {kind: columns[model.fitted[:, index], index] for index, kind in enumerate(KINDS)}
+    shared = np.arange(model.fitted.size, len(model.values)).reshape(-1, 5)
+    others = kinds | {
+        "the sources' positions": shared[:, :3].ravel(),
+        "the common phase": shared[:, 4],
+    }
+    covariance = model.covariance
+    spread = np.sqrt(np.abs(np.diag(covariance)))
+    lines = []
+    for kind, own in kinds.items():
+        variances, vectors = np.linalg.eigh(covariance[np.ix_(own, own)])
+        if not (count := int((variances > _OPEN).sum())):
+            continue
+        # How each other unknown varies with the open combinations, as a correlation.
+        open_ones = vectors[:, -count:] / np.sqrt(variances[-count:])
+        links = np.linalg.norm(covariance[:, own] @ open_ones, axis=1) / spread
+        partners = [n for n, at in others.items() if n != kind and links[at].max(initial=0) > 0.3]
+        which = "" if count == len(own) else f" in {count} of {len(own)} combinations of antennas"
+        why = f"not separated from {', '.join(partners)}" if partners else "not measured"
+        if kind in STAGE_ERRORS and kind.startswith("backlash") and not partners:
+            why = "not seen from both sides"
+        lines.append(f"{kind}{which}: {why}")
+    return lines

@@ -1,0 +1,247 @@
+"""Scans as CSV tables and Touchstone files."""
+
+import io
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nfma_calibration.errors import naming
+from nfma_calibration.journal import refuse_existing
+from nfma_calibration.scans import Scan, band_text, check_size, same_frequencies
+from nfma_calibration.waves import Complexes, Floats, Indices
+from nfma_core.errors import InputError
+from nfma_core.tables import ANGLE, FREQUENCY, LENGTH, PLAIN, Table, read_table, write_table
+from nfma_core.text import FilePath, make_folder, read_text, write_file
+
+MAX_PORTS = 99
+
+_TOUCHSTONE_NAME = re.compile(r"\.([ghsyz]\d+p|ts)", re.IGNORECASE)
+_MAGNITUDES = ("magnitude", "mag", "amplitude", "gain", "s21", "s21_mag", "s21_magnitude")
+_PHASES = ("phase", "angle", "s21", "s21_phase")
+
+
+def ports_of(parameter: str) -> tuple[int, int]:
+    """The receiving and the driven port of a name like S21, or S12_1 past nine ports."""
+    found = re.fullmatch(r"S(?:([1-9])([1-9])|([1-9]\d?)_([1-9]\d?))", parameter.strip().upper())
+    ports = [int(port) for port in found.groups() if port] if found else [0, 0]
+    if ports[0] == ports[1]:
+        raise InputError(f"{parameter!r} is not a transmission parameter; write one like S21")
+    return ports[0], ports[1]
+
+
+def read_touchstone(path: FilePath, *, parameter: str = "S21") -> tuple[Floats, Complexes]:
+    """The frequencies in Hz and one transmission of a Touchstone 1 or 2 file."""
+    # Not skrf.Network(path), which first tries to unpickle the file.
+    from skrf.io.touchstone import Touchstone
+
+    (receiver, source), content = ports_of(parameter), read_text(path)
+    counts = re.findall(r"(?im)^[ \t]*\[number of ports\]\s*(\d{1,99})", content)
+    if any(int(n) > MAX_PORTS for n in counts + re.findall(r"\d+", Path(path).suffix)):
+        raise InputError(f"{path}: more than the limit of {MAX_PORTS} ports")
+    if not re.search(r"(?m)^[ \t]*#", content):  # the reader would assume GHz and degrees
+        raise InputError(f"{path}: has no option line like '# Hz S RI R 50'; is it Touchstone?")
+    text = io.StringIO(content)
+    text.name = Path(path).name
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            file = Touchstone(text)
+    except Exception as error:  # the reader lets through whatever its parsing raises
+        hint = "it may be cut short, or its name may give the wrong number of ports"
+        if re.search(r"(?m)^[^!\n]*\d,\d", content):
+            hint = "write numbers with a decimal point, and separate them by spaces"
+        raise InputError(f"{path}: not readable as Touchstone ({error!s:.100}); {hint}") from None
+    if file.rank == 1:
+        raise InputError(
+            f"{path}: a one-port file has no transmission; save S21 in a two-port file (.s2p)"
+        )
+    if max(receiver, source) > file.rank:
+        raise InputError(f"{path}: has {file.rank} ports, so no {parameter}")
+    if not len(file.f) or file.frequency_nb not in (None, len(file.f)):
+        raise InputError(f"{path}: has only {len(file.f)} frequencies; it may be cut short")
+    if file.s_flat.shape[1] not in (file.rank**2, file.rank * (file.rank + 1) // 2):
+        raise InputError(f"{path}: has too few numbers for {file.rank} ports")
+    # After a falling frequency, the reader takes the rest for noise data, of five columns.
+    if (np.diff(file.f) <= 0).any() or (file.noise is not None and file.noise.shape[1] != 5):
+        raise InputError(f"{path}: its frequencies must rise from line to line")
+    trace = file.s[:, receiver - 1, source - 1]
+    if not (np.isfinite(trace).all() and np.isfinite(file.f).all()):
+        raise InputError(f"{path}: holds a value that is not a finite number")
+    return file.f, trace
+
+
+def read_foreign(path: Path) -> Scan:
+    if _TOUCHSTONE_NAME.fullmatch(path.suffix):
+        read_touchstone(path)
+        raise InputError(
+            f"{path}: a Touchstone file holds one site and no position; "
+            "give a CSV index with the columns file, y_mm, z_mm"
+        )
+    table = read_table(path / "index.csv" if path.is_dir() else path, ["y", "z"])
+    sites = np.column_stack([table.numbers("y", LENGTH), table.numbers("z", LENGTH)])
+    antennas = antenna_column(table)
+    if table.has("file") and not _named(table, ("frequency", "freq", "f"), FREQUENCY):
+        rows, frequencies, traces = _indexed_files(table)
+    else:
+        rows, frequencies, traces = _rows_by_site(table, sites, antennas)
+    simulated = table.has("simulated") and bool(table.numbers("simulated").any())
+    with naming(table.path):
+        return Scan(frequencies, sites[rows], traces, antennas=antennas[rows], simulated=simulated)
+
+
+def antenna_column(table: Table) -> Indices:
+    """Each row's antenna, from 0; tables count from 1."""
+    if not table.has("antenna"):
+        return np.zeros(len(table), dtype=np.intp)
+    values = table.numbers("antenna")
+    for row in np.flatnonzero((values < 1) | (values > 1e6) | (values % 1 != 0))[:1]:
+        raise InputError(f"{table.path}: line {table.lines[row]}: number the antennas from 1")
+    return values.astype(np.intp) - 1
+
+
+def _named(table: Table, names: Iterable[str], units: Mapping[str, float] = PLAIN) -> str | None:
+    return next((name for name in names if table.has(name, units)), None)
+
+
+def _values(table: Table) -> Complexes:
+    real = _named(table, ("re", "real", "s21_re", "s21_real", "re_s21"))
+    imaginary = _named(table, ("im", "imag", "imaginary", "s21_im", "s21_imag", "im_s21"))
+    if real and imaginary:
+        return np.asarray(table.numbers(real) + 1j * table.numbers(imaginary))
+    level = _named(table, ("db", *(f"{name}_db" for name in _MAGNITUDES)))
+    linear = _named(table, _MAGNITUDES[:3])
+    phase = _named(table, _PHASES, ANGLE)
+    if not ((level or linear) and (phase or table.has("deg"))):
+        raise InputError(
+            f"{table.path}: needs the columns re and im, or magnitude_db and phase_deg"
+        )
+    radians = table.numbers(phase, ANGLE) if phase else np.radians(table.numbers("deg"))
+    magnitudes = table.numbers(level or str(linear))
+    for row in np.flatnonzero(magnitudes > 1000 if level else magnitudes < 0)[:1]:
+        raise InputError(
+            f"{table.path}: line {table.lines[row]}: {magnitudes[row]:g} is no magnitude; "
+            "a column in decibels is named magnitude_db"
+        )
+    return np.asarray((10 ** (magnitudes / 20) if level else magnitudes) * np.exp(1j * radians))
+
+
+def _rows_by_site(
+    table: Table, sites: Floats, antennas: Indices
+) -> tuple[Indices, Floats, Complexes]:
+    """The first row of each site, in sorted order, and the rows arranged as (N, F)."""
+    column = _named(table, ("freq", "f"), FREQUENCY) or "frequency"
+    hertz, values = table.numbers(column, FREQUENCY), _values(table)
+    visits = [table.numbers("visit")] if table.has("visit") else []
+    site = np.zeros(len(table), dtype=np.intp)
+    for key in (*visits, antennas, *sites.round(9).T[::-1]):
+        labels = np.unique(key, return_inverse=True)[1]
+        _, rows, site = np.unique(site * len(table) + labels, True, True)
+    frequencies, frequency, shared_by = np.unique(hertz.round(), False, True, True)
+
+    def place(row: Any) -> str:
+        y, z = sites[row] * 1e3
+        return f"the site y = {y:g} mm, z = {z:g} mm"
+
+    cell = site * len(frequencies) + frequency
+    order = np.argsort(cell, kind="stable")
+    for repeat in np.flatnonzero(np.diff(cell[order]) == 0)[:1]:
+        first, second = order[repeat : repeat + 2]
+        raise InputError(
+            f"{table.path}: lines {table.lines[first]} and {table.lines[second]} both hold "
+            f"{place(first)} at {hertz[first] / 1e9:.9g} GHz; keep one, or if a spreadsheet "
+            "rounded the frequencies, save them with all digits"
+        )
+    if missing := len(rows) * len(frequencies) - len(table):
+        rarest = shared_by.argmin()
+        if shared_by[rarest] <= len(rows) / 2:
+            row = (frequency == rarest).argmax()
+            raise InputError(
+                f"{table.path}: the frequency grids differ: line {table.lines[row]} has "
+                f"{hertz[row] / 1e9:.12g} GHz at {place(row)}, which "
+                f"{len(rows) - shared_by[rarest]} of {len(rows)} sites lack; use one grid for all"
+            )
+        short = np.bincount(site).argmin()
+        lacking = np.setdiff1d(frequencies, frequencies[frequency[site == short]])
+        raise InputError(
+            f"{table.path}: {missing} point{'s are' if missing > 1 else ' is'} missing, such as "
+            f"{place(rows[short])} at {lacking[0] / 1e9:.9g} GHz; add the rows or remove the site"
+        )
+    return rows, frequencies, values[order].reshape(len(rows), -1)
+
+
+def _indexed_files(table: Table) -> tuple[Indices, Floats, Complexes]:
+    names = [name.replace("\\", "/") for name in table.texts("file")]
+    parameters = table.texts("parameter") if table.has("parameter") else [""] * len(table)
+    grid = np.empty(0)
+    traces: list[Complexes] = []
+    seen: dict[tuple[str, str], int] = {}
+    for line, name, parameter in zip(table.lines, names, parameters, strict=True):
+        with naming(f"{table.path}: line {line}"):
+            parameter = parameter.upper() or "S21"
+            if not name:
+                raise InputError("the file's name is missing")
+            if (other := seen.setdefault((name, parameter), line)) != line:
+                raise InputError(f"{name} stands in line {other} too; give each site its own file")
+            frequencies, trace = read_touchstone(
+                Path(table.path).parent / name, parameter=parameter
+            )
+            if not traces:
+                grid = frequencies
+                check_size(len(table), len(grid))
+            if not same_frequencies(frequencies, grid):
+                raise InputError(
+                    f"the frequency grids differ: {name} has {band_text(frequencies)}, "
+                    f"{names[0]} has {band_text(grid)}; use one grid for all"
+                )
+            traces.append(trace)
+    return np.arange(len(table)), grid, np.array(traces)
+
+
+def _site_columns(scan: Scan) -> tuple[list[str], list[list[float]]]:
+    header, rows = ["y_mm", "z_mm"], ((scan.positions_m * 1e3).round(6) + 0.0).tolist()
+    if scan.antennas.any():
+        header.append("antenna")
+        rows = [[*row, antenna + 1] for row, antenna in zip(rows, scan.antennas, strict=True)]
+    if scan.simulated:
+        return [*header, "simulated"], [[*row, 1] for row in rows]
+    return header, rows
+
+
+def write_csv(scan: Scan, path: Path) -> None:
+    refuse_existing(path)
+    header, sites = _site_columns(scan)
+    if len(set(map(tuple, sites))) < len(sites):
+        header.append("visit")
+        visits: Counter[tuple[float, ...]] = Counter()
+        for site in sites:
+            visits[tuple(site)] += 1
+            site.append(visits[tuple(site)])
+    rows = (
+        [*site[:2], hertz, value.real, value.imag, *site[2:]]
+        for site, trace in zip(sites, scan.transmission, strict=True)
+        for hertz, value in zip(scan.frequencies_hz.tolist(), trace.tolist(), strict=True)
+    )
+    write_table(path, [*header[:2], "frequency_hz", "re", "im", *header[2:]], rows)
+
+
+def write_touchstones(scan: Scan, folder: Path) -> None:
+    names = [f"site-{number:05}.s2p" for number in range(1, len(scan) + 1)]
+    for name in ("index.csv", *names):
+        refuse_existing(folder / name, "choose another folder")
+    make_folder(folder)
+    header, sites = _site_columns(scan)
+    for name, site, trace in zip(names, sites, scan.transmission, strict=True):
+        lines = [
+            f"! y = {site[0]} mm, z = {site[1]} mm{', simulated' * scan.simulated}",
+            "! Only S21 is known; the other parameters are written as 0.",
+            "# Hz S RI R 50",
+        ]
+        for hertz, value in zip(scan.frequencies_hz.tolist(), trace.tolist(), strict=True):
+            lines.append(f"{hertz!r} 0 0 {value.real!r} {value.imag!r} 0 0 0 0")
+        write_file(folder / name, "\n".join(lines) + "\n")
+    rows = ([name, *site] for name, site in zip(names, sites, strict=True))
+    write_table(folder / "index.csv", ["file", *header], rows)

@@ -1,0 +1,258 @@
+"""The scan file: a JSON header line, then a line for each point, only ever appended to."""
+
+import hashlib
+import json
+import math
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Self
+
+import numpy as np
+from filelock import FileLock, Timeout
+from pydantic import Field, model_validator
+
+from nfma_calibration.calibration import Calibration
+from nfma_calibration.scans import Scan
+from nfma_calibration.waves import Complexes, Floats, delays_and_values, middle, wavenumbers
+from nfma_core.documents import FROM_ARRAY, Count, Document, Number, parse
+from nfma_core.errors import InputError, NfmaError
+from nfma_core.text import FilePath, read_text, write_file
+from nfma_hardware import Rig
+
+MAX_JOURNAL_BYTES = 1_000_000_000
+_LARGEST_SAFE_DRIFT_STEP = math.pi / 2
+
+_Pair = Annotated[tuple[Number, Number], FROM_ARRAY]
+_Numbers = Annotated[tuple[Number, ...], Field(min_length=1), FROM_ARRAY]
+
+
+class Header(Document):
+    """The job. A stop is one site, or a position for each antenna; stops are in visiting order."""
+
+    started: str
+    instrument: str
+    simulated: bool
+    reference_every: Count = Field(ge=0)
+    rig: Rig
+    calibration: Calibration | None = None
+    frequencies_hz: _Numbers
+    stops_m: Annotated[tuple[tuple[_Pair, ...], ...], Field(min_length=1), FROM_ARRAY]
+
+    @model_validator(mode="after")
+    def _check_stops(self) -> Self:
+        if {len(stop) for stop in self.stops_m} not in ({1}, {len(self.rig.antennas)}):
+            raise ValueError("stops_m: each stop needs one position, or one for each antenna")
+        return self
+
+
+class _Line(Document):
+    stop: Count | None = Field(default=None, ge=0)
+    session: Count
+    time_s: Number
+    antenna: Count = Field(ge=0)
+    commanded_m: _Pair
+    read_back_m: _Pair
+    approach: _Pair
+    re: _Numbers
+    im: _Numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """One trace. `stop` is None at the reference site; `session` rises with each resume."""
+
+    stop: int | None
+    session: int
+    time_s: float
+    antenna: int
+    commanded_m: list[float]
+    read_back_m: list[float]
+    approach: list[float]
+    trace: Complexes
+
+
+@dataclass
+class Journal:
+    header: Header
+    points: list[Point] = field(default_factory=list)
+    source: object = "the scan"
+
+    def key(self, stop: int | None, antenna: int) -> tuple[int | None, int]:
+        """A point's stop, and its row in that stop."""
+        return stop, antenna if len(self.header.stops_m[0]) > 1 else 0
+
+    @property
+    def total(self) -> int:
+        return len(self.header.stops_m) * len(self.header.stops_m[0])
+
+    @property
+    def measured(self) -> set[tuple[int | None, int]]:
+        return {self.key(p.stop, p.antenna) for p in self.points if p.stop is not None}
+
+    def to_scan(self, *, remove_drift: bool = True) -> Scan:
+        header, points = self.header, [p for p in self.points if p.stop is not None]
+        if not points:
+            raise InputError(f"{self.source}: holds no point yet; go on with `nfma scan --resume`")
+        traces, drift_deg, warnings = np.array([p.trace for p in points]), None, []
+        if len(points) < self.total:
+            warnings.append(
+                f"the scan has only {len(points)} of its {self.total} points; "
+                "`nfma scan --resume` measures the rest"
+            )
+        references = [p for p in self.points if p.stop is None]
+        if remove_drift and references:
+            k = wavenumbers(header.frequencies_hz)
+            (level, phase, delay), step = _drift(references, points, k)
+            traces /= np.exp((level + 1j * phase)[:, None] - 1j * np.outer(delay, k - middle(k)))
+            drift_deg = math.degrees(np.ptp(phase))
+            if step > _LARGEST_SAFE_DRIFT_STEP:
+                warnings.append(
+                    f"the phase drifted {math.degrees(step):.0f} degrees between two visits to the "
+                    "reference site, too fast to follow; lower --reference-every, and check that "
+                    "source and receiver share a clock"
+                )
+        return Scan(
+            header.frequencies_hz,
+            [p.read_back_m for p in points],
+            traces,
+            antennas=[p.antenna for p in points],
+            commanded_m=[p.commanded_m for p in points],
+            approach=[p.approach for p in points],
+            rig=header.rig,
+            instrument=header.instrument,
+            simulated=header.simulated,
+            calibration=header.calibration,
+            drift_deg=drift_deg,
+            warnings=warnings,
+        )
+
+
+def _drift(references: list[Point], points: list[Point], k: Floats) -> tuple[Floats, float]:
+    """Log level, phase and delay at each point's time (3, N), and the largest phase step.
+
+    An instrument may have been restarted between sessions, so each stands alone.
+    """
+    strongest = max(references, key=lambda p: float(np.abs(p.trace).sum())).antenna
+    visits = [p for p in references if p.antenna == strongest]
+    delays, values = delays_and_values(np.array([p.trace for p in visits]), k)
+    drift, step = np.zeros((3, len(points))), 0.0
+    if not values.all():  # a dead receiver says nothing of drift
+        return drift, step
+    delays, values = delays - delays[0], values / values[0]
+    for session in {p.session for p in visits}:
+        known = [row for row, p in enumerate(visits) if p.session == session]
+        rows = [row for row, p in enumerate(points) if p.session == session]
+        phases = np.unwrap(np.angle(values[known]))
+        step = max(step, np.abs(np.diff(phases)).max(initial=0))
+        times, then = [visits[row].time_s for row in known], [points[row].time_s for row in rows]
+        for index, series in enumerate([np.log(np.abs(values[known])), phases, delays[known]]):
+            drift[index, rows] = np.interp(then, times, series)
+    return drift, step
+
+
+def is_journal(path: FilePath) -> bool:
+    with suppress(OSError), Path(path).open("rb") as file:
+        return file.read(16).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
+    return False
+
+
+def protect(path: FilePath) -> None:
+    """Refuse an output name that holds a scan file."""
+    with suppress(OSError):
+        if Path(path).is_file():
+            with Path(path).open("rb") as file:
+                if b'"started"' in file.read(40):
+                    refuse_existing(path)
+
+
+def read(path: FilePath) -> Journal:
+    """Read a scan file. A line that a crash tore is passed over: its point counts as missing."""
+    try:
+        text = read_text(path, max_bytes=MAX_JOURNAL_BYTES)
+    except InputError:
+        if not is_journal(path) or Path(path).stat().st_size > MAX_JOURNAL_BYTES:
+            raise
+        text = Path(path).read_bytes().decode(errors="replace")  # a power cut can leave zeros
+    lines = text.lstrip().split("\n")
+    del text
+    if not lines[0].startswith("{") or '"format"' not in lines[0]:
+        raise InputError(f"{path}: not a scan file of `nfma scan`, whose first line is its header")
+    header = Header.from_dict(parse(lines[0], "json", path), path)
+    journal, seen = Journal(header, source=path), set()
+    for number, line in enumerate(lines[1:], 2):
+        try:
+            data = json.loads(line)
+        except (ValueError, RecursionError):
+            continue
+        place = f"{path}: line {number}"
+        found = _Line.from_dict(data, place)
+        if (
+            {len(found.re), len(found.im)} != {len(header.frequencies_hz)}
+            or (found.stop or 0) >= len(header.stops_m)
+            or found.antenna >= len(header.rig.antennas)
+        ):
+            raise InputError(f"{place}: its stop, antenna or length does not match the header")
+        if found.stop is not None and journal.key(found.stop, found.antenna) in seen:
+            raise InputError(f"{place}: repeats an earlier point; remove one of the two")
+        seen.add(journal.key(found.stop, found.antenna))
+        trace = np.array(found.re) + 1j * np.array(found.im)
+        fields = found.model_dump(mode="json", exclude={"format", "re", "im"})
+        journal.points.append(Point(**fields, trace=trace))
+    return journal
+
+
+def refuse_existing(path: FilePath, cure: str = "choose another name") -> None:
+    if os.path.lexists(path):
+        raise InputError(f"{path}: exists, and a scan is never overwritten; {cure}")
+
+
+@contextmanager
+def held(path: FilePath) -> Iterator[None]:
+    """Keep other processes from scanning into this file. The system frees the lock on a kill."""
+    name = hashlib.sha256(os.fsencode(os.path.normcase(Path(path).resolve()))).hexdigest()[:20]
+    try:
+        lock = FileLock(Path(tempfile.gettempdir(), f"nfma-scan-{name}.lock")).acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"{path}: another scan is writing to it; end that one first") from None
+    with lock:
+        yield
+
+
+def create(path: FilePath, header: Header) -> None:
+    write_file(path, json.dumps(header.to_dict()) + "\n")
+    with suppress(OSError):  # Windows cannot open a folder, and some file systems cannot sync one
+        folder = os.open(Path(path).resolve().parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+@contextmanager
+def appending(path: FilePath) -> Iterator[Callable[[Point], None]]:
+    """Gives a function that returns once a point is on the disk."""
+    with Path(path).open("a+b", buffering=0) as file:
+
+        def write(data: bytes) -> None:
+            try:
+                while data:
+                    data = data[file.write(data) :]
+                os.fsync(file.fileno())
+            except OSError as error:
+                raise NfmaError(
+                    f"{path}: cannot write it: {error.strerror}; earlier points are kept"
+                ) from None
+
+        def append(point: Point) -> None:
+            fields = {name: value for name, value in vars(point).items() if name != "trace"}
+            trace = {"re": point.trace.real.tolist(), "im": point.trace.imag.tolist()}
+            write(json.dumps(fields | trace, separators=(",", ":")).encode() + b"\n")
+
+        file.seek(-1, os.SEEK_END)
+        if file.read(1) != b"\n":
+            write(b"\n")  # closes a torn line
+        yield append

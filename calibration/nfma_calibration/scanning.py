@@ -1,0 +1,206 @@
+"""Visit sites and measure, so that a scan can be cut off at any moment and go on."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from datetime import UTC, datetime
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nfma_calibration import journal as files
+from nfma_calibration.calibration import Calibration
+from nfma_calibration.instruments import Instrument
+from nfma_calibration.journal import Header, Journal, Point
+from nfma_calibration.scans import Scan, band_text, check_size, same_frequencies
+from nfma_calibration.sites import MAX_STOPS
+from nfma_calibration.waves import Floats
+from nfma_core.errors import InputError
+from nfma_core.text import FilePath, check_writable
+from nfma_hardware import NoPlanError, Plan, Rig, Testbed
+from nfma_hardware.planning.targets import as_array
+from nfma_hardware.planning.tour import short_tour
+
+# Called with the fraction of the work that is done.
+Progress = Callable[[float], object]
+
+RESUME_CURE = "add --resume to go on with it, or choose another name"
+_RUN_UP_M = 1e-3
+
+
+def scan(
+    testbed: Testbed,
+    instrument: Instrument,
+    sites_m: ArrayLike,
+    *,
+    path: FilePath | None = None,
+    both_ways: bool = False,
+    reference_every: int = 20,
+    calibration: Calibration | None = None,
+    progress: Progress | None = None,
+) -> Scan:
+    """Measure at sites (N, 2), or with every antenna at poses (N, antennas, 2), in a short tour.
+
+    The rig is homed first if its position is unknown. With a `path`, each point is on the disk
+    before the next move. `both_ways` repeats the tour backwards, which shows backlash. The
+    middle site is revisited every `reference_every` stops to remove drift; 0 turns that off.
+    With a `calibration`, the sites are true positions.
+    """
+    stops = as_stops(testbed.rig, sites_m)
+    home = testbed.rig.home_m[: stops.shape[1]]
+    stops = stops[short_tour(home.ravel(), stops.reshape(len(stops), -1))]
+    if both_ways:
+        stops = np.concatenate([stops, stops[-2::-1]])
+    check_size(stops.size // 2, len(instrument.frequencies_hz))
+    job = {
+        "started": datetime.now(UTC).isoformat(timespec="seconds"),
+        "instrument": instrument.description,
+        "simulated": testbed.simulated or instrument.simulated,
+        "reference_every": reference_every,
+        "rig": testbed.rig,
+        "calibration": calibration,
+        "frequencies_hz": instrument.frequencies_hz,
+        "stops_m": stops,
+    }
+    journal = Journal(Header.from_dict(job, "scan"))
+    with ExitStack() as stack:
+        if path is not None:
+            stack.enter_context(files.held(path))
+            files.refuse_existing(path, RESUME_CURE)
+            check_writable(path)
+        scanner = _Scanner(testbed, instrument, journal)
+        scanner.prepare(home=bool(testbed.unknown))
+        if path is not None:
+            files.create(path, journal.header)
+            scanner.store = stack.enter_context(files.appending(path))
+        return scanner.finish(progress)
+
+
+def resume_scan(
+    testbed: Testbed, instrument: Instrument, path: FilePath, *, progress: Progress | None = None
+) -> Scan:
+    """Home, and measure what a scan file still lacks. Its sites and calibration are in the file."""
+    with files.held(path):
+        journal = files.read(path)
+        check_resumable(journal, testbed.rig, instrument, testbed.simulated)
+        if len(journal.measured) == journal.total:
+            return journal.to_scan()
+        check_writable(path)
+        scanner = _Scanner(testbed, instrument, journal)
+        scanner.prepare(home=True)
+        with files.appending(path) as scanner.store:
+            return scanner.finish(progress)
+
+
+def as_stops(rig: Rig, sites_m: ArrayLike) -> Floats:
+    """Sites or poses as (stops, 1 or antennas, 2)."""
+    sites = as_array(sites_m, "sites_m", most_dimensions=3)
+    if len(sites) > MAX_STOPS:
+        raise InputError(f"{len(sites)} sites are past the limit of {MAX_STOPS}")
+    if sites.ndim == 3 and sites.shape[1] != len(rig.antennas):
+        raise InputError(f"a pose needs a position for each of the {len(rig.antennas)} antennas")
+    return sites.reshape(len(sites), -1, 2)
+
+
+def check_instrument(rig: Rig, instrument: Instrument) -> None:
+    if not (rig.virtual or instrument.tells_antennas_apart):
+        raise InputError(
+            f"the rig has {len(rig.antennas)} antennas, so the analyser needs an RF switch; "
+            "give one (--switch FILE.py:FUNCTION)"
+        )
+
+
+def check_resumable(journal: Journal, rig: Rig, instrument: Instrument, simulated: bool) -> None:
+    header, band = journal.header, np.array(journal.header.frequencies_hz)
+    if header.simulated != (simulated or instrument.simulated):
+        was = "as a simulation" if header.simulated else "on real hardware"
+    elif header.rig.fingerprint != rig.fingerprint:
+        was = f"on the rig {header.rig.name!r}, with other origins, travel or steps"
+    elif not same_frequencies(band, instrument.frequencies_hz):
+        was = f"with {band_text(band)}, not {band_text(instrument.frequencies_hz)}"
+    elif header.instrument != instrument.description:
+        was = f"with the instrument {header.instrument!r}, not {instrument.description!r}"
+    else:
+        return
+    raise InputError(f"{journal.source}: was begun {was}; resume it so, or start a new scan")
+
+
+class _Scanner:
+    """One session of a scan."""
+
+    def __init__(self, testbed: Testbed, instrument: Instrument, journal: Journal) -> None:
+        check_instrument(testbed.rig, instrument)
+        self.store: Callable[[Point], None] = lambda point: None
+        self._testbed, self._instrument, self._journal = testbed, instrument, journal
+        self._calibration = journal.header.calibration
+        if self._calibration:
+            self._calibration.check(testbed.rig, simulated=testbed.simulated)
+        self._stops, self._done = np.array(journal.header.stops_m), journal.measured
+        self._poses = self._stops.shape[1] > 1
+        self._session = 1 + max((point.session for point in journal.points), default=0)
+        self._approach, self._began = np.zeros((len(testbed.rig.antennas), 2)), instrument.now()
+
+        rows, every = range(self._stops.shape[1]), journal.header.reference_every
+        left = [s for s in range(len(self._stops)) if any((s, r) not in self._done for r in rows)]
+        flat = self._stops.reshape(len(self._stops), -1)
+        self._reference = self._stops[np.abs(flat - flat.mean(0)).sum(1).argmin()]
+        self._visits: list[int | None] = [None] if every else []
+        for count, stop in enumerate(left, 1):
+            due = every and (count % every == 0 or count == len(left))
+            self._visits += [stop, None] if due else [stop]
+
+    def prepare(self, *, home: bool) -> None:
+        """Home if asked, and check the whole job before its first move."""
+        if home and self._testbed.rig.homing_steps():
+            self._testbed.home()
+        job = np.array([self._reference if v is None else self._stops[v] for v in self._visits])
+        self._testbed.visit(job if self._poses else job[:, 0], keep_order=True)
+
+    def finish(self, progress: Progress | None) -> Scan:
+        for count, stop in enumerate(self._visits, 1):
+            self._visit(stop)
+            if progress:
+                progress(count / len(self._visits))
+        return self._journal.to_scan()
+
+    def _visit(self, stop: int | None) -> None:
+        testbed = self._testbed
+        target = self._reference if stop is None else self._stops[stop]
+        plan = self._plan(target)
+        if self._calibration:
+            target = self._calibration.commanded_m(target, testbed.rig, antennas=plan.antennas)
+            plan = self._plan(target)
+        if stop is None:
+            # Always from the same side, or backlash would pass for drift.
+            lowest = testbed.rig.boxes_m[list(plan.antennas), 0::2]
+            with suppress(InputError, NoPlanError):
+                self._follow(self._plan(np.maximum(target - _RUN_UP_M, lowest)))
+            plan = self._plan(target)
+        reached = self._follow(plan)
+        for row, antenna in enumerate(plan.antennas):
+            if (stop, row) in self._done:
+                continue
+            began = self._instrument.now()
+            trace = self._instrument.measure(antenna)
+            seconds = (began + self._instrument.now()) / 2 - self._began
+            testbed.verify()  # a trace counts only if the rig stood still for it
+            point = Point(
+                stop=stop,
+                session=self._session,
+                time_s=seconds,
+                antenna=antenna,
+                commanded_m=target[row].tolist(),
+                read_back_m=reached[row].tolist(),
+                approach=self._approach[antenna].tolist(),
+                trace=trace,
+            )
+            self.store(point)
+            self._journal.points.append(point)
+
+    def _plan(self, target: Floats) -> Plan:
+        return self._testbed.plan(target, keep_order=self._poses)
+
+    def _follow(self, plan: Plan) -> Floats:
+        reached = self._testbed.follow(plan).positions_m
+        for move in np.diff(plan.waypoints_m, axis=0):
+            self._approach = np.where(np.abs(move) > 1e-9, np.sign(move), self._approach)
+        return reached

@@ -1,0 +1,176 @@
+"""Choose sites from the measurements themselves, with no model of the channel."""
+
+import math
+import numbers
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nfma_calibration.scans import Scan
+from nfma_calibration.waves import Complexes, middle
+from nfma_core.documents import Count, Number
+from nfma_core.errors import InputError
+from nfma_core.layout import Layout
+
+MAX_SELECTED = 1024
+
+_WORK = 4e8  # values scored in one search; a count, so that results do not depend on the machine
+_MOST_ROUNDS = 120
+_MOST_COMPARED = 2_000_000
+_SPACING_TOLERANCE_M = 1e-9
+
+
+class Selection(Layout):
+    """A layout of measured sites; `objective` is its worst gain on the data that chose it.
+
+    A trial choice from every other frequency scored `trial_objective` on those and
+    `held_out_objective` on the rest. `sites` are rows of the scan, from 0.
+    """
+
+    sites: tuple[Count, ...]
+    centre_hz: Number
+    trial_objective: Number | None = None
+    held_out_objective: Number | None = None
+    simulated: bool = False
+    commanded: bool = True  # measured at these very commands, so no calibration applies
+
+
+def select(
+    scan: Scan, antennas: int, *, min_spacing_m: float, phase_only: bool = False, seed: int = 0
+) -> Selection:
+    """The sites with the best worst-frequency gain under phase shifts set at the middle frequency.
+
+    Gain is |sum of the shifted values| / `antennas`, with each frequency scaled by the scan's RMS
+    there, so strong sites can lift it above 1. `phase_only` sets every amplitude to 1. In a
+    scan by several antennas, each gets at most one site, and rows are in antenna order.
+    """
+    if not isinstance(antennas, numbers.Integral) or not 1 <= antennas <= MAX_SELECTED:
+        raise InputError(f"antennas must be a whole number from 1 to {MAX_SELECTED}")
+    if not 0 <= min_spacing_m < math.inf:
+        raise InputError("the spacing must be finite and not negative")
+    owners = len(np.unique(scan.antennas))
+    if antennas > (owners if owners > 1 else len(scan)):
+        what = f"was taken by {owners} antennas" if owners > 1 else f"has {len(scan)} sites"
+        raise InputError(f"the scan {what}, too few for {antennas} antennas")
+    frequencies, peak = scan.frequencies_hz, np.abs(scan.transmission).max()
+    if not peak:
+        raise InputError("the scan holds only zeros")
+    centre = int(np.abs(frequencies - middle(frequencies)).argmin())
+    values = scan.transmission / peak
+    sizes = np.abs(values) if phase_only else np.sqrt((np.abs(values) ** 2).mean(0))
+    shifts = -np.angle(values[:, centre])
+    values = values / np.maximum(sizes, 1e-150) * np.exp(1j * shifts)[:, None]
+
+    def choose(columns: NDArray[np.bool_]) -> list[int]:
+        return _Chooser(scan, values[:, columns], antennas, min_spacing_m, seed).best()
+
+    def worst(sites: list[int], columns: NDArray[np.bool_]) -> float:
+        return float(np.abs(values[sites][:, columns].mean(0)).min())
+
+    everything = np.ones(len(frequencies), dtype=bool)
+    sites, trial = choose(everything), {}
+    if len(frequencies) > 2:
+        used = np.arange(len(frequencies)) % 2 == centre % 2
+        tried = choose(used)
+        trial = {"trial_objective": worst(tried, used), "held_out_objective": worst(tried, ~used)}
+        sites = max(sites, tried, key=lambda rows: worst(rows, everything))
+    sites.sort(key=lambda row: (scan.antennas[row], row))
+    result = {
+        "positions_m": scan.positions_m[sites],
+        "objective": worst(sites, everything),
+        "method": "select, phases only" if phase_only else "select",
+        "seed": seed,
+        "phase_shifts_deg": np.degrees(shifts[None, sites]) % 360,
+        "sites": sites,
+        "centre_hz": float(frequencies[centre]),
+        "simulated": scan.simulated,
+    }
+    return Selection.from_dict(result | trial)
+
+
+class _Chooser:
+    """Greedy choice and swaps, repeated from fresh starts and from parts of the best so far."""
+
+    def __init__(
+        self, scan: Scan, values: Complexes, count: int, spacing_m: float, seed: int
+    ) -> None:
+        self._values = np.ascontiguousarray(values.T, dtype=np.complex64)  # (F, N)
+        self._places = scan.positions_m @ np.array([1, 1j])
+        self._owners = scan.antennas if np.ptp(scan.antennas) else np.arange(len(scan))
+        self._count, self._spacing = count, max(spacing_m, 1e-6)
+        self._random, self._work = np.random.default_rng(seed), 0
+
+    def best(self) -> list[int]:
+        best: list[int] = []
+        top, starts = -1.0, self._promising()
+        for attempt in range(_MOST_ROUNDS):
+            if best and attempt % 2:
+                keep = self._random.integers(self._count // 4, self._count)
+                start = self._random.permutation(best)[:keep].tolist()
+            else:
+                start = [starts[attempt // 2 % len(starts)]]
+            sites = self._filled(start) or self._packed(attempt)
+            if sites and (score := self._swap(sites)) > top:
+                best, top = sites, score
+            if self._work > _WORK and attempt:
+                break
+        if not best:
+            raise InputError(
+                f"found no {self._count} sites that are {self._spacing * 1e3:g} mm apart; "
+                "use fewer antennas or a smaller spacing"
+            )
+        return best
+
+    def _promising(self) -> list[int]:
+        """Sites by how many others agree with them over the band, the best first."""
+        count = len(self._places)
+        sample = self._random.permutation(count)[: _MOST_COMPARED // count + 1]
+        shapes = self._values[:, sample]
+        shapes = shapes.conj() / np.maximum(np.linalg.norm(shapes, axis=0), 1e-30)
+        agreement = np.sort((shapes.T @ self._values).real, axis=1)[:, -4 * self._count :].sum(1)
+        return list(sample[np.argsort(-agreement, kind="stable")].tolist())
+
+    def _excluded_by(self, site: int) -> NDArray[np.bool_]:
+        near = np.abs(self._places - self._places[site]) < self._spacing - _SPACING_TOLERANCE_M
+        return np.asarray(near | (self._owners == self._owners[site]))
+
+    def _best_addition(self, sites: list[int], free: NDArray[np.bool_]) -> tuple[int, float]:
+        self._work += self._values.size
+        total = self._values[:, sites].sum(1, keepdims=True)
+        scores = np.where(free, np.abs(self._values + total).min(0), -1)
+        return int(scores.argmax()), float(scores.max())
+
+    def _filled(self, sites: list[int]) -> list[int]:
+        free = np.ones(len(self._places), dtype=bool)
+        for index in range(self._count):
+            if index == len(sites):
+                if not free.any():
+                    return []
+                sites.append(self._best_addition(sites, free)[0])
+            free &= ~self._excluded_by(sites[index])
+        return sites
+
+    def _packed(self, attempt: int) -> list[int]:
+        """Where a greedy choice wastes room: fill up row by row, from one side or another."""
+        turned = self._places * 1j**attempt
+        free = np.ones(len(turned), dtype=bool)
+        sites: list[int] = []
+        for site in np.lexsort((turned.real, turned.imag.round(6))).tolist():
+            if free[site] and len(sites) < self._count:
+                sites.append(site)
+                free &= ~self._excluded_by(site)
+        return sites if len(sites) == self._count else []
+
+    def _swap(self, sites: list[int]) -> float:
+        """Replace one site at a time while that helps, and give the score."""
+        blockers = np.sum([self._excluded_by(site) for site in sites], axis=0)
+        score = float(np.abs(self._values[:, sites].sum(1)).min())
+        index = unchanged = 0
+        while unchanged < self._count and self._work < 4 * _WORK:
+            blockers -= self._excluded_by(sites[index])
+            site, new = self._best_addition(sites[:index] + sites[index + 1 :], blockers == 0)
+            if new > score * (1 + 1e-6):
+                sites[index], score, unchanged = site, new, 0
+            blockers += self._excluded_by(sites[index])
+            index, unchanged = (index + 1) % self._count, unchanged + 1
+        return score

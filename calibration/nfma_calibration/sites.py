@@ -1,0 +1,63 @@
+"""Where to scan: a grid over a rig's reach."""
+
+from itertools import combinations
+
+import numpy as np
+
+from nfma_calibration.waves import Floats
+from nfma_core.errors import InputError
+from nfma_hardware import Rig
+
+MAX_STOPS = 50_000
+
+
+def grid_sites(
+    rig: Rig,
+    columns: int = 5,
+    rows: int = 5,
+    *,
+    y_m: tuple[float, float] | None = None,
+    z_m: tuple[float, float] | None = None,
+) -> Floats:
+    """A grid over each antenna's reach, or over the part within the ranges `y_m` and `z_m`.
+
+    Gives poses (stops, antennas, 2), in which all antennas move at once. An axis that no antenna
+    can move along has one point, so a rail has `columns` stops. Antennas that could meet each
+    keep to a share of their reach.
+    """
+    if not (columns >= 1 and rows >= 1 and columns * rows <= MAX_STOPS):
+        raise InputError(f"a grid needs from 1 to {MAX_STOPS} sites, not {columns} x {rows}")
+    boxes = rig.boxes_m.reshape(-1, 2, 2)  # antenna, axis, end
+    for axis, limits in enumerate((y_m, z_m)):
+        if limits is None:
+            continue
+        low, high = boxes[:, axis, 0].min(), boxes[:, axis, 1].max()
+        if not low - 1e-9 <= limits[0] <= limits[1] <= high + 1e-9:
+            raise InputError(
+                f"the range of {'yz'[axis]}, {limits[0] * 1e3:g} to {limits[1] * 1e3:g} mm, must "
+                f"rise and lie within the rig's reach of {low * 1e3:g} to {high * 1e3:g} mm"
+            )
+        boxes[:, axis] = np.clip([limits], boxes[:, axis, :1], boxes[:, axis, 1:])
+    _share_out(boxes, rig)
+    spans = boxes[..., 1] - boxes[..., 0]
+    shares = [
+        np.linspace(0, 1, count) if count > 1 and moves else np.array([0.5])
+        for count, moves in zip((columns, rows), spans.max(0), strict=True)
+    ]
+    fractions = np.stack(np.meshgrid(*shares), -1).reshape(-1, 1, 2)
+    return np.asarray(boxes[..., 0] + fractions * spans)
+
+
+def _share_out(boxes: Floats, rig: Rig) -> None:
+    """Cut boxes apart wherever two antennas would come too close, keeping their order at home."""
+    home, gap = rig.home_m, rig.clearance_m + 2 * rig.step_m.max()
+    for one, other in combinations(range(len(boxes)), 2):
+        # The two move in step, so their separation runs between these.
+        apart = boxes[other] - boxes[one]
+        if np.hypot(*np.clip(0, apart.min(1), apart.max(1))) >= rig.clearance_m - 1e-9:
+            continue
+        axis = int(np.abs(home[other] - home[one]).argmax())
+        lower, upper = (boxes[a, axis] for a in sorted((one, other), key=lambda a: home[a, axis]))
+        cut = (max(lower[0], upper[0]) + min(lower[1], upper[1])) / 2
+        lower[1] = np.clip(cut - gap / 2, *lower)
+        upper[0] = np.clip(cut + gap / 2, *upper)

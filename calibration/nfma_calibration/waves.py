@@ -1,0 +1,111 @@
+"""A spherical wave over the array, and the delay and phase of measured traces.
+
+A wave is `(qy, qz, w)`: the y-z part of the unit vector to its source, and the inverse of the
+distance. Unlike angles and distance, these stay well behaved as the source recedes.
+Transmission follows exp(-j k path).
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nfma_core.errors import InputError
+from nfma_core.scenario import LIGHT_SPEED, User
+
+Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
+Indices = NDArray[np.intp]
+
+LONGEST_CABLE_DIFFERENCE_M = 10.0
+_DELAYS_AT_ONCE = 256
+
+
+def numbers(values: ArrayLike, name: str, kind: type = float) -> NDArray[Any]:
+    """A list, array or tensor as a finite array of our own."""
+    given: Any = values
+    try:
+        array: NDArray[Any] = np.array(given.tolist() if hasattr(given, "detach") else given, kind)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be an array of numbers") from None
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} must hold finite numbers only")
+    return array
+
+
+def wavenumbers(frequencies_hz: ArrayLike) -> Floats:
+    return 2 * math.pi / LIGHT_SPEED * np.asarray(frequencies_hz, dtype=np.float64)
+
+
+def middle(values: Floats) -> float:
+    return float(values[0] + values[-1]) / 2
+
+
+def wrapped(radians: Floats) -> Floats:
+    return (radians + math.pi) % (2 * math.pi) - math.pi
+
+
+def in_space(positions: Floats) -> Floats:
+    """Points of the array plane (N, 2) as x, y, z."""
+    return np.column_stack([np.zeros(len(positions)), positions])
+
+
+def wave_of(user: User) -> Floats:
+    azimuth, elevation = math.radians(user.azimuth_deg), math.radians(user.elevation_deg)
+    across = math.sin(azimuth) * math.sin(elevation)
+    return np.array([across, math.cos(elevation), 1 / user.distance_m])
+
+
+def direction(waves: Floats) -> Floats:
+    """The unit vector to the source, which lies in front of the array: (..., 3) -> (..., 3)."""
+    forward = np.sqrt(np.maximum(1 - waves[..., 0] ** 2 - waves[..., 1] ** 2, 0))
+    return np.stack([forward, waves[..., 0], waves[..., 1]], -1)
+
+
+def paths(waves: Floats, points: Floats) -> Floats:
+    """The distance to the source less the origin's: (..., 3), (N, 3) -> (..., N)."""
+    inverse = waves[..., 2:]
+    level = inverse * (points**2).sum(1) - 2 * direction(waves) @ points.T
+    return np.asarray(level / (1 + np.sqrt(np.maximum(1 + inverse * level, 1e-12))))
+
+
+def path_slopes(wave: Floats, points: Floats) -> Floats:
+    """The derivative of `paths` by the wave: (N, 3)."""
+    steps = 1e-5 * np.eye(3)
+    return (paths(wave + steps, points) - paths(wave - steps, points)).T / 2e-5
+
+
+def physical(wave: Floats) -> Floats:
+    """The wave with its direction drawn back into the unit circle."""
+    shrink = max(1.0, math.hypot(wave[0], wave[1]) / (1 - 1e-9))
+    return wave / [shrink, shrink, 1]
+
+
+def delay_profiles(traces: Complexes, offsets: Floats, delays_m: Floats) -> Complexes:
+    """Each trace (N, F), summed after undoing each delay (P,): (N, P)."""
+    parts = np.array_split(delays_m, math.ceil(len(delays_m) / _DELAYS_AT_ONCE))
+    return np.hstack([traces @ np.exp(1j * np.outer(offsets, part)) for part in parts])
+
+
+def delays_and_values(traces: Complexes, k: Floats) -> tuple[Floats, Complexes]:
+    """Fit traces (N, F) as value_n exp(-j (k - k_centre) delay_n) times one unknown response.
+
+    Delays are in metres. Only differences of delays and ratios of values mean anything.
+    """
+    offsets, delays = k - middle(k), np.zeros(len(traces))
+    common = traces[np.abs(traces).sum(1).argmax()]
+    if len(k) > 1:
+        reach = min(math.pi / np.median(np.diff(k)), LONGEST_CABLE_DIFFERENCE_M)
+        trials = np.linspace(-reach, reach, 2 * math.ceil(2 * reach * offsets[-1]) + 1)
+        delays = trials[np.abs(delay_profiles(traces * common.conj(), offsets, trials)).argmax(1)]
+    for _ in range(5):
+        aligned = traces * np.exp(1j * np.outer(delays, offsets))
+        values, first, second = (aligned @ (common.conj() * offsets**n) for n in range(3))
+        values_squared = max(float(np.vdot(values, values).real), 1e-300)
+        scale = max(float(np.vdot(common, common).real), 1e-300)
+        common = values.conj() @ aligned * scale / values_squared
+        # Newton's step to the peak of |value|.
+        bend = (second * values.conj()).real - np.abs(first) ** 2
+        delays = delays - (first * values.conj()).imag / np.where(bend > 0, bend, np.inf)
+    return delays, values / scale

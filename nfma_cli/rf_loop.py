@@ -1,0 +1,311 @@
+"""Commands that move and measure: scan and run."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from nfma_cli.common import MEASURE, JsonOption, SeedOption, print_json, print_rows, warn
+from nfma_cli.rf_options import (
+    BandOption,
+    Bench,
+    CalibrationOption,
+    InstrumentOption,
+    ParameterOption,
+    SimulatedSourceOption,
+    SwitchOption,
+    TimeoutOption,
+    VisaOption,
+    check_results,
+    load_calibration,
+    location_rows,
+    parse_band,
+    parse_grid,
+    parse_numbers,
+    parse_source,
+    time_left,
+)
+from nfma_cli.rig_options import (
+    DryRunOption,
+    LogOption,
+    PortsOption,
+    RigOption,
+    YesOption,
+    confirm,
+    homing_text,
+    load_rig,
+    naming,
+)
+from nfma_core.errors import InputError
+
+if TYPE_CHECKING:
+    from nfma_calibration import Band, RunReport
+    from nfma_calibration.journal import Header
+    from nfma_hardware import Rig
+
+app = typer.Typer()
+
+_GRID_HELP = "Sites along y and z, over each antenna's reach."
+# A dry run's source stands this far from a scenario's user, who is only a first guess.
+_GUESS_ERROR_DEG = 3.0
+
+
+@app.command(rich_help_panel=MEASURE)
+def scan(
+    rig_file: RigOption,
+    output: Annotated[Path, typer.Option("--output", "-o", help="Scan file.")] = Path("scan.jsonl"),
+    grid: Annotated[
+        str | None, typer.Option(metavar="NYxNZ", help=f"{_GRID_HELP} Default: 5x5.")
+    ] = None,
+    y_mm: Annotated[str | None, typer.Option(metavar="LOW,HIGH", help="Limit the grid.")] = None,
+    z_mm: Annotated[str | None, typer.Option(metavar="LOW,HIGH", help="Limit the grid.")] = None,
+    sites_file: Annotated[
+        Path | None,
+        typer.Option(
+            "--sites", metavar="FILE", help="Visit these: a CSV of y_mm,z_mm, or a layout."
+        ),
+    ] = None,
+    both_ways: Annotated[
+        bool, typer.Option("--both-ways", help="Repeat the tour backwards, to show backlash.")
+    ] = False,
+    reference_every: Annotated[
+        int, typer.Option(min=0, help="Stops between visits to the reference site; 0 for none.")
+    ] = 20,
+    resume: Annotated[bool, typer.Option("--resume", help="Home, and finish this scan.")] = False,
+    calibration_file: CalibrationOption = None,
+    instrument: InstrumentOption = None,
+    switch: SwitchOption = None,
+    band_ghz: BandOption = None,
+    parameter: ParameterOption = "S21",
+    visa: VisaOption = "@py",
+    timeout_s: TimeoutOption = 10.0,
+    source: SimulatedSourceOption = None,
+    ports: PortsOption = None,
+    dry_run: DryRunOption = False,
+    yes: YesOption = False,
+    log: LogOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Measure over a grid or a list of sites. Each point is on the disk before the next move."""
+    import nfma_calibration as rf
+    from nfma_calibration import journal
+    from nfma_calibration.scanning import RESUME_CURE, check_resumable
+    from nfma_calibration.scans import band_text
+
+    rig = load_rig(rig_file, ports)
+    calibration = load_calibration(calibration_file, rig)
+    band = parse_band(band_ghz) if band_ghz else None
+    place = parse_source(source) if source else None
+    described = bool(grid or y_mm or z_mm or sites_file)
+    sites, begun = _sites(rig, grid, y_mm, z_mm, sites_file), None
+    # A scan that was cut off before it made its file starts afresh from the same command.
+    if resume and (output.exists() or not described):
+        begun = journal.read(output)
+        _check_same_job(output, begun.header, sites if described else None, calibration)
+        sites, calibration = begun.header.stops_m, begun.header.calibration
+        band = band or _band_of(begun.header)
+    else:
+        journal.refuse_existing(output, RESUME_CURE)
+        if output.suffix.lower() == ".csv":
+            raise InputError(f"{output}: name the scan .jsonl; `nfma export` then makes a CSV file")
+    check_results([log], [output, rig_file, sites_file, calibration_file])
+    check_results([] if begun else [output], [])
+
+    bench = Bench(instrument, switch, band, parameter, visa, timeout_s, place, dry_run, log)
+    with bench.open(rig, calibration) as (testbed, meter):
+        if begun:
+            check_resumable(begun, rig, meter, testbed.simulated)
+        if not begun or len(begun.measured) < begun.total:
+            what = f"The scan {'resumes' if begun else 'begins'}: {_tour_text(sites)}"
+            what += ", there and back" * (both_ways and not begun) + "."
+            confirm(testbed, _after_homing(rig, bool(begun or testbed.unknown), what), yes)
+        try:
+            with time_left("scanning") as progress:
+                if begun:
+                    result = rf.resume_scan(testbed, meter, output, progress=progress)
+                else:
+                    result = rf.scan(
+                        testbed,
+                        meter,
+                        sites,
+                        path=output,
+                        both_ways=both_ways,
+                        reference_every=reference_every,
+                        calibration=calibration,
+                        progress=progress,
+                    )
+        except BaseException as error:
+            if output.exists() and not isinstance(error, InputError):
+                warn(f"{output} keeps the points so far; add --resume to go on")
+            raise
+    for text in result.warnings:
+        warn(text)
+    if as_json:
+        sizes = {"points": len(result), "frequencies": len(result.frequencies_hz)}
+        print_json({**sizes, "drift_deg": result.drift_deg, "simulated": result.simulated})
+        return
+    drift = "not measured" if result.drift_deg is None else f"{result.drift_deg:.1f} deg, removed"
+    points = f"{len(result)}, each of {band_text(result.frequencies_hz)}"
+    print_rows({"points": points, "instrument": result.instrument, "drift": drift})
+    print(f"wrote {output}{' (simulated)' * result.simulated}")
+
+
+@app.command(rich_help_panel=MEASURE)
+def run(
+    rig_file: RigOption,
+    scenario_file: Annotated[
+        Path | None,
+        typer.Option("--scenario", metavar="FILE", help="Gives band, count, spacing and a guess."),
+    ] = None,
+    antennas: Annotated[
+        int | None, typer.Option(help="Positions of a virtual array; default 16.")
+    ] = None,
+    calibration_file: CalibrationOption = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Layout file: JSON, or a .csv table.")
+    ] = None,
+    grid: Annotated[str, typer.Option(metavar="NYxNZ", help=f"Coarse scan. {_GRID_HELP}")] = "5x5",
+    save_scan: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Keep the coarse scan.")
+    ] = None,
+    refinements: Annotated[
+        int, typer.Option(min=0, max=20, help="The most moves made to improve on the first.")
+    ] = 2,
+    seed: SeedOption = 0,
+    instrument: InstrumentOption = None,
+    switch: SwitchOption = None,
+    band_ghz: BandOption = None,
+    parameter: ParameterOption = "S21",
+    visa: VisaOption = "@py",
+    timeout_s: TimeoutOption = 10.0,
+    source: SimulatedSourceOption = None,
+    ports: PortsOption = None,
+    dry_run: DryRunOption = False,
+    yes: YesOption = False,
+    log: LogOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Close the loop: home, scan, locate, optimise, move, and measure the gain."""
+    import nfma_calibration as rf
+    from nfma_calibration.journal import refuse_existing
+    from nfma_calibration.loop import coarse_sites, scenario_for
+
+    rig = load_rig(rig_file, ports)
+    calibration = load_calibration(calibration_file, rig)
+    scenario = rf.Scenario.load(scenario_file) if scenario_file else None
+    inputs = [rig_file, scenario_file, calibration_file]
+    check_results([output, log], [*inputs, save_scan])
+    check_results([save_scan], inputs)
+    if save_scan:
+        refuse_existing(save_scan)
+    sites = coarse_sites(rig, parse_grid(grid))
+    band = parse_band(band_ghz) if band_ghz else scenario.band if scenario else None
+    place = parse_source(source) if source else None
+    if dry_run and scenario and not place:
+        guess = scenario.users[0]
+        turn = _GUESS_ERROR_DEG if guess.elevation_deg < 90 else -_GUESS_ERROR_DEG
+        place = guess.replace(elevation_deg=guess.elevation_deg + turn)
+
+    bench = Bench(instrument, switch, band, parameter, visa, timeout_s, place, dry_run, log)
+    with bench.open(rig, calibration) as (testbed, meter):
+        count = scenario_for(rig, meter, scenario, antennas).array.count
+        what = (
+            f"A coarse scan follows: {_tour_text(sites)}.\nThe rig then forms two fixed arrays and "
+            f"the optimised one, of {count} positions each, anywhere in its travel."
+        )
+        confirm(testbed, _after_homing(rig, True, what), yes)
+        with time_left("running") as progress:
+            report = rf.run(
+                testbed,
+                meter,
+                scenario,
+                antennas=antennas,
+                calibration=calibration,
+                grid=parse_grid(grid),
+                refinements=refinements,
+                scan_path=save_scan,
+                seed=seed,
+                progress=progress,
+            )
+    for text in report.warnings:
+        warn(text)
+    if output:
+        report.layout.save(output)
+    if as_json:
+        figures = {name: getattr(report, name) for name in ("first_gain", "refinements")}
+        figures |= {"location": asdict(report.location), "layout": report.layout.to_dict()}
+        figures["gains"] = {name: asdict(gain) for name, gain in report.gains.items()}
+        print_json({**figures, "simulated": report.simulated, "warnings": report.warnings})
+        return
+    print_rows({"instrument": meter.description, **location_rows(report.location)})
+    print_gains(report)
+    print(f"wrote {output}" if output else "not saved; add -o layout.json to keep it")
+
+
+def print_gains(report: "RunReport") -> None:
+    how = " (simulated)" * report.simulated
+    print(f"Worst gain over the band in the closed loop{how}, as a fraction of full gain:")
+    rows = {"": "predicted  measured"}
+    for name, gain in reversed(report.gains.items()):
+        if name == "movable":
+            first = f"{report.first_layout.objective:<9.4f}  {report.first_gain:.4f}"
+            rows["  movable, by the model alone"] = first
+        label = "movable, refined by measurement" if name == "movable" else f"fixed, {name}"
+        rows[f"  {label}"] = f"{gain.predicted:<9.4f}  {gain.measured:.4f}"
+    print_rows(rows)
+
+
+def _sites(
+    rig: "Rig", grid: str | None, y_mm: str | None, z_mm: str | None, file: Path | None
+) -> Any:
+    from nfma_calibration import Layout, grid_sites
+    from nfma_hardware.planning.targets import as_array, reach
+
+    if file is None:
+        ranges = {}
+        for axis, text in (("y", y_mm), ("z", z_mm)):
+            if text:
+                low, high = parse_numbers(text, f"--{axis}-mm", "-100,100")
+                ranges[f"{axis}_m"] = low / 1e3, high / 1e3
+        columns, rows = parse_grid(grid or "5x5")
+        return grid_sites(rig, columns, rows, **ranges)
+    if grid or y_mm or z_mm:
+        raise InputError("give either --sites or a grid, not both")
+    sites = as_array(Layout.load(file).positions_m)
+    with naming(file):
+        reach(sites, rig.boxes_m)
+    return sites
+
+
+def _check_same_job(path: Path, header: "Header", sites: Any, calibration: object) -> None:
+    import numpy as np
+
+    def places(values: Any) -> set[tuple[float, ...]]:
+        return set(map(tuple, np.reshape(values, (-1, 2)).round(9).tolist()))
+
+    if sites is not None and places(sites) != places(header.stops_m):
+        raise InputError(f"{path}: was begun with other sites; leave them out to resume it")
+    if calibration not in (None, header.calibration):
+        raise InputError(f"{path}: was not begun with this calibration; leave it out to resume")
+
+
+def _band_of(header: "Header") -> "Band":
+    from nfma_calibration import Band
+
+    hertz = header.frequencies_hz
+    return Band(start_hz=hertz[0], stop_hz=hertz[-1], subcarriers=len(hertz))
+
+
+def _tour_text(sites: Any) -> str:
+    import numpy as np
+
+    y, z = np.reshape(sites, (-1, 2)).T * 1e3
+    return (
+        f"{len(sites)} stops within y {y.min():.1f} to {y.max():.1f} mm "
+        f"and z {z.min():.1f} to {z.max():.1f} mm"
+    )
+
+
+def _after_homing(rig: "Rig", homes: bool, what: str) -> str:
+    return f"{homing_text(rig)}\n{what}" if homes and rig.homing_steps() else what

@@ -1,0 +1,237 @@
+"""Options that the commands for measuring share, and the instrument that they describe."""
+
+import math
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from importlib.util import module_from_spec, spec_from_file_location
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from nfma_cli.common import check_outputs, progress_bar, warn
+from nfma_cli.rig_options import naming, session
+from nfma_core.errors import InputError
+
+if TYPE_CHECKING:
+    from nfma_calibration import Band, Calibration, Instrument, Location, User
+    from nfma_hardware import Rig, Testbed
+
+_PANEL = "Instrument"
+_PROGRESS_EVERY_S = 10
+
+ScanArgument = Annotated[
+    Path,
+    typer.Argument(metavar="SCAN", help="Scan file, CSV scan, or CSV index of Touchstone files."),
+]
+CalibrationOption = Annotated[
+    Path | None, typer.Option("--calibration", metavar="FILE", help="Apply this calibration.")
+]
+
+
+def _option(name: str, metavar: str, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text, rich_help_panel=_PANEL)
+
+
+InstrumentOption = Annotated[
+    str | None,
+    _option(
+        "--instrument",
+        "NAME",
+        "DRIVER:VISA_ADDRESS (pna, fieldfox, zna, zva, cobalt, nanovna), or FILE.py:FUNCTION.",
+    ),
+]
+SwitchOption = Annotated[
+    str | None, _option("--switch", "FILE.py:FUNCTION", "Connects an antenna, counted from 0.")
+]
+BandOption = Annotated[
+    str | None, _option("--band-ghz", "START,STOP,POINTS", "Default: the analyser's own sweep.")
+]
+ParameterOption = Annotated[str, _option("--parameter", "S21", "What the analyser measures.")]
+VisaOption = Annotated[
+    str, _option("--visa", "BACKEND", "PyVISA's backend: @py, or @ivi for a vendor's VISA.")
+]
+TimeoutOption = Annotated[
+    float, _option("--timeout-s", "SECONDS", "Wait for a reply, beyond the sweep's own time.")
+]
+SimulatedSourceOption = Annotated[
+    str | None,
+    _option("--source", "AZ_DEG,EL_DEG,M", "Where the source of a dry run is; default 30,45,10."),
+]
+
+
+def parse_numbers(text: str, option: str, example: str, separator: str = ",") -> list[float]:
+    try:
+        values = [float(part) for part in text.lower().split(separator)]
+    except ValueError:
+        values = []
+    if len(values) != len(example.split(separator)) or not all(map(math.isfinite, values)):
+        raise InputError(f"{option} {text}: write it like {option} {example}")
+    return values
+
+
+def parse_grid(text: str) -> tuple[int, int]:
+    columns, rows = parse_numbers(text, "--grid", "5x5", "x")
+    if columns % 1 or rows % 1:
+        raise InputError(f"--grid {text}: give the numbers of sites along y and z, like 5x5")
+    return int(columns), int(rows)
+
+
+def parse_source(text: str) -> "User":
+    from nfma_core.scenario import Scenario
+
+    azimuth, elevation, distance = parse_numbers(text, "--source", "30,45,10")
+    user = Scenario.published().users[0]
+    with naming("--source"):
+        return user.replace(azimuth_deg=azimuth, elevation_deg=elevation, distance_m=distance)
+
+
+def parse_band(text: str) -> "Band":
+    from nfma_core.scenario import Scenario
+
+    start, stop, points = parse_numbers(text, "--band-ghz", "58.92,61.08,201")
+    with naming("--band-ghz"):
+        band = Scenario.published().band
+        return band.replace(start_hz=start * 1e9, stop_hz=stop * 1e9, subcarriers=points)
+
+
+def load_calibration(path: Path | None, rig: "Rig | None" = None) -> "Calibration | None":
+    if path is None:
+        return None
+    from nfma_calibration import Calibration
+
+    calibration = Calibration.load(path)
+    if rig:
+        with naming(path):
+            calibration.check(rig, simulated=True)
+    return calibration
+
+
+def check_results(outputs: list[Path | None], inputs: Iterable[Path | None]) -> None:
+    """Like `check_outputs`, and no result may take the place of a scan."""
+    from nfma_calibration.journal import protect
+
+    check_outputs(outputs, inputs)
+    for path in filter(None, outputs):
+        protect(path)
+
+
+@dataclass
+class Bench:
+    """The options that say what measures, and whether anything is real."""
+
+    instrument: str | None
+    switch: str | None
+    band: "Band | None"
+    parameter: str
+    visa: str
+    timeout_s: float
+    source: "User | None"
+    dry_run: bool
+    log: Path | None
+    _modules: dict[Path, ModuleType] = field(default_factory=dict)
+
+    @contextmanager
+    def open(
+        self, rig: "Rig", calibration: "Calibration | None"
+    ) -> Iterator[tuple["Testbed", "Instrument"]]:
+        """Open the instrument, then the rig. Moves nothing."""
+        from nfma_calibration import Scenario, SimulatedInstrument
+        from nfma_calibration.scanning import check_instrument
+
+        simulator = None
+        if self.dry_run:
+            if self.instrument or self.switch:
+                warn("a dry run leaves the instrument and the switch alone")
+            source = self.source or Scenario.published().users[0]
+            frequencies = self.band.frequencies_hz if self.band else None
+            simulator = SimulatedInstrument.imperfect(rig, source, frequencies)
+            rig = simulator.stages.rig
+        with simulator or self._real_instrument() as instrument:
+            check_instrument(rig, instrument)
+            rig = calibration.correct_rig(rig) if calibration else rig
+            with session(rig, False, self.log) as testbed:
+                if calibration:
+                    calibration.check(rig, simulated=testbed.simulated)
+                if simulator and not all(board.homing for board in rig.controllers.values()):
+                    testbed.declare(simulator.stages.true_positions_m)
+                yield testbed, instrument
+
+    def _real_instrument(self) -> "Instrument":
+        from nfma_calibration import FunctionInstrument, VnaInstrument
+
+        if self.source:
+            raise InputError("--source places the simulated source, so it needs --dry-run")
+        if not self.instrument or ":" not in self.instrument:
+            raise InputError(
+                "give --instrument, like pna:TCPIP0::HOST::INSTR or sdr.py:sweep, or --dry-run"
+            )
+        switch = self._function(self.switch, "--switch") if self.switch else None
+        if not self.instrument.rpartition(":")[0].lower().endswith(".py"):
+            driver, _, address = self.instrument.partition(":")
+            return VnaInstrument(
+                driver.lower(),
+                address,
+                band=self.band,
+                parameter=self.parameter,
+                switch=switch,
+                timeout_s=self.timeout_s,
+                backend=self.visa,
+            )
+        if self.band is None:
+            raise InputError("a function needs its frequencies; give --band-ghz START,STOP,POINTS")
+        function = self._function(self.instrument, "--instrument")
+        return FunctionInstrument(function, self.band.frequencies_hz, switch=switch)
+
+    def _function(self, text: str, option: str) -> Callable[..., Any]:
+        """A function of a Python file. The file runs once, also if it holds both functions."""
+        file, _, name = text.rpartition(":")
+        path = Path(file).resolve()
+        spec = spec_from_file_location(f"nfma_user_{len(self._modules)}", path)
+        if not (path.is_file() and spec and spec.loader):
+            raise InputError(f"{option} {text}: no such Python file; write FILE.py:FUNCTION")
+        if path not in self._modules:
+            self._modules[path] = sys.modules[spec.name] = module_from_spec(spec)
+            sys.path.append(str(path.parent))  # so that it can import its neighbours
+            try:
+                spec.loader.exec_module(self._modules[path])
+            except Exception as error:
+                raise InputError(f"{file}: {type(error).__name__}: {error}") from error
+        function: Callable[..., Any] | None = getattr(self._modules[path], name, None)
+        if not callable(function):
+            raise InputError(f"{option} {text}: {file} has no function {name!r}")
+        return function
+
+
+@contextmanager
+def time_left(label: str) -> Iterator[Callable[[float], None]]:
+    """A bar on a terminal, and a line now and then in a log."""
+    first: list[float] = []  # the pace counts from the first report, after homing
+    shown = -math.inf
+
+    def line(fraction: float) -> None:
+        nonlocal shown
+        now = time.monotonic()
+        first[:] = first or (now, fraction)
+        if fraction > first[1] and now - shown > _PROGRESS_EVERY_S:
+            shown, left = now, (now - first[0]) * (1 - fraction) / (fraction - first[1])
+            print(f"{label}: {fraction:.0%}, about {left:.0f} s left", file=sys.stderr)
+
+    with progress_bar(label) as bar:
+        yield bar if sys.stderr.isatty() else line
+
+
+def location_rows(location: "Location") -> dict[str, str]:
+    distance = "unknown"
+    if location.distance_m and location.distance_std_m:
+        distance = f"{location.distance_m:.4f} +- {1.96 * location.distance_std_m:.2g} m"
+    return {
+        "azimuth": f"{location.azimuth_deg:.4f} +- {1.96 * location.azimuth_std_deg:.2g} deg (95%)",
+        "elevation": f"{location.elevation_deg:.4f} +- {1.96 * location.elevation_std_deg:.2g} deg",
+        "distance": distance,
+        "coherence": f"{location.coherence:.4f} (1 is a perfect fit)",
+    }
