@@ -13,6 +13,7 @@ from functools import cache
 import numpy as np
 
 from nfma_hardware import FAULTS, HardwareError, NoPlanError, Rig, SimulatedRig, connect
+from nfma_hardware.sim.faults import WIRE_FAULTS
 from nfma_hardware.sim.grbl import GrblFirmware
 
 FIRMWARES = ("grbl", "grblhal", "fluidnc", "marlin")
@@ -52,9 +53,9 @@ def rigs():
     rails = [{"y": _axis("a", a, 0), "fixed_z_mm": 15 * i} for i, a in enumerate("XYZABC")]
     return [
         Rig.from_dict(
-            {"clearance_mm": 10, "controllers": dict.fromkeys(names, {}), "antennas": all}
+            {"clearance_mm": 10, "controllers": {n: {} for n in names}, "antennas": antennas}
         )
-        for names, all in (("a", stage), ("abc", mixed), ("a", rails))
+        for names, antennas in (("a", stage), ("abc", mixed), ("a", rails))
     ]
 
 
@@ -109,9 +110,9 @@ class Judge:
         self.segments[name] = goal, places
         for at in places:
             ends[at] = goal[at]
-        paths = np.linspace(start, ends, 60, axis=1)
+        paths = np.linspace(start @ [1, 1j], ends @ [1, 1j], 60, axis=1)
         for one, other in itertools.combinations(paths, 2):
-            gap = np.linalg.norm(one[:, None] - other[None], axis=2).min()
+            gap = np.abs(one[:, None] - other).min()
             if gap < self.rig.clearance_m - 1e-9:
                 self.violations.append(f"clearance of {gap * 1e3:.4f} mm: {line!r}")
 
@@ -123,9 +124,11 @@ class Judge:
             self.violations.append(f"antenna {antenna + 1} is not where its steps say")
 
 
-def work(testbed, judge, random):
+def work(testbed, judge, random, late_faults):
     rig = testbed.rig
     testbed.home()
+    while late_faults:
+        judge.simulated.inject(late_faults.pop(), after=int(random.integers(10)))
     for _ in range(2):
         layout = draw_layout(rig, random)
         if rig.virtual:
@@ -143,10 +146,12 @@ def run(seed):
     rig = rigs()[seed % 3]
     firmware = {name: random.choice(FIRMWARES[seed % 3 == 2 :]) for name in rig.controllers}
     faults = random.choice(FAULTS, size=random.choice([1, 1, 2, 3]), replace=False).tolist()
+    # Most lines pass while connecting, so most faults on the wire are held back for the moves.
+    late = [fault for fault in faults if fault in WIRE_FAULTS and random.random() < 0.7]
     simulated = SimulatedRig(
         rig,
         firmware={name: str(kind) for name, kind in firmware.items()},
-        faults=faults,
+        faults=[fault for fault in faults if fault not in late],
         seed=seed,
         restart_on_open=random.random() < 0.5,
     )
@@ -158,7 +163,7 @@ def run(seed):
     while outcomes in ([], ["stopped"]):
         try:
             with connect(simulated.rig) as testbed:
-                work(testbed, judge, random)
+                work(testbed, judge, random, late)
             outcomes.append("finished")
         except HardwareError as error:
             outcomes.append("stopped")

@@ -17,14 +17,13 @@ from nfma_hardware import NoPlanError, plan_layouts
 
 def scatter(random, count, side, spacing):
     """Random points in a centred square, or None if they jam."""
-    points = np.empty((0, 2))
-    for _ in range(count):
-        tries = random.uniform(-side / 2, side / 2, (2000, 2))
-        free = np.linalg.norm(tries[:, None] - points, axis=2).min(axis=1, initial=9e9) >= spacing
-        if not free.any():
+    free, points = random.uniform(-side / 2, side / 2, (20_000, 2)) @ [1, 1j], []
+    while len(points) < count:
+        if not len(free):
             return None
-        points = np.vstack([points, tries[free.argmax()]])
-    return points
+        points.append(free[0])
+        free = free[np.abs(free - free[0]) >= spacing]
+    return np.column_stack([np.real(points), np.imag(points)])
 
 
 def timed(start, goal, side, clearance, keep_order=False):
@@ -64,8 +63,8 @@ def main():
             seconds = [elapsed for _, elapsed in results]
             print(
                 f"{count:8}  {fill:4}  {ratio:7}  {'kept' if keep else 'free':5}  "
-                f"{len(steps) / len(results):7.1%}  {np.median(seconds):8.3f}  {max(seconds):9.3f}  "
-                f"{np.median(steps or [0]):12.0f}"
+                f"{len(steps) / len(results):7.1%}  {np.median(seconds):8.3f}  "
+                f"{max(seconds):9.3f}  {np.median(steps or [0]):12.0f}"
             )
     for path in options.layouts:
         layout = Layout.load(path)

@@ -54,6 +54,10 @@ class WireLog:
 
     def __init__(self, path: FilePath) -> None:
         check_writable(path)
+        if Path(path).is_file():
+            with Path(path).open("rb") as file:
+                if file.read(8) not in (b"", b'{"time":'):
+                    raise InputError(f"{path}: exists and is not a wire log; choose another name")
         self._file = Path(path).open("a", encoding="ascii", buffering=1)  # noqa: SIM115
 
     def write(self, link: "Link", direction: str, data: bytes) -> None:
@@ -100,8 +104,9 @@ class Link:
         """The next line, if one has come. Nothing more is read while lines are waiting."""
         if not self._lines:
             try:
-                count = min(self._port.in_waiting, _MOST_BYTES_A_READ)
-                data = self._port.read(count or 1) if count or wait else b""
+                data = self._port.read(1) if wait else b""
+                if (data or not wait) and (count := self._port.in_waiting):
+                    data += self._port.read(min(count, _MOST_BYTES_A_READ))
             except OSError as error:
                 raise _lost(error) from None
             if data:

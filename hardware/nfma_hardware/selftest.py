@@ -74,7 +74,8 @@ def _stops(testbed: Testbed, motor: Motor, distance: float) -> tuple[bool | None
     if testbed.unknown:
         return False, "the position was lost; home the rig"
     short = 1e3 * abs(plan.waypoints_m[1] - testbed.positions_m)[motor.at]
+    started = testbed.positions_m[motor.at] != start[motor.at]
     _go_back(testbed, start)
-    if short < 1e-6:
-        return None, "the move ended before the stop; try a longer --distance-mm"
+    if short < 1e-6 or not started:
+        return None, "the stop did not fall within the move; try a longer --distance-mm"
     return True, f"stopped {short:.3f} mm short of the target, and went back"

@@ -153,15 +153,19 @@ class Testbed:
             self._talk(lambda name, board: board.adopt_home(), homed)
 
     def declare(self, positions_m: ArrayLike) -> None:
-        """Take the user's word for where the antennas are: row i is antenna i. Moves nothing."""
+        """Take the user's word for where the antennas are: row i is antenna i. Moves nothing.
+
+        If only some controllers have switches, those are left to be homed.
+        """
         positions = self._pose(positions_m)
         bounds = np.stack([self._grid.travel[:, 0::2], self._grid.travel[:, 1::2], self.rig.home_m])
         boxes = np.stack([bounds.min(axis=0), bounds.max(axis=0)], axis=2).reshape(-1, 4)
         reach(positions, boxes, keep_order=True)
         counts = self._grid.counts(positions)
+        switchless = [name for name, board in self._boards.items() if not board.controller.homing]
         with self._guard():
             self._play = self._grid.backlash
-            self._talk(lambda name, board: board.declare(counts[name]))
+            self._talk(lambda name, board: board.declare(counts[name]), switchless)
 
     def plan(self, positions_m: ArrayLike, *, keep_order: bool = False) -> Plan:
         """The checked plan that `move` would follow. Moves nothing."""
@@ -267,7 +271,7 @@ class Testbed:
     def _talk(
         self, talk: Callable[[str, Board], Talk[Any]], names: list[str] | None = None
     ) -> dict[str, Any]:
-        """Run a conversation with each named board, while the others are watched."""
+        """Run a conversation with each named board (or all), while the others are watched."""
         boards = self._boards
         chosen = {name: boards[name] for name in names or boards}
         outcome = converse(

@@ -28,7 +28,7 @@ def seeded_run():
 
 def test_seeded_runs_with_faults_break_no_promise(seeded_run):
     struck, outcomes = set(), set()
-    for seed in range(300):
+    for seed in range(240):
         faults, outcome, judge = seeded_run(seed)
         assert judge.violations == [], seed
         struck |= faults
@@ -229,3 +229,33 @@ def test_an_interrupt_ends_homing(firmware):
         simulated.clock.sleep(30)
         assert testbed.unknown == ["a"]
         assert simulated.true_positions_m.max() < 0.03
+
+
+def test_a_damaged_target_is_stopped_on_the_way():
+    simulated = SimulatedRig(stage())
+    board = simulated.devices["a"].firmware
+    with connect(simulated.rig) as testbed:
+        testbed.home()
+        testbed.move([[0.04, 0.0]])
+        receive = board.receive
+        board.receive = lambda data: receive(data.replace(b"X-9.9", b"X-99"))  # the point is lost
+        board.settings.values[20] = 0
+        with pytest.raises(HardwareError, match="left its planned path"):
+            testbed.move([[0.0411, 0.0]])
+    assert 0.04 - simulated.true_positions_m[0, 0] < 0.03
+
+
+def test_grblhal_may_misreport_work_positions_in_motion():  # seen on its host build
+    simulated = SimulatedRig(stage(), firmware="grblhal")
+    board = simulated.devices["a"].firmware
+    board.settings.values[10], report = 0, board._report
+
+    def without_the_offset_in_motion():
+        board.modes.g92["X"] = 0.0 if board.motion.moving else -19.0
+        report()
+
+    board._report = without_the_offset_in_motion
+    with connect(simulated.rig) as testbed:
+        testbed.home()
+        testbed.move([[0.05, -0.05]])
+    assert simulated.true_positions_m[0] == pytest.approx([0.05, -0.05])

@@ -42,8 +42,19 @@ def test_a_plain_sender_can_run_the_program(firmware):
     assert simulated.true_positions_m[0] == pytest.approx([0.01, -0.02])
 
 
-def test_awkward_numbers_come_out_in_fixed_point(monkeypatch):
-    monkeypatch.setattr(locale, "localeconv", lambda: {"decimal_point": ",", "grouping": []})
+@pytest.fixture(params=["C", "de_DE.UTF-8"])
+def numeric_locale(request):
+    before = locale.setlocale(locale.LC_NUMERIC)
+    try:
+        locale.setlocale(locale.LC_NUMERIC, request.param)
+    except locale.Error:
+        pytest.skip("needs a locale with a decimal comma")
+    yield
+    locale.setlocale(locale.LC_NUMERIC, before)
+
+
+@pytest.mark.usefixtures("numeric_locale")
+def test_awkward_numbers_come_out_in_fixed_point():
     rig = stage(origin_mm=0, travel_mm=[-50, 50])
     layout = [[9e-7, -0.0], [-9e-7, 0.1 + 0.2 - 0.29], [0.00155, 0.012345678901234567]]
     program = to_gcode(rig, layout, keep_order=True)["a"]
@@ -52,6 +63,12 @@ def test_awkward_numbers_come_out_in_fixed_point(monkeypatch):
         "X0.0000 Y10.0000",
         "X1.5520 Y12.3440",
     ]
+    for firmware in ("grbl", "marlin"):
+        simulated = SimulatedRig(rig, firmware=firmware)
+        with connect(simulated.rig) as testbed:
+            testbed.home()
+            testbed.move(layout, keep_order=True)
+        assert simulated.true_positions_m[0] == pytest.approx([0.001552, 0.012344])
 
 
 def test_no_axis_exceeds_its_feed():

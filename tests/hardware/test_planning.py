@@ -77,7 +77,7 @@ def test_rows_can_be_kept_on_their_antennas():
 
 def test_a_train_on_one_rail_keeps_its_order():
     rail, start = [0, 1, 0, 0], np.array([[0.02 * i, 0] for i in range(5)])
-    assert joined(start, start[::-1] + [0.5, 0], 0.02, rail).antennas == (4, 3, 2, 1, 0)
+    assert joined(start, np.add(start[::-1], [0.5, 0]), 0.02, rail).antennas == (4, 3, 2, 1, 0)
     with pytest.raises(NoPlanError, match="antennas 1 and 2 would have to pass"):
         joined(start, start[::-1], 0.02, rail, keep_order=True)
 

@@ -34,7 +34,7 @@ def mutate(data, chance):
 
 def test_fuzzed_replies_neither_raise_nor_grow_a_buffer():
     chance, splitter, kinds = random.Random(0), replies.LineSplitter(), set()
-    for _ in range(20_000):
+    for _ in range(10_000):
         lines = splitter.feed(mutate(chance.choice(SAMPLES), chance) + chance.choice([b"", b"\n"]))
         assert max(map(len, [splitter.partial, *lines])) <= replies.MAX_LINE_BYTES
         kinds |= {

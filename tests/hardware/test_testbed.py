@@ -22,6 +22,7 @@ from nfma_hardware import (
     InputError,
     NoPlanError,
     PositionUnknownError,
+    Rig,
     SimulatedRig,
     connect,
     example_rig,
@@ -325,3 +326,20 @@ def test_the_log_holds_the_wire_and_no_names(tmp_path):
     assert "Grbl 1.1h" in "".join(e["data"] for e in entries if e["dir"] == "rx")
     assert entries[-1]["t"] == pytest.approx(simulated.seconds, abs=1e-3)
     assert not any("why" in text for _, text in sent)
+
+
+def test_a_rig_with_and_without_switches():
+    data = shared_rail().to_dict()
+    data["controllers"]["b"]["homing"] = False
+    simulated = SimulatedRig(Rig.from_dict(data), start_m=[[0, 0], [0.03, 0]])
+    with connect(simulated.rig) as testbed:
+        testbed.declare([[0, 0], [0.03, 0]])
+        assert testbed.unknown == ["a"]
+        testbed.home()
+        testbed.move([[0.01, 0], [0.04, 0]])
+    assert simulated.true_positions_m[:, 0] == pytest.approx([0.01, 0.04])
+
+
+def test_a_jog_from_the_low_end_needs_no_room_on_the_other_axis():
+    with homed(SimulatedRig(stage(direction=-1, backlash_mm=0.1))) as testbed:
+        assert testbed.jog(0, y_m=0.002).positions_m[0] == pytest.approx([-0.048, -0.05])

@@ -87,7 +87,7 @@ def test_recorded_grbl_settings_are_read(recording, folder, letters):
     assert (settings.firmware, "".join(settings.axes)) == (folder.partition("-")[0], letters)
     last = settings.axes[letters[-1]]
     assert (last.steps_per_mm, last.range_mm, last.home_mm) == (250, (-200, 0), -1)
-    assert not (settings.homing or settings.holds_motors or settings.soft_limits)
+    assert (settings.homing, settings.holds_motors, settings.soft_limits) == (False,) * 3
 
 
 def test_recorded_marlin_settings_are_read(recording):

@@ -69,7 +69,7 @@ class _Listener:
                 raise HardwareError("it runs a Grbl older than 1.1; upgrade its firmware")
             if isinstance(marlin, Halt):
                 raise HardwareError("Marlin has halted; reset the board")
-            if isinstance(grbl, Report):
+            if isinstance(grbl, Report) and grbl.state != "Starting":
                 self.family = "grbl"
             elif isinstance(marlin, Busy) or ("FIRMWARE_NAME:" in line and "Marlin" in line):
                 self.family = "marlin"

@@ -203,6 +203,8 @@ class Grbl(Dialect):
         return None
 
     def _outside(self, report: Report, corridor: Corridor) -> bool:
+        if report.work and self.settings.firmware == "grblhal":
+            return False  # after a reset, its WPos in motion can lack the G92 offset
         position = self._in_machine_mm(report, self._offset).position_mm
         return any(not low <= position.get(a, low) <= high for a, (low, high) in corridor.items())
 

@@ -29,6 +29,8 @@ from nfma_hardware.planning.targets import (
 from nfma_hardware.planning.tour import short_tour
 from nfma_hardware.rig import Floats, Rig
 
+Mask = NDArray[np.bool_]
+
 MAX_PLANNED_ANTENNAS = 1024
 
 
@@ -137,7 +139,8 @@ class RigPlanner:
 
     def anywhere(self, pose: Floats) -> Plan:
         """Go to a pose that may lie in the margins, as jogging from home does."""
-        self._stop(pose, 0, self._grid.travel, keep_order=True)
+        moving = np.abs(pose - self._waypoints[0]) > TOLERANCE_M
+        self._stop(pose, 0, self._grid.travel, keep_order=True, taken_up=moving)
         return self._finish()
 
     def _finish(self) -> Plan:
@@ -147,7 +150,14 @@ class RigPlanner:
         seconds = self._grid.seconds(waypoints) + self._grid.rig.settle_s * len(set(arrivals))
         return Plan(waypoints, antennas, arrivals, self._clearance, seconds)
 
-    def _stop(self, targets: Floats, first_row: int, boxes: Floats, keep_order: bool) -> None:
+    def _stop(
+        self,
+        targets: Floats,
+        first_row: int,
+        boxes: Floats,
+        keep_order: bool,
+        taken_up: Mask | None = None,
+    ) -> None:
         grid, start = self._grid, self._waypoints[-1]
         antennas = choose_antennas(start, targets, boxes, keep_order)
         goal = start.copy()
@@ -158,19 +168,20 @@ class RigPlanner:
         path = self._path(start, grid.snap(goal), interchangeable=free)
         antennas = _holders(path[-1], targets) if free else antennas
         if grid.backlash.any():
-            path = self._take_up_backlash(path, antennas)
+            if taken_up is None:
+                taken_up = np.zeros(goal.shape, dtype=bool)
+                taken_up[antennas] = True
+            path = self._take_up_backlash(path, taken_up)
         self._play = play_after(self._play, path, grid.backlash)
         self._waypoints += list(path[1:])
         for row, antenna in enumerate(antennas.tolist(), first_row):
             self._rows[row] = antenna, len(self._waypoints) - 1
 
-    def _take_up_backlash(self, path: Floats, antennas: Indices) -> Floats:
-        """Add a run-up from below wherever an axis would arrive with play left."""
+    def _take_up_backlash(self, path: Floats, wanted: Mask) -> Floats:
+        """Add a run-up from below wherever a wanted axis would arrive with play left."""
         grid, start, goal = self._grid, path[0], path[-1]
-        wanted = np.zeros(goal.shape, dtype=bool)
-        wanted[antennas] = True
 
-        def loose(path: Floats) -> NDArray[np.bool_]:
+        def loose(path: Floats) -> Mask:
             return np.asarray(wanted & (play_after(self._play, path, grid.backlash) > TOLERANCE_M))
 
         if not (needed := loose(path)).any():
@@ -249,4 +260,4 @@ class RigPlanner:
                 with suppress(NoPlanError):
                     check_route(np.array([start, aside, goal]), grid.travel, least_clearance(grid))
                     return aside
-        raise NoPlanError(f"{controller}: Marlin skips a move this short, and it has no room to")
+        raise NoPlanError(f"{controller}: Marlin skips so short a move, and no longer one fits")

@@ -95,7 +95,9 @@ class Motion:
         length = math.hypot(*(part for _, part in parts))
         if not length:
             return
-        speed = min(feed, *(m.feed_mm_min * length / part for m, part in parts if part)) / 60
+        speed = (
+            min(max(feed, 1e-3), *(m.feed_mm_min * length / part for m, part in parts if part)) / 60
+        )
         ramp = min(m.acceleration_mm_s2 * length / part for m, part in parts if part)
         self.blocks.append(_Block(start, goal, length, speed, ramp, limited))
         if len(self.blocks) == 1 and not self.held:
