@@ -10,7 +10,7 @@ from nfma_calibration.calibration import Calibration
 from nfma_calibration.errors import naming
 from nfma_calibration.gauges import read_gauge
 from nfma_calibration.locating import locate
-from nfma_calibration.rig_model import DELAY, KINDS, PHASE, STAGE_ERRORS, Observed, RigModel
+from nfma_calibration.rig_model import DELAY, KINDS, PHASE, Observed, RigModel
 from nfma_calibration.scans import Scan, band_text
 from nfma_calibration.waves import Floats, middle, wave_of, wavenumbers, wrapped
 from nfma_core.errors import InputError
@@ -20,6 +20,8 @@ from nfma_hardware import Rig
 
 # A combination of unknowns is open if the data leave it this share of its prior variance.
 _OPEN = 0.25
+# Delays and phases may be anything, but a millimetre or a radian of doubt already matters.
+_SHARE_THAT_MATTERS = {"delay": 1e-3, "phase": 1e-2}
 _POOR_FIT_DEG = 10.0
 _POOR_GAUGE_M = 1e-4
 
@@ -161,7 +163,7 @@ def _unresolved(model: RigModel) -> list[str]:
     lines = []
     for kind, own in kinds.items():
         variances, vectors = np.linalg.eigh(covariance[np.ix_(own, own)])
-        if not (count := int((variances > _OPEN).sum())):
+        if not (count := int((variances > _OPEN * _SHARE_THAT_MATTERS.get(kind, 1) ** 2).sum())):
             continue
         # How each other unknown varies with the open combinations, as a correlation.
         open_ones = vectors[:, -count:] / np.sqrt(variances[-count:])
@@ -169,7 +171,7 @@ def _unresolved(model: RigModel) -> list[str]:
         partners = [n for n, at in others.items() if n != kind and links[at].max(initial=0) > 0.3]
         which = "" if count == len(own) else f" in {count} of {len(own)} combinations of antennas"
         why = f"not separated from {', '.join(partners)}" if partners else "not measured"
-        if kind in STAGE_ERRORS and kind.startswith("backlash") and not partners:
+        if kind.startswith("backlash") and not partners:
             why = "not seen from both sides"
         lines.append(f"{kind}{which}: {why}")
     return lines

@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import os
+import re
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -176,7 +177,8 @@ def read(path: FilePath) -> Journal:
     except InputError:
         if not is_journal(path) or Path(path).stat().st_size > MAX_JOURNAL_BYTES:
             raise
-        text = Path(path).read_bytes().decode(errors="replace")  # a power cut can leave zeros
+        # A power cut can leave zeros, and they end a line.
+        text = re.sub("\0+", "\n", Path(path).read_bytes().decode("utf-8-sig", "replace"))
     lines = text.lstrip().split("\n")
     del text
     if not lines[0].startswith("{") or '"format"' not in lines[0]:
@@ -187,6 +189,8 @@ def read(path: FilePath) -> Journal:
         try:
             data = json.loads(line)
         except (ValueError, RecursionError):
+            continue
+        if not isinstance(data, dict):
             continue
         place = f"{path}: line {number}"
         found = _Line.from_dict(data, place)

@@ -88,7 +88,9 @@ def locate(scan: Scan, *, calibration: Calibration | None = None) -> Location:
     signal = max(float(traces.power.mean()) / frequencies - noise, 1e-3 * noise)
     chance = 4 * noise / math.sqrt(freedom)
     misfit = max(variance - noise - chance, 0) / signal
-    detected = (1 - best.residual_power / traces.power.sum()) > 1.5 * cables / sites + 0.02
+    # The free levels and responses would explain about this much of pure noise.
+    by_chance = 1.3 * (math.sqrt(sites / 2) + math.sqrt(cables * frequencies)) ** 2 + 15
+    detected = traces.power.sum() - best.residual_power > by_chance * variance
     converging = inverse < -5 * inverse_std
     fits = bool(misfit < _MISFIT_LIMIT and detected and not converging)
     ambiguous = not complete or _has_rival(rivals, traces, scatter)

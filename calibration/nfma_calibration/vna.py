@@ -63,7 +63,8 @@ def _pna(vna: Any, parameter: str, undo: ExitStack) -> _Sweeper:
 
     def take() -> Any:
         channel.clear_averaging()
-        channel.sweep_mode = "GRO"  # the driver waits for the group to end
+        channel.sweep_mode = "GRO"
+        vna.wait_for_complete()
         vna.write(f"CALC1:PAR:SEL '{_TRACE}'")
         return channel.active_trace_sdata
 
