@@ -28,7 +28,7 @@ def seeded_run():
 
 def test_seeded_runs_with_faults_break_no_promise(seeded_run):
     struck, outcomes = set(), set()
-    for seed in range(240):
+    for seed in [*range(240), 2452]:  # in the last, rounding to steps decides the clearance
         faults, outcome, judge = seeded_run(seed)
         assert judge.violations == [], seed
         struck |= faults

@@ -158,3 +158,13 @@ def test_a_plan_survives_its_file(tmp_path):
     path.write_text(path.read_text().replace("[2, 1]", "[3, 1]"))
     with pytest.raises(InputError, match=r"plan\.json: arrivals"):
         Plan.load(path)
+
+
+def test_a_layout_at_the_clearance_survives_rounding_to_steps():
+    stages = [{"y": axis(n, "X", steps_per_mm=80), "z": axis(n, "Y")} for n in "abcd"]
+    rig, random = make_rig(stages).with_backlash(0.05), np.random.default_rng(5)
+    for angle in random.uniform(0, np.pi, 10):
+        row = np.outer(np.arange(4) - 1.4, [np.cos(angle), np.sin(angle)]) * 0.01
+        plan = plan_rig(rig, row, start_m=lattice(2, 0.08))
+        assert plan.positions_m == pytest.approx(row, abs=6.3e-6)
+        assert sampled_clearance(plan.waypoints_m) >= 0.01 - 2 * np.hypot(12.5e-6, 4e-6)

@@ -113,8 +113,14 @@ class Dialect(ABC):
         """End all motion, and say whether the step counts can still be trusted."""
 
     @abstractmethod
+    def _next(self, until: float) -> Talk[object | None]:
+        """The next reply, or None at `until`. Raises if it tells of a restart or an alarm."""
+
     def listen(self, seconds: float) -> Talk[None]:
         """Wait, and raise if the board reports a fault."""
+        until = self.now() + seconds
+        while (yield from self._next(until)) is not None:
+            pass
 
     def ignore(self, seconds: float) -> Talk[None]:
         """Drop everything that the board says for a while."""

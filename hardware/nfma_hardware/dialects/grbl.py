@@ -151,11 +151,6 @@ class Grbl(Dialect):
             yield from self._read_offset(len(after.values))
         return before is not None and before.state != "Alarm" and after.state == "Idle"
 
-    def listen(self, seconds: float) -> Talk[None]:
-        until = self.now() + seconds
-        while (yield from self._next(until)) is not None:
-            pass
-
     def _brake(self) -> Talk[Report | None]:
         deadline, unanswered, previous = self.now() + _BRAKING_S, 0, None
         while self.now() < deadline and unanswered < 2:

@@ -152,11 +152,6 @@ class Marlin(Dialect):
         self._moving = False
         return not moving
 
-    def listen(self, seconds: float) -> Talk[None]:
-        until = self.now() + seconds
-        while (yield from self._next(until)) is not None:
-            pass
-
     def _renumber(self) -> Talk[None]:
         """Start counting lines anew, and wait for rest: M114 only tells where a move will end."""
         self._number, self._sent = -1, {}

@@ -16,6 +16,7 @@ from nfma_hardware.planning.check import (
     check_route,
     least_clearance,
 )
+from nfma_hardware.planning.geometry import as_points, closest_pair
 from nfma_hardware.planning.plan import Plan
 from nfma_hardware.planning.route import Indices, route
 from nfma_hardware.planning.targets import (
@@ -109,6 +110,7 @@ class RigPlanner:
 
     def __init__(self, grid: Grid, start: Floats, play: Floats) -> None:
         self._grid, self._play, self._clearance = grid, play, grid.rig.clearance_m
+        self._kept = self._clearance  # on the way to the present stop
         self._waypoints = [start]
         self._rows: dict[int, tuple[int, int]] = {}  # antenna and waypoint of each target
         check_spacing(start, self._clearance, 2 * grid.rounding, "at the start, antennas")
@@ -162,10 +164,14 @@ class RigPlanner:
         antennas = choose_antennas(start, targets, boxes, keep_order)
         goal = start.copy()
         goal[antennas] = targets
+        goal = grid.snap(goal)
         if len(goal) > 1:
             check_spacing(targets, self._clearance, grid.rounding, "positions")
+            # Rounding may eat into the clearance only if an end leaves no room for it.
+            room = min(closest_pair(as_points(end))[0] for end in (start, goal)) - grid.rounding
+            self._kept = min(self._clearance, max(room, least_clearance(grid)))
         free = not keep_order and len(targets) == len(start)
-        path = self._path(start, grid.snap(goal), interchangeable=free)
+        path = self._path(start, goal, interchangeable=free)
         antennas = _holders(path[-1], targets) if free else antennas
         if grid.backlash.any():
             if taken_up is None:
@@ -210,12 +216,12 @@ class RigPlanner:
         lead = [start] if np.abs(inside - start).max() < TOLERANCE_M else [start, inside]
         if len(start) == 1:
             return self._drivable([*lead, goal])
-        check_route(np.array([goal, goal]), grid.travel, least_clearance(grid))
+        check_route(np.array([goal, goal]), grid.travel, self._kept)
 
         def attempt(clearance: float) -> Floats:
             steps = route(inside, goal, grid.travel, clearance, interchangeable=interchangeable)
             path = self._drivable([*lead, *grid.snap(steps)])
-            check_rig_route(path, grid)
+            check_route(path, grid.travel, self._kept)
             return path
 
         with suppress(NoPlanError):
@@ -245,7 +251,7 @@ class RigPlanner:
                 path[1::2, slanted, late] = path[:-1:2, slanted, late]
                 path[0] = start
                 with suppress(NoPlanError):
-                    check_route(path, grid.travel, least_clearance(grid))
+                    check_route(path, grid.travel, self._kept)
                     return list(path[1:])
         raise NoPlanError("found no route for an antenna whose axes are on two boards")
 
@@ -258,6 +264,6 @@ class RigPlanner:
                 aside = start.copy()
                 aside[at] += sign * 2 * MARLIN_FEWEST_STEPS * grid.step[at]
                 with suppress(NoPlanError):
-                    check_route(np.array([start, aside, goal]), grid.travel, least_clearance(grid))
+                    check_route(np.array([start, aside, goal]), grid.travel, self._kept)
                     return aside
         raise NoPlanError(f"{controller}: Marlin skips so short a move, and no longer one fits")
