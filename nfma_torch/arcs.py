@@ -94,7 +94,6 @@ def _roomiest_radius(circles: Circles) -> Tensor:
     return radii.gather(1, _arc_length(circles, radii).argmax(1, keepdim=True))
 
 
-@torch.no_grad()
 def _arc_length(circles: Circles, radii: Tensor) -> Tensor:
     return circles.arcs(radii)[1].sum(-1) * radii.clamp_min(0)
 
@@ -108,8 +107,10 @@ def _several_arcs(region: Region, wavefront: Wavefront, spacing: float) -> Tenso
     for sites in _lattices(region, Circles.of(wavefront, hull(region)), spacing):
         with torch.no_grad():
             inside = ((sites >= lower) & (sites <= upper)).all(-1)
-            chosen, variance = _most_equal(wavefront.paths(sites), inside, count)
-        layout = pick(sites.expand(len(best), -1, -1), chosen)
+            # A slight tilt, or rounding would pick the sites of a part-filled arc at random.
+            tilt = torch.arange(sites.shape[1], device=sites.device) * (1e-8 * spacing)
+            chosen, variance = _most_equal(wavefront.paths(sites) + tilt, inside, count)
+        layout = pick(sites.expand(len(best), -1, -1), chosen.sort().values)
         best = torch.where((variance < least)[:, None, None], layout, best)
         least = torch.minimum(variance, least)
     return best
@@ -138,15 +139,14 @@ def _lattices(region: Region, circles: Circles, spacing: float) -> Iterator[Tens
 def _thinnest_band(circles: Circles, count: int, spacing: float) -> tuple[Tensor, Tensor]:
     """The middle radius of the band that holds M antennas in the least path; its arcs' length."""
     radii = circles.radii(_TRIAL_RADII)
-    with torch.no_grad():
-        length = _arc_length(circles, radii).clamp_min(spacing)
-        for _ in range(2):
-            width = (count * spacing / length - 1).clamp_min(0) * ROW_GAP * spacing
-            across = [_arc_length(circles, radii + share * width) for share in (-0.4, 0, 0.4)]
-            length = torch.stack(across).mean(0).clamp_min(spacing)
-        slope = radii / torch.hypot(radii, circles.height).clamp_min(1e-30)
-        spread = slope.square() * ((count * spacing / length).square() - 1)
-        best = spread.masked_fill(radii < width + spacing, torch.inf).argmin(1, keepdim=True)
+    length = _arc_length(circles, radii).clamp_min(spacing)
+    for _ in range(2):
+        width = (count * spacing / length - 1).clamp_min(0) * ROW_GAP * spacing
+        across = [_arc_length(circles, radii + share * width) for share in (-0.4, 0, 0.4)]
+        length = torch.stack(across).mean(0).clamp_min(spacing)
+    slope = radii / torch.hypot(radii, circles.height).clamp_min(1e-30)
+    spread = slope.square() * ((count * spacing / length).square() - 1)
+    best = spread.masked_fill(radii < width + spacing, torch.inf).argmin(1, keepdim=True)
     return radii.gather(1, best), length.gather(1, best)
 
 
@@ -162,7 +162,7 @@ def _staggered_arcs(
     """Neighbouring arcs round `radius`, each shifted by half a pitch. None if too many sites."""
     pitch = pitch.clamp(spacing, math.sqrt(3) * spacing)
     gap = (spacing**2 - pitch.square() / 4).sqrt()
-    rows = (count * pitch / length).ceil() + 2
+    rows = (count * pitch / length - 1e-6).ceil() + 2
     innermost = (radius - (rows - 1) / 2 * gap).clamp_min(pitch)
     step = _angle_of_chord(pitch, innermost)
 

@@ -14,7 +14,7 @@ from nfma_torch.circles import Circles, outer_radius
 from nfma_torch.contours import extreme_points
 from nfma_torch.physics import Wavefront
 from nfma_torch.problem import Problem
-from nfma_torch.region import FEASIBLE_M, hull
+from nfma_torch.region import FEASIBLE_M, can_collide, hull
 
 _PHASES = 512
 _REACH_WORK = 2**19  # boxes x users x subcarriers x phases
@@ -36,7 +36,7 @@ def bound_of(problem: Problem, reached: float) -> float:
     if problem.is_rate:
         return max(_rate_bound(problem, offsets, gains), reached - _ROUNDING)
     bound = float(gains.min())
-    if bound > reached + 1e-5:
+    if bound > reached + 1e-5 and can_collide(problem.region):
         for user in problem.users[:_PACKING_USERS]:
             bound = min(bound, _packing_bound(problem, Wavefront(user, problem.wavefront.model)))
     return bound
@@ -76,7 +76,7 @@ def _rate_bound(problem: Problem, offsets: Tensor, gains: Tensor) -> float:
 
 
 def _packing_bound(problem: Problem, wavefront: Wavefront) -> float:
-    """The band-edge gain if discs of diameter D filled the area of the most useful path lengths."""
+    """The worst gain if discs of diameter D filled the area of the most useful path lengths."""
     disc = (problem.region.min_spacing_m - FEASIBLE_M) / 2
     grown = disc + FEASIBLE_M
     box = [
@@ -85,31 +85,41 @@ def _packing_bound(problem: Problem, wavefront: Wavefront) -> float:
     circles = Circles.of(wavefront, box)
     radii = circles.radii(_RINGS + 1)
     distances = torch.hypot(radii, circles.height)[0]
-    nearest, edge = float(distances[0]), problem.edge
+    nearest = float(distances[0])
     if nearest <= 0:
         return 1.0
 
-    # Sort the rings of the box by their phase at the band edge.
     inner, outer = radii[:, :-1], radii[:, 1:]
     areas = (circles.arcs(inner, outer)[1].sum(-1) * (outer - inner) * (outer + inner) / 2)[0]
-    phases = edge * (distances - nearest)
+    shares = areas * (1 + 1e-6) / (problem.region.antennas * math.pi * disc**2)
+    slope = float(radii[0, -1] / distances[-1])
+    mismatch = _model_error(wavefront, circles) + float(problem.cables.max()) / 2
+
+    def at(offset: float) -> float:
+        within_disc = disc**2 / 8 * ((offset * slope) ** 2 + 2 * offset / nearest)
+        mean = _best_mean_cosine(offset * (distances - nearest), shares)
+        return (mean + within_disc) / math.cos(math.pi / _PHASES) + offset * mismatch
+
+    # At the band edge, rings a whole turn apart both count; at a lower subcarrier they do not.
+    turns = problem.upper_offsets * (distances[-1] - nearest) / (2 * math.pi)
+    return min(map(at, {problem.edge, *problem.upper_offsets[turns < 1.1][-1:].tolist()}))
+
+
+def _best_mean_cosine(phases: Tensor, shares: Tensor) -> float:
+    """The most that cos(phase - phi) can average over rings whose shares add up to 1.
+
+    `phases` are those of the rings' borders.
+    """
     step = 2 * math.pi / _PHASES
     bins = ((phases[:-1] + phases[1:]) / (2 * step)).round().long() % _PHASES
     blur = step / 2 + float(phases.diff().max()) / 2
-    needed = problem.region.antennas * math.pi * disc**2
-    shares = areas.new_zeros(_PHASES).index_add(0, bins, areas * (1 + 1e-6) / needed)
-
+    binned = shares.new_zeros(_PHASES).index_add(0, bins, shares)
     # For each phi, fill the bins nearest to it first.
     order = torch.arange(_PHASES)
     away = (order + 1) // 2
-    filled = shares[(order[:, None] + away * (-1) ** order) % _PHASES].cumsum(1).clamp_max(1)
+    filled = binned[(order[:, None] + away * (-1) ** order) % _PHASES].cumsum(1).clamp_max(1)
     taken = filled.diff(dim=1, prepend=torch.zeros_like(filled[:, :1]))
-    mean = float((taken @ (away.to(taken) * step - blur).clamp_min(0).cos()).max())
-
-    slope = float((radii[0, -1] / distances[-1]).square())
-    within_disc = disc**2 / 8 * (edge**2 * slope + 2 * edge / nearest)
-    mismatch = _model_error(wavefront, circles) + float(problem.cables.max()) / 2
-    return (mean + within_disc) / math.cos(math.pi / _PHASES) + edge * mismatch
+    return float((taken @ (away.to(taken) * step - blur).clamp_min(0).cos()).max())
 
 
 def _model_error(wavefront: Wavefront, circles: Circles) -> float:

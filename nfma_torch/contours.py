@@ -34,7 +34,7 @@ def extreme_points(wavefront: Wavefront, lower: Tensor, upper: Tensor) -> tuple[
 
     def best(points: Tensor, sign: int) -> Tensor:
         levels = sign * wavefront.level(points).unflatten(-1, (-1, len(lower)))
-        options = points.expand(*levels.shape[:-2], -1, 2).unflatten(-2, (-1, len(lower)))
+        options: Tensor = points.expand(*levels.shape[:-2], -1, 2).unflatten(-2, (-1, len(lower)))
         return options.take_along_dim(levels.argmax(-2, keepdim=True)[..., None], -3)[..., 0, :, :]
 
     return best(lows, -1), best(starts, 1)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_MEMORY = 8
+_MEMORY = 6
 _SUFFICIENT_DECREASE = 1e-4
 
 
@@ -19,6 +19,7 @@ def descend(
     steps: int,
     first_step_m: float,
     tolerance: float = 1e-9,
+    relative_tolerance: float = 0.0,
 ) -> tuple[Tensor, Tensor]:
     """Projected L-BFGS from each of the layouts `start` (..., M, 2); gives layouts and costs.
 
@@ -59,7 +60,7 @@ def descend(
         value = torch.where(better, trial_value, value)
         slope = torch.where(better, trial_slope, slope)
         if step % _MEMORY == 0:
-            if not (earlier - value > tolerance).any():
+            if not (earlier - value > tolerance + relative_tolerance * value.abs()).any():
                 break
             earlier = value
     return point.unflatten(-1, (-1, 2)), value[..., 0]

@@ -1,5 +1,7 @@
 """Layouts for whole batches of users, in tensor operations on the users' device."""
 
+from itertools import islice
+
 import torch
 from torch import Tensor, nn
 
@@ -58,8 +60,8 @@ def solve_batch(scenario: Scenario, users: TensorLike, *, seed: int = 0) -> Tens
     for some in flat.split(max(1, _POSITIONS_AT_ONCE // (_POPULATION * region.antennas))):
         problem = Problem(scenario, some)
         search = Search(problem, ScenarioGoal(problem), generator, _POPULATION)
-        *_, finalists = search.evolve(search.first_population(), generations=2, patience=2)
-        found, values = search.finish(finalists[:, :2])
+        _, last = islice(search.evolve(search.fresh_starts(_POPULATION)), 2)
+        found, values = search.finish(last.finalists[:, :2])
         value, which = values.max(-1, keepdim=True)
         parts.append(
             pick(found, which)[:, 0].where(value.isfinite()[..., None], region.grid().to(some))

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from nfma_core.errors import InputError
 from nfma_core.scenario import LIGHT_SPEED, Scenario
+from nfma_torch.contours import corners
 from nfma_torch.physics import RADIANS_PER_METRE_HZ, Wavefront, gain_of_paths, phasor, user_position
-from nfma_torch.region import Region
+from nfma_torch.region import Region, hull
 from nfma_torch.tensors import TensorLike, as_positions
 
 # Antennas x subcarriers x users: one evaluation of this size takes about a minute.
@@ -62,6 +63,11 @@ class Problem:
         """Whether this is the paper's problem (P1)."""
         return self.users.shape[-2] == 1 and not self.is_rate
 
+    def steepest_slope(self) -> float:
+        """The most that a path changes for each metre that an antenna moves."""
+        box = self.users.new_tensor(hull(self.region))
+        return float(self.wavefront.slopes(corners(box[::2], box[1::2])).norm(dim=-1).max())
+
     def paths(self, positions: Tensor) -> Tensor:
         """Total path differences, cables included: (..., M, 2) -> (..., K, M)."""
         paths = self.wavefront.paths(positions[..., None, :, :])
@@ -73,7 +79,7 @@ class Problem:
         beams = phasor(self.carrier * paths if beam_phases is None else beam_phases) / antennas
         channels = phasor(-(self.carrier + offsets)[:, None] * paths[..., None, :])
         fields = (channels.flatten(-3, -2) @ beams.mT).unflatten(-2, (users, -1))
-        powers = fields.real.square() + fields.imag.square()  # (..., user, offset, beam)
+        powers: Tensor = fields.real.square() + fields.imag.square()  # (..., user, offset, beam)
         own = powers.diagonal(dim1=-3, dim2=-1).mT
         leaked = (powers.sum(-1) - own).clamp_min(0)
         return (own / (leaked + self.noise)).log1p() / math.log(2)

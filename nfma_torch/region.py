@@ -189,6 +189,7 @@ def separate(region: Region, positions: Tensor, steps: int = 400) -> tuple[Tenso
             steps=steps,
             first_step_m=float(shortfall.max()) / 2,
             tolerance=max(margin, 1e-10) ** 2 / 100,
+            relative_tolerance=0.02,  # it has jammed
         )
         shortfall = largest_shortfall(layouts, spacing)
     feasible = shortfall <= STRICTLY_FEASIBLE_M

@@ -1,7 +1,14 @@
+import os
+import runpy
+import tomllib
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
+
+# The tensors are small, and threads that wait for a busy core would only slow them down.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session")
@@ -27,3 +34,23 @@ def nfma(capsys, tmp_path, monkeypatch):
         return SimpleNamespace(code=stop.value.code or 0, out=out, err=err)
 
     return run
+
+
+@pytest.fixture(scope="session")
+def score(shared):
+    """The independent scorer: (objective, violation) of positions in a reference case."""
+    scorer = runpy.run_path(str(shared / "reference/score.py"))
+
+    def run(case, positions):
+        scenario = tomllib.loads((shared / f"reference/cases/{case}.toml").read_text())
+        positions = np.array(positions)
+        return scorer["objective"](scenario, positions), scorer["violation"](scenario, positions)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def reference_case(shared):
+    from nfma_core.scenario import Scenario
+
+    return lambda case: Scenario.load(shared / f"reference/cases/{case}.toml")

@@ -1,5 +1,7 @@
 """The default method: the closed form where it holds, and the general search elsewhere."""
 
+from itertools import islice
+
 import torch
 from torch import Tensor
 
@@ -18,7 +20,11 @@ from nfma_torch.tensors import TensorLike
 _GOOD_ENOUGH = 2e-4
 # Past this many antennas the search does not improve on staggered arcs.
 _SEARCH_ARCS_UP_TO = 256
-_GENERATIONS = 8
+_MOST_GENERATIONS = 30
+_WORTHWHILE = 3e-4  # the relative gain that counts as progress
+_POLISHED = 2
+_CLOSE, _NEAR, _ROOM = 1e-3, 2e-3, 0.15
+_CONSENSUS = 8  # starts that end at the same optimum
 
 
 def has_closed_form(problem: Problem) -> bool:
@@ -51,34 +57,53 @@ def auto(
     best = _Best(goal, torch.stack(known))
     bound = run.bound(best.value)
 
-    def near_bound() -> bool:
-        return bound is not None and best.value >= bound * (1 - _GOOD_ENOUGH)
+    def near_bound(value: float) -> bool:
+        return bound is not None and value >= bound * (1 - _GOOD_ENOUGH)
 
-    if (
-        not run.is_custom
-        and has_closed_form(problem)
-        and (near_bound() or region.antennas > _SEARCH_ARCS_UP_TO)
-    ):
+    settled = near_bound(best.value) or region.antennas > _SEARCH_ARCS_UP_TO
+    if settled and has_closed_form(problem) and not run.is_custom:
         return run.result(best.layout, best.history, "closed form")
 
-    search = Search(problem, goal, run.generator, population_for(problem))
-    layouts = torch.cat([torch.stack(known), search.first_population()])
+    population = population_for(problem)
+    search = Search(problem, goal, run.generator, population)
+    layouts = torch.cat([torch.stack(known), search.fresh_starts(population)])
     feasible = layouts[region.contains(layouts)]
-    promising = feasible[goal.rough_losses(feasible, 4)(feasible).amax(-1).argsort()[:2]]
-    best.offer(*search.score(promising))
+    promising = goal.rough_losses(feasible, 4)(feasible).amax(-1).argsort()[:2]
+    best.offer(*search.score(feasible[promising]))
     finalists = best.layout[None]
-    if not near_bound():
-        for generation, finalists in enumerate(search.evolve(layouts, _GENERATIONS, patience=2)):
-            run.report((generation + 1) / (_GENERATIONS + 1))
-            best.offer(*search.score(finalists[:1]))
-            if near_bound():
-                break
+    if not near_bound(best.value):
+        finalists = _breed(run, search, layouts, bound)
         finalists, values = search.finish(finalists)
         best.offer(finalists, values)
-    polished = polish(region, goal, best.layout)[None]
+        # The polish can reorder layouts that are close.
+        rivals = values.argsort(descending=True)[1:_POLISHED]
+        rivals = rivals[best.value - values[rivals] < _CLOSE * abs(best.value)]
+        finalists = torch.cat([best.layout[None], finalists[rivals]])
+    polished = torch.stack([polish(region, goal, layout) for layout in finalists])
     best.offer(polished, goal.value(polished))
-    reason = "reached the upper bound" if near_bound() else "the search found nothing better"
+    reason = "reached the upper bound" if near_bound(best.value) else "found nothing better"
     return run.result(best.layout, best.history, reason)
+
+
+def _breed(run: Run, search: Search, layouts: Tensor, bound: float | None) -> Tensor:
+    """Run the search while it pays: briefly where the starts agree or the bound is close."""
+    patience = idle = 0
+    for count, generation in enumerate(islice(search.evolve(layouts), _MOST_GENERATIONS)):
+        run.report(count / _MOST_GENERATIONS)
+        gap = 1 - generation.reached / bound if bound else _ROOM
+        if not count:
+            patience = 1 if generation.agreement >= _CONSENSUS else 3
+        elif generation.gain > _WORTHWHILE:  # the starts missed it, so there may be more
+            patience, idle = 5, 0
+        else:
+            idle += 1
+        if bound and gap < _NEAR:
+            gap = 1 - float(search.score(generation.finalists[:1])[1]) / bound
+            if gap < _CLOSE or (gap < _NEAR and count):
+                break
+        if idle >= patience * (3 if gap > _ROOM else 1):
+            break
+    return generation.finalists
 
 
 class _Best:

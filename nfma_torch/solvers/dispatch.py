@@ -3,15 +3,13 @@
 from dataclasses import replace
 from typing import Literal, get_args
 
-import torch
-
 from nfma_core.errors import InputError, suggestion
 from nfma_core.scenario import Scenario
 from nfma_torch.solvers.auto import auto
 from nfma_torch.solvers.goals import CustomObjective
 from nfma_torch.solvers.result import Progress, Result, Run
 from nfma_torch.solvers.sgda import sgda
-from nfma_torch.solvers.stages import Stages, on_stages, to_whole_steps
+from nfma_torch.solvers.stages import Stages, on_stages, to_whole_steps, with_room_to_round
 from nfma_torch.solvers.sv import sv
 from nfma_torch.solvers.swarm import dnppso, pso
 from nfma_torch.solvers.travel import least_travel
@@ -54,25 +52,33 @@ def optimize(
         raise InputError(
             f"the travel tolerance is a fraction from 0 to below 1, not {travel_tolerance}"
         )
-    scenario = scenario if rig is None else on_stages(scenario, rig)
 
-    def solve() -> Result:
+    def solve(problem: Scenario, first: TensorLike | None) -> Result:
         if method in _PUBLISHED:
-            return _PUBLISHED[method](scenario, start=start, seed=seed, progress=progress)
+            return _PUBLISHED[method](problem, start=first, seed=seed, progress=progress)
         solver = _GENERAL[method]
-        return solver(scenario, objective=objective, start=start, seed=seed, progress=progress)
+        return solver(problem, objective=objective, start=first, seed=seed, progress=progress)
 
     if rig is None and present is None:
-        return solve()
+        return solve(scenario, start)
+    scenario = scenario if rig is None else on_stages(scenario, rig)
     run = Run(method, scenario, seed, None, objective)
     standing = None if present is None else run.layout(present, "the present layout")
-    result = solve()
-    layout = result.positions_m
-    if standing is not None:
-        floor = result.objective - travel_tolerance * abs(result.objective)
-        layout = least_travel(run, layout, standing, floor)
-    if rig is not None:
-        layout = to_whole_steps(run.problem.region, layout, rig)
-    with torch.no_grad():
-        value = float(run.goal.value(layout))
-    return replace(result, positions_m=layout, objective=value, solve_seconds=run.seconds)
+    first = None if start is None else run.start(start)
+    for roomy in [scenario] if rig is None else with_room_to_round(scenario, rig):
+        trial = Run(method, roomy, seed, None, objective)
+        result = solve(roomy, None if first is None else trial.problem.region.project(first))
+        layout = result.positions_m
+        if standing is not None:
+            floor = result.objective - travel_tolerance * abs(result.objective)
+            layout = least_travel(trial, layout, standing, floor)
+        if rig is not None:
+            layout = to_whole_steps(run.problem.region, layout, rig)
+        if run.problem.region.contains(layout):
+            value = float(run.goal.value(layout).detach())
+            final = run.result(layout, [value], result.stop_reason)
+            return replace(final, history=result.history)
+    raise InputError(
+        "found no layout in whole motor steps that keeps the spacing; "
+        "use fewer antennas or a smaller spacing"
+    )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Protocol
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 from nfma_core.errors import InputError
 from nfma_torch.physics import gain_of_paths
 from nfma_torch.problem import Problem
+from nfma_torch.region import can_collide
 
 # Layouts (..., M, 2) -> losses (..., T).
 Losses = Callable[[Tensor], Tensor]
@@ -19,6 +20,7 @@ CustomObjective = Callable[[Tensor], Tensor]
 
 _NEGLIGIBLE = 1e-5
 _MOST_NODES = 96
+_EXACT_DENSITY = 16  # Gauss quadrature converges exponentially
 
 
 class Goal(Protocol):
@@ -30,8 +32,11 @@ class Goal(Protocol):
     def loss_of(self, value: Tensor) -> Tensor:
         """The loss that stands for an objective value; it falls as the value rises."""
 
-    def rough_losses(self, population: Tensor, density: float) -> Losses:
-        """Cheap losses, good for layouts like these; a higher density is more faithful."""
+    def value_of(self, loss: Tensor) -> Tensor:
+        """The inverse of `loss_of`."""
+
+    def rough_losses(self, population: Tensor, density: float, share: float = 1.0) -> Losses:
+        """Cheap losses, good for this `share` of the layouts; a higher density is truer."""
 
     def exact_losses(self, layouts: Tensor) -> Losses:
         """Losses whose largest is `loss_of(value)` at and near these layouts (N, M, 2)."""
@@ -43,22 +48,37 @@ class ScenarioGoal:
     def __init__(self, problem: Problem) -> None:
         self._problem, self.scale = problem, problem.ceiling
 
+    @cached_property
+    def _floor(self) -> float:
+        """About the loss that the spacing alone forces.
+
+        Below it the log odds must level off, or they would reward overlap without limit.
+        """
+        problem, region = self._problem, self._problem.region
+        if not can_collide(region):
+            return _NEGLIGIBLE
+        spread = problem.edge * problem.steepest_slope() * region.min_spacing_m / 3
+        return min(_NEGLIGIBLE + spread**2 / 2, 0.1)
+
     def value(self, positions: Tensor) -> Tensor:
         return self._problem.objective(positions)
 
     def loss_of(self, value: Tensor) -> Tensor:
         # Log odds: 0.999 against 0.998 weighs like 0.2 against 0.1, so one schedule fits all.
         share = value / self._problem.ceiling
-        return ((1 + _NEGLIGIBLE - share) / (share + _NEGLIGIBLE)).log()
+        return ((1 + self._floor - share) / (share + self._floor)).log()
 
-    def rough_losses(self, population: Tensor, density: float) -> Losses:
+    def value_of(self, loss: Tensor) -> Tensor:
+        return ((-loss).sigmoid() * (1 + 2 * self._floor) - self._floor) * self._problem.ceiling
+
+    def rough_losses(self, population: Tensor, density: float, share: float = 1.0) -> Losses:
         problem = self._problem
         paths = problem.paths(population)
         # A gain curve turns about once for each pi of phase across the array.
         turns = problem.edge * (paths.amax(-1) - paths.amin(-1)).amax(-1).flatten() / math.pi
-        typical = float(turns.kthvalue(math.ceil(0.7 * len(turns))).values)
+        typical = float(turns.kthvalue(math.ceil(share * len(turns))).values)
         if problem.is_rate:
-            count = min(math.ceil(2 * density * typical) + 2, _MOST_NODES, len(problem.offsets))
+            count = min(math.ceil(density * (typical + 0.3)) + 1, _MOST_NODES, len(problem.offsets))
             nodes, weights = (part.to(paths) for part in _quadrature(len(problem.offsets), count))
             offsets = problem.edge * nodes
             return lambda at: self.loss_of(problem.rates(problem.paths(at), offsets) @ weights)
@@ -72,7 +92,7 @@ class ScenarioGoal:
     def exact_losses(self, layouts: Tensor) -> Losses:
         problem = self._problem
         if problem.is_rate:
-            return lambda at: self.loss_of(problem.terms(at)[..., 0])
+            return self.rough_losses(layouts, _EXACT_DENSITY)
         # The dips of each gain curve that come near the worst, with their neighbours.
         gains = problem.terms(layouts).flatten(0, 1)
         dips = -torch.nn.functional.max_pool1d(-gains, 3, 1, 1) == gains
@@ -120,7 +140,10 @@ class CustomGoal:
     def loss_of(self, value: Tensor) -> Tensor:
         return -value / self.scale
 
-    def rough_losses(self, population: Tensor, density: float) -> Losses:
+    def value_of(self, loss: Tensor) -> Tensor:
+        return -loss * self.scale
+
+    def rough_losses(self, population: Tensor, density: float, share: float = 1.0) -> Losses:
         return self.exact_losses(population)
 
     def exact_losses(self, layouts: Tensor) -> Losses:

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from nfma_core.scenario import Scenario
-from nfma_torch.contours import corners
 from nfma_torch.problem import Problem
 from nfma_torch.projection import AntennaProjection, Backend
 from nfma_torch.solvers.result import Progress, Result, Run, check_counts, check_not_negative
@@ -67,7 +66,7 @@ def sgda(
             smoothed = squared_gain(path, others, problem.edge * tone) - pull
             before = point.detach()
             moved = before + eta_position * torch.autograd.grad(smoothed, point)[0]  # (13)
-            if block.room.clearance(moved).min() < 0:
+            if blocked := block.room.clearance(moved).min() < 0:
                 moved = projector._onto(block.room, moved)  # (P6)
             anchor = anchor.lerp(moved, _ANCHOR_STEP)  # (17)
             change = problem.edge * float(before.dist(moved))
@@ -77,7 +76,7 @@ def sgda(
             leaf = tone.clone().requires_grad_()
             power = squared_gain(path.detach(), others, problem.edge * leaf)
             tone = (tone - eta_frequency * torch.autograd.grad(power, leaf)[0]).clamp(-1, 1)  # (16)
-            if change + abs(tone.item() - leaf.item()) < _SETTLED:
+            if change < _SETTLED and (blocked or abs(tone.item() - leaf.item()) < _SETTLED):
                 break
         return point.detach()
 
@@ -95,8 +94,5 @@ def squared_gain(own: Tensor, others: Tensor, offset: Tensor) -> Tensor:
 
 def _curvature(problem: Problem) -> float:
     """F^2 |grad a|^2 + F / r at its largest: the curvature of h in a position, over 2 M."""
-    points = corners(*problem.region.bounds(problem.users)).reshape(-1, 2)
-    slope = float(problem.wavefront.slopes(points).norm(dim=-1).max())
-    return max(
-        (problem.edge * slope) ** 2 + problem.edge / float(problem.wavefront.distance), 1e-12
-    )
+    bend = problem.edge / float(problem.wavefront.distance)
+    return max((problem.edge * problem.steepest_slope()) ** 2 + bend, 1e-12)

@@ -1,6 +1,6 @@
 """What motorised stages add to a problem: their own reach, and positions in whole steps."""
 
-import math
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
@@ -42,45 +42,44 @@ def on_stages(scenario: Scenario, stages: Stages) -> Scenario:
     return Scenario.from_dict({**dict(scenario), "array": array}, "the scenario on this rig")
 
 
+def with_room_to_round(scenario: Scenario, stages: Stages) -> Iterator[Scenario]:
+    """The scenario, then with ever more spacing.
+
+    Rounding shortens a gap by at most the diagonal of one step, so the last is always enough.
+    """
+    yield scenario
+    cell = float(np.linalg.norm(stages.step_m, axis=-1).max())
+    for share in (0.25, 0.5, 1.0):
+        spacing = scenario.array.min_spacing_m + share * cell
+        try:
+            roomy = scenario.replace(array=scenario.array.replace(min_spacing_m=spacing))
+            Region.from_scenario(roomy).grid()
+        except InputError:  # the antennas no longer fit
+            return
+        yield roomy
+
+
 def to_whole_steps(region: Region, layout: Tensor, stages: Stages) -> Tensor:
-    """The nearest layout on the step grid that keeps the spacing."""
+    """The layout rounded to the step grid; feasible if a few steps aside could mend it."""
     origin, step = (
-        torch.tensor(a).expand_as(layout) for a in (stages.grid_origin_m, stages.step_m)
+        torch.tensor(array).expand_as(layout) for array in (stages.grid_origin_m, stages.step_m)
     )
     lower, upper = region.bounds(layout)
     unit = step.where(step > 0, 1.0)
     first, last = ((lower - origin) / unit - 1e-7).ceil(), ((upper - origin) / unit + 1e-7).floor()
 
-    def rounded(points: Tensor, row: int | slice = slice(None)) -> Tensor:
+    def rounded(points: Tensor, row: int | slice) -> Tensor:
         counts = ((points - origin[row]) / unit[row]).round().clamp(first[row], last[row])
         return origin[row] + counts * step[row]
 
+    points, least = rounded(layout, slice(None)), region.min_spacing_m - STRICTLY_FEASIBLE_M
     around = torch.arange(-_SEARCH_STEPS, _SEARCH_STEPS + 1, dtype=layout.dtype)
     offsets = torch.cartesian_prod(around, around)
-    least = region.min_spacing_m - STRICTLY_FEASIBLE_M
-    cell = float(step.norm(dim=-1).max())
-
-    def mended(points: Tensor) -> Tensor:
-        """Move each antenna that rounding brought too close to the nearest free grid point."""
-        for row in torch.cat(close_pairs(points, least)).unique().tolist():
-            near = (points - points[row]).norm(dim=-1) < least + (_SEARCH_STEPS + 1) * cell
-            near[row] = False
-            options = rounded(points[row] + offsets * step[row], row)
-            free = ((options[:, None] - points[near]).norm(dim=-1) >= least).all(-1)
-            if free.any():
-                points[row] = options[free][(options[free] - layout[row]).norm(dim=-1).argmin()]
-        return points
-
-    # Rounding shortens a gap by at most one cell's diagonal, so the last margin is always enough.
-    for share in (0.0, 0.25, 0.5, 1.0):
-        try:
-            roomy = Region(region.boxes_m, region.min_spacing_m + share * cell).project(layout)
-        except InputError:
-            break
-        points = mended(rounded(roomy))
-        if region.contains(points):
-            return points
-    raise InputError(
-        f"found no layout in whole motor steps (up to {cell / math.sqrt(2) * 1e3:.3g} mm) that "
-        "keeps the spacing; use fewer antennas or a smaller spacing"
-    )
+    for row in torch.cat(close_pairs(points, least)).unique().tolist():
+        near = (points - points[row]).norm(dim=-1) < least + (_SEARCH_STEPS + 1) * step[row].norm()
+        near[row] = False
+        options = rounded(points[row] + offsets * step[row], row)
+        options = options[((options[:, None] - points[near]).norm(dim=-1) >= least).all(-1)]
+        if len(options):
+            points[row] = options[(options - layout[row]).norm(dim=-1).argmin()]
+    return points

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from nfma_torch.contours import extreme_points, point_with_path, slide_to_path
+from nfma_torch.descent import descend
 from nfma_torch.lattices import ROW_GAP
 from nfma_torch.physics import Wavefront
 from nfma_torch.problem import Problem
@@ -40,6 +41,17 @@ class Starts:
         low = (centres - size).clamp(self._lower, self._upper)
         high = (centres + size).clamp(self._lower, self._upper)
         return self._for_each_user(low + self._rand(count, self._antennas, 2) * (high - low))
+
+    def gathered(self, count: int) -> Tensor:
+        """Clouds drawn together by the variance of their paths, which has no sidelobes."""
+        problem, size = self._problem, diagonal(self._problem.region)
+        weights = self._rand(count, problem.users.shape[-2]) / size**2
+
+        def variance(layouts: Tensor) -> Tensor:
+            return (weights * problem.paths(layouts).var(-1, correction=0)).sum(-1)
+
+        limits = self._lower, self._upper
+        return descend(variance, self.clouds(count), *limits, steps=12, first_step_m=size / 10)[0]
 
     def clusters(self, count: int) -> Tensor:
         """The sites of a turned and shifted hexagonal lattice whose paths are most alike."""
@@ -90,10 +102,13 @@ class Starts:
             period = 2 * math.pi / (problem.edge * (1 - 0.5 * self._rand(count, 1).square()))
             paths = paths + period * (((short + long) / 2 - paths) / period).round()
         paths = paths.clamp(short, long) - problem.cables
+        points = point_with_path(wavefront, nearest, farthest, paths)
         if not self.can_collide:
-            return point_with_path(wavefront, nearest, farthest, paths)
+            return points
+        # Antennas that share a box would all stand on one spot: spread them along the contour.
         anywhere = lower + self._rand(count, self._antennas, 2) * (upper - lower)
-        return slide_to_path(wavefront, anywhere, paths, lower, upper)
+        points = points.lerp(anywhere, (2 * self._rand(count, 1, 1)).clamp_max(1))
+        return slide_to_path(wavefront, points, paths, lower, upper)
 
     def _centres(self, count: int) -> Tensor:
         box = self._lower.new_tensor(hull(self._problem.region))

@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+
+import nfma_torch as nt
+from solver_support import ARRAYS, breach, random_user, scenario_of, square, worst_gain
+
+
+def some_users(count, seed=0):
+    rng = np.random.default_rng(seed)
+    places = [random_user(rng) for _ in range(count)]
+    return places, nt.user_position(*np.transpose(places))
+
+
+@pytest.mark.parametrize(
+    "array", [square(64), square(290), square(600, 0.1)], ids=["one arc", "mixed", "crowded"]
+)
+def test_a_batch_equals_its_users_one_by_one(array):
+    places, users = some_users(12)
+    layouts = nt.solve_batch(scenario_of(array), users.reshape(3, 4, 3))
+    assert layouts.shape == (3, 4, array.count, 2)
+    for place, layout in zip(places, layouts.flatten(0, 1).numpy(), strict=True):
+        scenario = scenario_of(array, [place])
+        assert breach(scenario, layout) <= 1e-9
+        assert worst_gain(scenario, layout) == pytest.approx(
+            nt.optimize(scenario).objective, abs=1e-9
+        )
+
+
+@pytest.mark.parametrize("name", ["rails", "cells", "close rails", "cables"])
+def test_a_batch_without_a_closed_form_comes_close(name):
+    places, users = some_users(3)
+    for place, layout in zip(
+        places, nt.solve_batch(scenario_of(ARRAYS[name]), users).numpy(), strict=True
+    ):
+        scenario = scenario_of(ARRAYS[name], [place])
+        assert breach(scenario, layout) <= 1e-9
+        assert worst_gain(scenario, layout) > 0.99 * nt.optimize(scenario).objective
+
+
+class Calls(TorchFunctionMode):
+    def __init__(self):
+        super().__init__()
+        self.seen = []
+
+    def __torch_function__(self, function, types, arguments=(), options=None):
+        self.seen.append((function.__name__, arguments))
+        return function(*arguments, **(options or {}))
+
+
+def test_the_number_of_operations_does_not_grow_with_the_batch():
+    layer, counts = nt.OptimalLayout(nt.Scenario.published(64)), []
+    for users in (some_users(100)[1], some_users(100)[1].repeat(20, 1)):
+        with Calls() as calls:
+            layer(users)
+        counts.append(len(calls.seen))
+    assert counts[0] == counts[1]
+
+
+@pytest.mark.parametrize(
+    "array", [square(8), square(600, 0.1), ARRAYS["rails"], ARRAYS["close rails"]]
+)
+def test_a_batch_never_goes_through_numpy_or_cpu(array):
+    scenario, users = scenario_of(array), some_users(3)[1]
+    with Calls() as calls:
+        nt.solve_batch(scenario, users)
+    assert not {"cpu", "numpy", "__array__"} & {name for name, _ in calls.seen}
+
+
+@pytest.mark.parametrize("model", ["exact", "fresnel"])
+@pytest.mark.parametrize("place", [(30, 45, 10), (3, 86, 1)])
+def test_layer_passes_gradcheck(place, model):
+    layer = nt.OptimalLayout(scenario_of(square(5), model=model))
+    assert torch.autograd.gradcheck(layer, nt.user_position(*place).requires_grad_())
+
+
+def test_staggered_arcs_pass_gradcheck():
+    layer = nt.OptimalLayout(scenario_of(square(40, 0.3, 0.015)))
+    user = nt.user_position(30, 45, 3).requires_grad_()
+    assert torch.autograd.gradcheck(lambda u: layer(u).square().sum(0), user, atol=1e-4)
+
+
+@pytest.mark.parametrize("antennas", [1, 16, 700])
+def test_gradients_are_finite_for_every_user_in_float32(antennas):
+    special = torch.tensor([[3.0, 0, 0], [0, 2, 0], [0, 0, 5], [1, 0.25, 0.25], [1, 0.25, 0]])
+    users = torch.cat([special, some_users(30)[1].float()]).requires_grad_()
+    layouts = nt.OptimalLayout(scenario_of(square(antennas)))(users)
+    layouts.square().sum().backward()
+    assert layouts.dtype == torch.float32
+    assert users.grad.isfinite().all()
+
+
+def test_misuse_is_named():
+    with pytest.raises(nt.InputError, match="solve_batch takes any"):
+        nt.OptimalLayout(scenario_of(ARRAYS["rails"]))
+    for users in ([0, 0, 0], [1, np.nan, 0]):
+        with pytest.raises(nt.InputError, match="finite and away"):
+            nt.solve_batch(nt.Scenario.published(), users)

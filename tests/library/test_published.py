@@ -1,0 +1,184 @@
+"""Algorithms 1 and 2 against the paper's appendices."""
+
+import cvxpy as cp
+import cvxpylayers.torch
+import numpy as np
+import pytest
+import torch
+
+import nfma_torch as nt
+from nfma_torch import projection
+from nfma_torch.halfplanes import room_to_move
+from nfma_torch.problem import Problem
+from nfma_torch.solvers.sgda import squared_gain
+from nfma_torch.solvers.sv import surrogate
+from nfma_torch.solvers.sweeps import Block, own_path
+from solver_support import C, breach, distances, random_user, scenario_of, square, user_point
+
+SIDE = 0.5
+
+
+class Paper:
+    """The symbols of Appendix A for antenna 0 of a random layout and user."""
+
+    def __init__(self, seed):
+        rng = np.random.default_rng(seed)
+        scenario = scenario_of(square(8, SIDE), [random_user(rng)], "fresnel", subcarriers=12)
+        self.problem, self.layout = Problem(scenario), rng.uniform(-SIDE / 2, SIDE / 2, (8, 2))
+        self.user, self.f = user_point(scenario.users[0]), scenario.band.frequencies_hz
+        self.r = np.linalg.norm(self.user)
+        self.w, self.u = self.user[1:] / self.r
+        self.F = 2 * np.pi * (60e9 - self.f) / C
+        self.C = np.exp(1j * self.F[:, None] * self.a(self.layout[1:])).sum(1)
+
+    def a(self, t):
+        return distances(self.user, t, "fresnel")
+
+    def h(self, t):
+        angle = self.F * self.a(t) - np.angle(self.C)
+        return 2 * abs(self.C) * np.cos(angle) + abs(self.C) ** 2 + 1
+
+    def surrogate(self):
+        layout = torch.tensor(self.layout)
+        paths = self.problem.paths(layout)[0]
+        others = torch.exp(1j * self.problem.offsets[:, None] * paths[1:]).sum(1)
+        block = Block(0, room_to_move(self.problem.region, layout, 0), paths, others)
+        return [part.numpy() for part in surrogate(self.problem, block)]
+
+    def autograd_h(self, t, frequency):
+        others = self.problem.paths(torch.tensor(self.layout[1:]))[0]
+        offset = 2 * np.pi * (frequency - 60e9) / C
+        return squared_gain(own_path(self.problem, 0, t), others, offset)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_autograd_equals_appendix_a(seed):
+    p = Paper(seed)
+    t, q = p.layout[0], np.array([p.w, p.u])
+    da = (t - (t @ q) * q) / p.r - q
+    angle, size = p.F * p.a(t) - np.angle(p.C), 2 * abs(p.C)
+    gradient = -(size * p.F * np.sin(angle))[:, None] * da
+    value, slope, _ = p.surrogate()
+    np.testing.assert_allclose(value, p.h(t), atol=1e-9)
+    np.testing.assert_allclose(slope, gradient, atol=1e-8)
+
+    def h(point):
+        return p.autograd_h(point, p.f[2])
+
+    hessian = -size[2] * p.F[2] * np.sin(angle[2]) * (np.eye(2) - np.outer(q, q)) / p.r
+    hessian -= size[2] * p.F[2] ** 2 * np.cos(angle[2]) * np.outer(da, da)
+    np.testing.assert_allclose(
+        torch.autograd.functional.jacobian(h, torch.tensor(t)), gradient[2], atol=1e-8
+    )
+    np.testing.assert_allclose(
+        torch.autograd.functional.hessian(h, torch.tensor(t)), hessian, atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_autograd_equals_appendix_c(seed):
+    p = Paper(seed)
+    a, frequency = p.a(p.layout), torch.tensor(59.3e9, dtype=torch.float64, requires_grad=True)
+    b, w = np.exp(-2j * np.pi * 59.3e9 / C * a), np.exp(-2j * np.pi * 60e9 / C * a)
+    expected = 2 * np.real((w.conj() @ (-2j * np.pi / C * a * b)) * (b.conj() @ w))
+    p.autograd_h(torch.tensor(p.layout[0]), frequency).backward()
+    assert frequency.grad == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_curvature_equals_appendix_b(seed):
+    p = Paper(seed)
+    size, cross = 2 * abs(p.C), abs(p.w * p.u)
+    # Eq. (39) for both axes; eq. (34) misprints it.
+    steep = [SIDE / 2 * (1 - v**2 + cross) / p.r + abs(v) for v in (p.w, p.u)]
+    mixed = size * (abs(p.F) * cross / p.r + p.F**2 * steep[0] * steep[1])
+    expected = [
+        size * (abs(p.F) * (1 - v**2) / p.r + p.F**2 * s**2) + mixed
+        for v, s in zip((p.w, p.u), steep, strict=True)
+    ]
+    np.testing.assert_allclose(p.surrogate()[2], np.transpose(expected), rtol=1e-8)
+
+
+def test_surrogate_lies_below_the_true_function():
+    rng = np.random.default_rng(0)
+    for seed in range(40):
+        p = Paper(seed)
+        value, slope, curvature = p.surrogate()
+        for reach in 10 ** rng.uniform(-4, 0, 50):
+            step = (rng.uniform(-SIDE / 2, SIDE / 2, 2) - p.layout[0]) * reach
+            assert (
+                value + slope @ step - curvature @ step**2 / 2 <= p.h(p.layout[0] + step) + 1e-9
+            ).all()
+
+
+@pytest.mark.parametrize(
+    ("method", "case", "target", "options"),
+    [
+        (nt.sv, "square-16", 0.87, {}),
+        (nt.sgda, "square-16", 0.87, {}),
+        (nt.sgda, "square-64", 0.99, {"tolerance": 0.005}),
+        (nt.sv, "rails-8", 0.9, {"max_sweeps": 8}),
+        (nt.sgda, "rails-8", 0.9, {"max_sweeps": 3}),
+        (nt.sv, "cells-16", 0.3, {"max_sweeps": 15}),
+        (nt.sgda, "cells-16", 0.3, {"max_sweeps": 2}),
+    ],
+)
+def test_reference_cases(method, case, target, options, reference_case, score):
+    result = method(reference_case(case), **options)
+    value, violation = score(case, result.positions_m.numpy())
+    assert result.history[0] < target <= value
+    assert result.objective == pytest.approx(value, abs=1e-9)
+    assert violation <= 1e-9
+
+
+@pytest.mark.parametrize(("centre", "width"), [(3.5e9, 0.1e9), (28e9, 0.8e9), (140e9, 5e9)])
+def test_sgda_needs_no_tuning_to_the_band(centre, width):
+    scenario = scenario_of(square(9, 50 * C / centre, C / centre / 2)).replace(
+        band=nt.Band(start_hz=centre - width / 2, stop_hz=centre + width / 2, subcarriers=33)
+    )
+    result = nt.sgda(scenario, projection="exact")
+    assert result.history[0] < 0.3
+    assert (result.objective > 0.999, result.stop_reason) == (True, "converged")
+
+
+def test_sgda_builds_its_layer_once_and_calls_it_only_outside_the_set(monkeypatch):
+    built, clearances = [], []
+
+    class Counted(cvxpylayers.torch.CvxpyLayer):
+        def __init__(self, *arguments, **options):
+            built.append(self)
+            super().__init__(*arguments, **options)
+
+        def forward(self, normals, clearance, **options):
+            clearances.append(float(clearance.min()))
+            return super().forward(normals, clearance, **options)
+
+    monkeypatch.setattr(cvxpylayers.torch, "CvxpyLayer", Counted)
+    nt.sgda(nt.Scenario.published(), max_sweeps=1)
+    assert len(built) == 1
+    assert clearances
+    assert max(clearances) < 0
+
+
+@pytest.mark.parametrize("method", [nt.sv, nt.sgda])
+def test_a_failed_inner_solve_keeps_a_feasible_layout_and_says_so(method, monkeypatch):
+    def fail(*arguments, **options):
+        raise cp.SolverError
+
+    monkeypatch.setattr(cp.Problem, "solve", fail)
+    monkeypatch.setattr(projection._ConvexLayer, "__call__", lambda *_: torch.full((1, 2), np.nan))
+    scenario = nt.Scenario.published()
+    result = method(scenario, max_sweeps=2)
+    assert "inner solves failed" in result.stop_reason
+    assert breach(scenario, result.positions_m) <= 1e-9
+
+
+@pytest.mark.parametrize("method", ["sv", "sgda"])
+def test_other_objectives_are_refused_by_name(method):
+    for scenario, options, named in [
+        (scenario_of(square(4), users=[(0, 90, 3), (9, 90, 3)]), {}, "2 users"),
+        (scenario_of(square(4), snr_db=10), {}, "min-rate"),
+        (scenario_of(square(4)), {"objective": torch.sum}, "a custom objective"),
+    ]:
+        with pytest.raises(nt.InputError, match=f"does not take {named}"):
+            nt.optimize(scenario, method, **options)
