@@ -81,6 +81,19 @@ def changed(rig, change):
     return Rig.from_dict(data)
 
 
+def shared_rails():
+    """Two rails with three carriages each."""
+
+    def share(data):
+        data["antennas"], data["home_order"] = data["antennas"][:6], ["lower", "middle"]
+        del data["controllers"]["upper"]
+        for number, antenna in enumerate(data["antennas"]):
+            antenna["fixed_z_mm"] = 100 * (number // 3)
+            antenna["y"]["origin_mm"] += 30 * (number % 3)
+
+    return changed(example_rig("eight-rails"), share)
+
+
 def flawed_rails(seed, band=BAND):
     """A function from a source's place to an instrument on one imperfect eight-rail rig."""
     random = np.random.default_rng([2, seed])

@@ -10,7 +10,7 @@ from nfma_calibration.calibration import Calibration
 from nfma_calibration.errors import naming
 from nfma_calibration.gauges import read_gauge
 from nfma_calibration.locating import locate
-from nfma_calibration.rig_model import DELAY, KINDS, PHASE, Observed, RigModel
+from nfma_calibration.rig_model import DELAY, KINDS, PHASE, SPREADS, Observed, RigModel
 from nfma_calibration.scans import Scan, band_text
 from nfma_calibration.waves import Floats, middle, wave_of, wavenumbers, wrapped
 from nfma_core.errors import InputError
@@ -74,6 +74,11 @@ def calibrate(
         warnings.append(
             f"the fit misses the gauge readings by {residuals['gauge_m'] * 1e3:.2f} mm RMS; "
             "look for a mistyped one"
+        )
+    if (np.abs(model.antennas[:, :DELAY]) > 5 * SPREADS[:DELAY]).any() and scans:
+        warnings.append(
+            "a stage is off by more than the fit is made for (5 mm, 2.5%, 1.5 mm of backlash), so "
+            "phases may have slipped a turn; correct the rig file, or add gauge readings"
         )
     result = {
         "rig_name": rig.name,

@@ -1,5 +1,6 @@
 """Readings of a dial gauge, a linear scale or a tracker, from a CSV table."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,7 +55,7 @@ def read_gauge(path: FilePath, rig: Rig) -> Readings:
 
 
 def _choices(table: Table, column: str, meanings: dict[str, int], allowed: str) -> list[int]:
-    cells = [cell.lower().lstrip("'") for cell in table.texts(column)]
+    cells = [re.sub(r"^'|(?<=\d)[.,]0+$", "", cell.lower()) for cell in table.texts(column)]
     for line, cell in zip(table.lines, cells, strict=True):
         if cell not in meanings:
             raise InputError(f"{table.path}: line {line}: {column} is {cell!r}; write {allowed}")

@@ -1,6 +1,6 @@
 """The closed loop: scan, locate, optimise, move, measure and refine."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from nfma_calibration.journal import refuse_existing
 from nfma_calibration.locating import Location, locate
 from nfma_calibration.scanning import Progress, check_instrument, scan
 from nfma_calibration.scans import Scan, band_text, same_frequencies
-from nfma_calibration.sites import grid_sites
+from nfma_calibration.sites import grid_sites, in_rail_order
 from nfma_calibration.waves import (
     Complexes,
     Floats,
@@ -48,7 +48,7 @@ class RunReport:
     """What `run` found. `gains` has "movable", and "compact" and "spread" for the fixed arrays.
 
     `first_layout` came from the model alone, phase shifts included, and measured `first_gain`.
-    `layout` is where the rig now stands, with measured phase shifts.
+    `layout` is where the rig now stands, with the phase shifts that measured best.
     """
 
     location: Location
@@ -131,13 +131,16 @@ def run(
     first_shifts, fixed = loop.model_shifts(positions, coarse), {}
     for name, layout in nfma_torch.fixed_arrays(result.scenario).items():
         try:
-            predicted = float(nfma_torch.evaluate(result.scenario, layout))
-            fixed[name] = Gain(predicted, loop.measure(layout.numpy()).gain())
+            ordered = in_rail_order(rig, layout.numpy())[0]
+            predicted = float(nfma_torch.evaluate(result.scenario, ordered))
+            fixed[name] = Gain(predicted, loop.measure(ordered).gain())
         except NoPlanError as error:
             warnings.append(f"the rig cannot form the {name} array: {error}")
         report(0.55 + 0.1 * len(fixed))
 
     best = first = loop.measure(positions)
+    if first.gain(first_shifts) > first.gain():  # a reflection can mislead the measured phases
+        best = replace(first, shifts=first_shifts)
     first_layout, moves = _layout(result, first_shifts, coarse.simulated), 0
     for _ in range(refinements):
         report(0.85)
@@ -242,7 +245,13 @@ class _Loop:
         from nfma_torch import optimize
 
         rig = self._testbed.rig
-        return optimize(task, rig=rig, present=present, travel_tolerance=2e-4, seed=self._seed)
+        result = optimize(task, rig=rig, present=present, travel_tolerance=2e-4, seed=self._seed)
+        ordered, reach = in_rail_order(rig, result.positions_m.numpy())
+        if np.allclose(ordered, result.positions_m.numpy(), rtol=0, atol=1e-9):
+            return result
+        # The bound of the narrower problem does not hold for the rig.
+        narrower = optimize(task, rig=reach, seed=self._seed)
+        return replace(narrower, scenario=result.scenario, upper_bound=result.upper_bound)
 
     def with_delays(self, delays_m: Floats | None) -> Scenario:
         delays = None if delays_m is None else (delays_m - delays_m.min()) / LIGHT_SPEED

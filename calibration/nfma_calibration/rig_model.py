@@ -44,7 +44,7 @@ STAGE_ERRORS: dict[str, tuple[float, int, int | None]] = {
 KINDS = (*STAGE_ERRORS, "delay", "phase")
 DELAY, PHASE = len(KINDS) - 2, len(KINDS) - 1
 _SLOPES, _BACKLASH = slice(3, 9), slice(9, 11)
-_SPREADS = np.array([*(spread for spread, _, _ in STAGE_ERRORS.values()), 1.0, 100.0])
+SPREADS = np.array([*(spread for spread, _, _ in STAGE_ERRORS.values()), 1.0, 100.0])
 _SHIFTED = np.array([coordinate for _, coordinate, _ in STAGE_ERRORS.values()])
 _LEAST_NOISE = {"delay_m": 1e-5, "phase_rad": 2e-3, "gauge_m": 1e-6}
 _MOST_ENTRIES = 30_000_000
@@ -90,7 +90,7 @@ class RigModel:
             self.fitted[:, column] = True if axis is None else driven[:, axis]
         self.fitted[0, DELAY:] = False  # the others are relative to it
         per_scan = [np.append(scan.spread, [1.0, 100.0]) for scan in scans]
-        self.spreads = np.concatenate([(self.fitted * _SPREADS).ravel(), *per_scan])
+        self.spreads = np.concatenate([(self.fitted * SPREADS).ravel(), *per_scan])
         rows = sum(2 * len(scan.scan) for scan in scans) + (len(readings.axes) if readings else 0)
         if max(rows, len(self.spreads)) * len(self.spreads) > _MOST_ENTRIES:
             raise InputError(

@@ -1,6 +1,7 @@
-"""Where to scan: a grid over a rig's reach."""
+"""Where a rig's antennas may go: a grid to scan, and their order on a shared rail."""
 
-from itertools import combinations
+from dataclasses import dataclass
+from itertools import combinations, pairwise
 
 import numpy as np
 
@@ -61,3 +62,30 @@ def _share_out(boxes: Floats, rig: Rig) -> None:
         cut = (max(lower[0], upper[0]) + min(lower[1], upper[1])) / 2
         lower[1] = np.clip(cut - gap / 2, *lower)
         upper[0] = np.clip(cut + gap / 2, *upper)
+
+
+@dataclass(frozen=True)
+class Reach:
+    """What the optimiser needs of a rig, with narrower boxes."""
+
+    boxes_m: Floats
+    clearance_m: float
+    step_m: Floats
+    grid_origin_m: Floats
+
+
+def in_rail_order(rig: Rig, layout: Floats) -> tuple[Floats, Reach]:
+    """The layout without antennas passing each other on a rail, and boxes that keep it so."""
+    layout, boxes, home = layout.copy(), rig.boxes_m.reshape(-1, 2, 2), rig.home_m
+    driven, gap = rig.step_m > 0, rig.clearance_m
+    for axis in () if rig.virtual else (0, 1):
+        on_rails = driven[:, axis] & ~driven[:, 1 - axis]
+        for level in np.unique(home[on_rails, 1 - axis]):
+            mates = np.flatnonzero(on_rails & (home[:, 1 - axis] == level))
+            mates = mates[np.argsort(home[mates, axis])]
+            layout[mates, axis] = np.sort(layout[mates, axis]).clip(*boxes[mates, axis].T)
+            for lower, upper in pairwise(mates):
+                cut = (layout[lower, axis] + layout[upper, axis]) / 2
+                boxes[lower, axis, 1] = np.clip(cut - gap / 2, *boxes[lower, axis])
+                boxes[upper, axis, 0] = np.clip(cut + gap / 2, *boxes[upper, axis])
+    return layout, Reach(boxes.reshape(-1, 4), rig.clearance_m, rig.step_m, rig.grid_origin_m)

@@ -13,6 +13,7 @@ from calibration_support import (
     changed,
     loop_trial,
     scan_with,
+    shared_rails,
     true_gain,
     user,
 )
@@ -125,7 +126,7 @@ def gauge(tmp_path):
     for y, z, side in np.ndindex(3, 3, 2):
         y, z = 100.0 * (y - 1), 100.0 * (z - 1)
         lines.append(f"{y},{z},y,{1 - 2 * side},{0.3 + 1.002 * y + 0.001 * z + 0.05 * side}")
-        lines.append(f"{y},{z},z,1,{-0.2 + 0.999 * z}")
+        lines.append(f"{y},{z},Z,1.0,{-0.2 + 0.999 * z}")
     (tmp_path / "gauge.csv").write_text("\n".join(lines))
     return tmp_path / "gauge.csv"
 
@@ -205,6 +206,14 @@ def test_refinement_moves_when_a_delay_differs_from_the_model():
         report = rf.run(testbed, instrument, progress=swap_a_cable)
     assert report.refinements >= 1
     assert true_gain(instrument, report.layout) > 0.995
+
+
+def test_antennas_on_a_shared_rail_keep_their_order():
+    instrument = rf.SimulatedInstrument.imperfect(shared_rails(), user(30, 60, 3), BAND)
+    with connect(instrument.stages.rig) as testbed:
+        report = rf.run(testbed, instrument, refinements=0)
+    assert set(report.gains) == {"movable", "compact", "spread"}
+    assert true_gain(instrument, report.layout) > 0.95
 
 
 def test_a_bad_run_is_refused_before_homing():

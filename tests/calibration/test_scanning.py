@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import nfma_calibration as rf
-from calibration_support import BAND, changed, scan_with, square, user, whole_points
+from calibration_support import BAND, scan_with, shared_rails, square, user, whole_points
 from nfma_hardware import HardwareError, SimulatedRig, connect, example_rig
 
 PLACE = (20, 70, 3)
@@ -179,6 +179,13 @@ def test_an_edited_file_is_refused_by_line(tmp_path, edit, message):
         rf.Scan.load(path)
 
 
+def test_damage_that_no_crash_explains_is_named(tmp_path):
+    scan_with(simulated(), 3, 1, path=tmp_path / "a", reference_every=1)
+    lines = (tmp_path / "a").read_text().splitlines()
+    (tmp_path / "a").write_text("\n".join([*lines[:3], lines[3][:-9], *lines[4:]]))
+    assert rf.Scan.load(tmp_path / "a").warnings == ("line 4 is damaged and was passed over",)
+
+
 def test_grids_follow_the_reach():
     stage, rails = example_rig("xy-stage"), example_rig("eight-rails")
     sites = rf.grid_sites(stage, 3, 2, y_m=(-0.1, 0.1), z_m=(0, 0.05))[:, 0]
@@ -197,13 +204,5 @@ def test_a_list_of_sites_is_served_by_the_antenna_that_reaches_each():
 
 
 def test_antennas_on_one_rail_share_it():
-    def one_rail(data):
-        data["antennas"], data["home_order"] = data["antennas"][:3], ["lower"]
-        data["controllers"] = {"lower": {}}
-        for number, antenna in enumerate(data["antennas"]):
-            antenna["fixed_z_mm"] = 0
-            antenna["y"]["origin_mm"] += 30 * number
-
-    stages = SimulatedRig(changed(example_rig("eight-rails"), one_rail))
-    scan = scan_with(simulated(stages=stages), 4, 1)
-    assert len(np.unique(scan.positions_m, axis=0)) == 12
+    scan = scan_with(simulated(stages=SimulatedRig(shared_rails())), 4, 1)
+    assert len(np.unique(scan.positions_m, axis=0)) == 24
