@@ -61,3 +61,12 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
         check_writable(path)
         if path.resolve() in sources:
             raise InputError(f"{path}: is an input of this command; write to another file")
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Put a file's name before the complaints about its content."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None

@@ -13,11 +13,11 @@ from nfma_cli.common import (
     ScenarioArgument,
     SeedOption,
     check_outputs,
+    naming,
     print_json,
     print_rows,
     progress_bar,
 )
-from nfma_cli.rig_options import naming
 from nfma_core.errors import InputError, NfmaError
 
 if TYPE_CHECKING:

@@ -30,7 +30,7 @@ def new_figure(columns: int = 1, rows: int = 1) -> tuple["Figure", list["Axes"]]
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 
 
-def line_style(number: int) -> dict[str, Any]:
+def line_style(number: int, *, mark_all: bool = False) -> dict[str, Any]:
     """Markers are staggered, so that curves which coincide can still be told apart."""
     return {
         "color": f"C{number % 10}",
@@ -38,7 +38,7 @@ def line_style(number: int) -> dict[str, Any]:
         "marker": "os^vDxP*"[number % 8],
         "markersize": 5,
         "markerfacecolor": "none",
-        "markevery": (0.025 * (number % 8), 0.2),
+        "markevery": 1 if mark_all else (0.025 * (number % 8), 0.2),
     }
 
 

@@ -20,6 +20,7 @@ MAX_LENGTH_M = 100.0
 MIN_SPACING_M = 1e-6
 
 DistanceModel = Literal["exact", "fresnel", "far-field"]
+Method = Literal["auto", "sgda", "sv", "pso", "dnppso"]
 
 
 def _frequency(hertz: float) -> float:

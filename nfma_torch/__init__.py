@@ -6,6 +6,7 @@ The public names are those in `__all__`, here and in `nfma_torch.plots`.
 from nfma_core.errors import InputError, NfmaError
 from nfma_core.layout import Layout
 from nfma_core.scenario import Array, Band, Channel, Objective, Scenario, User
+from nfma_core.study import Study
 from nfma_torch.array import MovableArray
 from nfma_torch.bounds import upper_bound
 from nfma_torch.fixed import fixed_arrays
@@ -20,6 +21,8 @@ from nfma_torch.solvers.result import Result
 from nfma_torch.solvers.sgda import sgda
 from nfma_torch.solvers.sv import sv
 from nfma_torch.solvers.swarm import dnppso, pso
+from nfma_torch.studies.reproduce import reproduce
+from nfma_torch.studies.sweep import sweep
 
 __all__ = [
     "AntennaProjection",
@@ -37,6 +40,7 @@ __all__ = [
     "Result",
     "Robustness",
     "Scenario",
+    "Study",
     "User",
     "analog_weights",
     "channel",
@@ -48,11 +52,13 @@ __all__ = [
     "path_differences",
     "phase_shifts_deg",
     "pso",
+    "reproduce",
     "robustness",
     "scenario_users",
     "sgda",
     "solve_batch",
     "sv",
+    "sweep",
     "upper_bound",
     "user_position",
 ]

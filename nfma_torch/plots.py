@@ -45,7 +45,11 @@ def plot_layout(scenario: Scenario, positions: TensorLike, *, ax: "Axes | None" 
     paths = Wavefront(problem.users[0], scenario.channel.model).paths(points)
     if paths.max() - paths.min() > 1e-9:
         lines = ax.contour(
-            y * 1e3, z * 1e3, paths * 1e3, 7, colors="0.55", linewidths=0.7, linestyles=":"
+            *(part.numpy() * 1e3 for part in (y, z, paths)),
+            7,
+            colors="0.55",
+            linewidths=0.7,
+            linestyles=":",
         )
         ax.clabel(lines, fmt="%g mm", fontsize=7)
         ax.plot([], [], ":", color="0.55", label="equal path")
@@ -78,6 +82,7 @@ def plot_gain(
     whose = "gain" if len(scenario.users) == 1 else "lowest gain of any user"
     ax.set(xlabel="frequency (GHz)", ylabel=f"{whose} (fraction of M)", ylim=(0, 1.05))
     ax.margins(x=0)
+    ax.locator_params("x", nbins=6)
     ax.grid(alpha=0.3)
     if isinstance(layouts, Mapping):
         legend_above(ax)
@@ -123,7 +128,7 @@ def plot_beam(
     frequencies, offsets = _band(problem, _BEAM_FREQUENCIES)
     gains = torch.cat([gain_of_paths(paths, one, errors) for one in offsets.split(1)], -1)
 
-    levels = 20 * gains.clamp_min(1e-6).log10().T
+    levels = 20 * gains.clamp_min(1e-6).log10().T.numpy()
     mesh = ax.pcolormesh(
         values, frequencies, levels, vmin=_FLOOR_DB, vmax=0, cmap="magma", rasterized=True
     )
@@ -131,7 +136,7 @@ def plot_beam(
     unit, scale = ("m", "log") if over == "distance" else ("degrees", "linear")
     ax.set(xlabel=f"{over} ({unit})", ylabel="frequency (GHz)", xscale=scale)
     ax.legend(loc="upper right", fontsize=8)
-    ax.figure.colorbar(mesh, ax=ax, label="gain (dB below M)")
+    ax.figure.colorbar(mesh, ax=ax, label="gain (dB relative to M)")
     return ax
 
 

@@ -1,10 +1,10 @@
 """One call for every method, with what a testbed adds: least travel and whole motor steps."""
 
 from dataclasses import replace
-from typing import Literal, get_args
+from typing import get_args
 
 from nfma_core.errors import InputError, suggestion
-from nfma_core.scenario import Scenario
+from nfma_core.scenario import Method, Scenario
 from nfma_torch.solvers.auto import auto
 from nfma_torch.solvers.goals import CustomObjective
 from nfma_torch.solvers.result import Progress, Result, Run
@@ -15,7 +15,6 @@ from nfma_torch.solvers.swarm import dnppso, pso
 from nfma_torch.solvers.travel import least_travel
 from nfma_torch.tensors import TensorLike
 
-Method = Literal["auto", "sgda", "sv", "pso", "dnppso"]
 METHODS: tuple[str, ...] = get_args(Method)
 
 _PUBLISHED = {"sgda": sgda, "sv": sv}

@@ -1,0 +1,155 @@
+"""Commands that make tables and pictures: sweep, reproduce and plot."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, cast
+
+import typer
+
+from nfma_cli.common import STUDY, check_outputs, naming, progress_bar, warn
+from nfma_core.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+app = typer.Typer()
+
+
+class Picture(StrEnum):
+    layout = "layout"
+    gain = "gain"
+    azimuth = "azimuth"
+    elevation = "elevation"
+    distance = "distance"
+    scan = "scan"
+
+
+@app.command(rich_help_panel=STUDY)
+def sweep(
+    study_file: Annotated[Path, typer.Argument(metavar="STUDY", help="Study file (TOML).")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The table (CSV).")],
+    workers: Annotated[
+        int | None, typer.Option(min=1, help="Local processes; by default one for each core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")
+    ] = None,
+) -> None:
+    """Solve every case of a study into one table. Run it again to resume."""
+    from nfma_core.study import Study
+
+    study = Study.load(study_file)
+    check_outputs([output], inputs=[study_file])
+
+    import nfma_torch
+
+    try:
+        with progress_bar(f"{study.count} cases") as progress:
+            rows = nfma_torch.sweep(
+                study, output, workers=workers, scheduler=scheduler, progress=progress
+            )
+    except KeyboardInterrupt:
+        warn("interrupted; the finished cases are kept, and the same command resumes")
+        raise
+    if failed := [row for row in rows if row["error"]]:
+        warn(
+            f"{len(failed)} cases failed; the first, case {failed[0]['case']}: {failed[0]['error']}"
+        )
+    print(f"wrote {output}: {len(rows) - len(failed)} cases solved, {len(failed)} failed")
+
+
+@app.command(rich_help_panel=STUDY)
+def reproduce(
+    out: Annotated[Path, typer.Option("--out", help="Folder for the files.")],
+    quick: Annotated[bool, typer.Option("--quick", help="Cut the solvers short.")] = False,
+    seeds: Annotated[int, typer.Option(min=1, max=1000, help="How many seeds runs.csv gets.")] = 1,
+) -> None:
+    """Compute the paper's Figs. 2, 3 and 4 afresh, as PNG, PDF and CSV."""
+    import nfma_torch
+
+    with progress_bar("reproducing") as progress:
+        files = nfma_torch.reproduce(out, quick=quick, seeds=seeds, progress=progress)
+    print(f"wrote {', '.join(file.name for file in files)} in {out}")
+
+
+@app.command(rich_help_panel=STUDY)
+def plot(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A layout or a scan.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="Picture (PNG, SVG or PDF).")],
+    kinds: Annotated[
+        list[Picture] | None,
+        typer.Option("--kind", help="Repeat for more panels. By default four, or the scan."),
+    ] = None,
+    scenario_file: Annotated[
+        Path | None,
+        typer.Option("--scenario", metavar="SCENARIO", help="In place of the layout's own."),
+    ] = None,
+    span_deg: Annotated[float | None, typer.Option(help="The range of angles to show.")] = None,
+    frequency_hz: Annotated[
+        float | None, typer.Option(help="A scan's frequency to show; by default the middle.")
+    ] = None,
+) -> None:
+    """Draw a layout with its gain and beam, or a scan's amplitude and phase."""
+    from nfma_core.figures import check_picture_name, new_figure, save_figure
+
+    check_picture_name(output)
+    check_outputs([output], inputs=[file, scenario_file])
+    if not kinds:
+        is_layout = scenario_file or file.suffix.lower() == ".json"
+        four = [Picture.layout, Picture.gain, Picture.azimuth, Picture.distance]
+        kinds = four if is_layout else [Picture.scan]
+    if Picture.scan not in kinds:
+        figure = _layout_figure(file, scenario_file, list(dict.fromkeys(kinds)), span_deg)
+    elif set(kinds) != {Picture.scan}:
+        raise InputError("--kind scan draws a scan and the other kinds a layout; give one sort")
+    else:
+        from nfma_calibration import Scan, plot_scan
+
+        try:
+            scan = Scan.load(file)
+        except InputError as error:
+            is_table = file.suffix.lower() == ".csv"
+            raise InputError(
+                f"{error}" + "\nfor a layout table, add --scenario" * is_table
+            ) from None
+        figure, axes = new_figure(columns=2)
+        with naming(file):
+            plot_scan(scan, frequency_hz=frequency_hz, axes=axes)
+    save_figure(figure, output)
+    print(f"wrote {output}")
+
+
+def _layout_figure(
+    file: Path, scenario_file: Path | None, kinds: list[Picture], span_deg: float | None
+) -> "Figure":
+    from nfma_core.figures import new_figure
+    from nfma_core.layout import Layout
+    from nfma_core.scenario import Scenario
+
+    layout = Layout.load(file)
+    scenario = Scenario.load(scenario_file) if scenario_file else layout.scenario
+    if scenario is None:
+        raise InputError(f"{file}: holds no scenario; give one with --scenario")
+
+    from nfma_torch import fixed_arrays, plots
+
+    columns = 2 if len(kinds) == 4 else min(len(kinds), 3)
+    figure, axes = new_figure(columns, rows=1 + (len(kinds) > 3))
+    for unused in axes[len(kinds) :]:
+        unused.remove()
+    with naming(file):
+        for kind, ax in zip(kinds, axes, strict=False):
+            if kind is Picture.layout:
+                plots.plot_layout(scenario, layout.positions_m, ax=ax)
+            elif kind is Picture.gain:
+                fixed = {f"fixed, {name}": array for name, array in fixed_arrays(scenario).items()}
+                plots.plot_gain(scenario, {"this layout": layout.positions_m, **fixed}, ax=ax)
+            else:
+                plots.plot_beam(
+                    scenario,
+                    layout.positions_m,
+                    over=cast(plots.Sweep, kind.value),
+                    span_deg=span_deg,
+                    ax=ax,
+                )
+    return figure

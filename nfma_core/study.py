@@ -1,0 +1,140 @@
+"""A study: a scenario, the fields to vary, and the methods and seeds to try on each variant."""
+
+import copy
+import itertools
+import math
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from nfma_core.documents import Count, Document, Number, Section, parse
+from nfma_core.errors import InputError, suggestion
+from nfma_core.scenario import Array, Band, Channel, Method, Objective, Scenario, User
+from nfma_core.text import FilePath, read_text
+
+MAX_CASES = 1_000_000
+
+_SECTIONS: dict[str, type[Section]] = {
+    "band": Band,
+    "array": Array,
+    "users": User,
+    "objective": Objective,
+    "channel": Channel,
+}
+_FIELD = re.compile(r"(?P<section>\w+)(?:[.\[](?P<user>\d+)\]?)?(?:\.(?P<key>\w+))?")
+
+
+class _Range(Section):
+    start: Number
+    stop: Number
+    count: Count = Field(ge=1, le=MAX_CASES)
+
+
+class Case(NamedTuple):
+    """One solve. `scenario` is not checked yet, so that a bad variant fails alone."""
+
+    varied: dict[str, Any]
+    scenario: dict[str, Any]
+    method: str
+    seed: int
+
+
+class Study(Document):
+    """Every combination of the values in `vary`, by every method, with every seed.
+
+    `vary` maps a field such as `array.antennas` or `users[2].distance_m` to a list, or to
+    `{start, stop, count}`. A list of tables under a section's name varies its fields together.
+    """
+
+    scenario: Scenario
+    methods: tuple[Method, ...] = Field(default=("auto",), min_length=1)
+    seeds: tuple[Annotated[Count, Field(ge=0, lt=2**63)], ...] = Field(default=(0,), min_length=1)
+    vary: dict[str, Any] = Field(default_factory=dict)
+
+    @classmethod
+    def load(cls, path: FilePath) -> Self:
+        """Read a study. Its `scenario` is a table, or the name of a file beside it."""
+        data = parse(read_text(path), "toml", path)
+        if isinstance(name := data.get("scenario"), str):
+            data["scenario"] = Scenario.load(Path(path).parent / name.replace("\\", "/"))
+        return cls.from_dict(data, path)
+
+    @model_validator(mode="after")
+    def _check_axes(self) -> Self:
+        if self.count > MAX_CASES:
+            raise ValueError(f"{self.count} cases are past the limit of {MAX_CASES}; vary less")
+        return self
+
+    @property
+    def count(self) -> int:
+        """The number of cases."""
+        return math.prod(map(len, [*self._axes(), self.methods, self.seeds]))
+
+    def cases(self) -> Iterator[Case]:
+        """The cases in the order of the table: the last field varies fastest, then the method."""
+        base = self.scenario.to_dict()
+        for choice in itertools.product(*self._axes()):
+            varied = {field: value for part in choice for field, value in part.items()}
+            scenario = copy.deepcopy(base)
+            for field, value in varied.items():
+                _assign(scenario, field, value)
+            for method, seed in itertools.product(self.methods, self.seeds):
+                yield Case(varied, scenario, method, seed)
+
+    def _axes(self) -> list[list[dict[str, Any]]]:
+        """For each entry of `vary`, its choices as field -> value."""
+        axes = []
+        for field, values in _flatten(self.vary):
+            if isinstance(values, Mapping):
+                span = _Range._checked(values, f"vary.{field}")
+                values = np.linspace(span.start, span.stop, span.count).tolist()
+            values = values.tolist() if isinstance(values, np.ndarray) else values
+            if not isinstance(values, list | tuple) or not values:
+                raise ValueError(f"vary.{field}: give a list of values, or {{start, stop, count}}")
+            axes.append([dict(_flatten({field: value})) for value in values])
+        fields = [field for axis in axes for field in {f for choice in axis for f in choice}]
+        for field in fields:
+            self._check_field(field)
+            if fields.count(field) > 1:
+                raise ValueError(f"vary.{field}: is varied twice; keep one")
+        return axes
+
+    def _check_field(self, field: str) -> None:
+        found = _FIELD.fullmatch(field)
+        if not found or found["section"] not in _SECTIONS:
+            known = [
+                f"{name}.{key}" for name, kind in _SECTIONS.items() for key in kind.model_fields
+            ]
+            raise ValueError(f"vary.{field}: no such field; {suggestion(field, known)}")
+        section, keys = found["section"], _SECTIONS[found["section"]].model_fields
+        users = len(self.scenario.users) if section == "users" else 0
+        if found["user"] and not 1 <= int(found["user"]) <= users:
+            raise ValueError(f"vary.{field}: the scenario has {users} such entries, from 1")
+        if found["key"] not in keys and field != "users":
+            raise ValueError(f"vary.{field}: no such field; {suggestion(found['key'] or '', keys)}")
+
+
+def _flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """TOML reads an unquoted `a.b = 1` as nested tables; join the names again."""
+    for key, value in table.items():
+        if isinstance(value, Mapping) and not value.keys() & _Range.model_fields.keys():
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def _assign(scenario: dict[str, Any], field: str, value: Any) -> None:
+    found = _FIELD.fullmatch(field)
+    if not found:
+        raise InputError(f"no such field: {field}")
+    section, user, key = found.groups()
+    if not key:
+        scenario[section] = copy.deepcopy(value)
+        return
+    tables = scenario[section] if section == "users" else [scenario[section]]
+    for table in tables[int(user) - 1 : int(user)] if user else tables:
+        table[key] = value

@@ -1,0 +1,62 @@
+import re
+
+import pytest
+
+from nfma_core.errors import InputError
+from nfma_core.scenario import Scenario
+from nfma_core.study import Study
+
+
+@pytest.fixture
+def study_of(tmp_path):
+    def load(text):
+        base = Scenario.published()
+        base.replace(users=base.users * 2).save(tmp_path / "base.toml")
+        (tmp_path / "study.toml").write_text(f'scenario = "base.toml"\n{text}')
+        return Study.load(tmp_path / "study.toml")
+
+    return load
+
+
+def test_cases_are_every_combination(study_of):
+    study = study_of("""
+        methods = ["auto", "pso"]
+        seeds = [3, 4]
+        [vary]
+        array.antennas = [4, 9]
+        "users[2].distance_m" = { start = 1, stop = 3, count = 3 }
+        users.azimuth_deg = [5]
+        band = [{ start_hz = 27e9, stop_hz = 28e9 }]
+    """)
+    cases = list(study.cases())
+    assert len({repr(case) for case in cases}) == study.count == 24
+    last = Scenario.from_dict(cases[-1].scenario)
+    assert (cases[-1].method, cases[-1].seed, last.array.count) == ("pso", 4, 9)
+    assert [(user.azimuth_deg, user.distance_m) for user in last.users] == [(5, 10), (5, 3)]
+    assert (last.band.stop_hz, last.band.subcarriers) == (28e9, 257)
+
+
+def test_whole_lists_can_vary_and_the_study_round_trips(study_of, tmp_path):
+    study = study_of("vary.users = [[{azimuth_deg = 1, elevation_deg = 2, distance_m = 3}]]")
+    study.save(tmp_path / "saved.toml")
+    (case,) = Study.load(tmp_path / "saved.toml").cases()
+    assert [user.distance_m for user in Scenario.from_dict(case.scenario).users] == [3]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("vary.array.antenas = [1]", "vary.array.antenas: no such field; did you mean 'antennas'?"),
+        ("vary.antennas = [1]", "did you mean 'array.antennas'?"),
+        ("vary.users.3.distance_m = [1]", "has 2 such entries"),
+        ("vary.array.antennas = 4", "give a list"),
+        ("vary.array.side_m = {start = 1, stop = 2}", "count: missing"),
+        ('vary = {"array.side_m" = [1], array = [{side_m = 2}]}', "varied twice"),
+        ('methods = ["sdga"]', "methods[1]: should be 'auto', 'sgda'"),
+        ("seeds = [0, 1]\nvary.array.side_m = {start = 1, stop = 2, count = 600000}", "limit"),
+        ("format = 2", "newer"),
+    ],
+)
+def test_a_bad_study_is_named(study_of, text, message):
+    with pytest.raises(InputError, match=f"study.toml: .*{re.escape(message)}"):
+        study_of(text)

@@ -1,0 +1,146 @@
+import csv
+import json
+import os
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+
+import loky
+import pytest
+from filelock import FileLock
+
+import nfma_torch as nt
+from nfma_torch.studies import workers
+from solver_support import ARRAYS, scenario_of, worst_gain
+
+STUDY = nt.Study(
+    scenario=scenario_of(ARRAYS["rails"]),
+    vary={
+        "users.azimuth_deg": {"start": -60, "stop": 60, "count": 12},
+        "users.distance_m": [2, -1],
+    },
+    seeds=[0, 1],
+)
+
+
+def without_times(rows):
+    return [{**row, "solve_seconds": None} for row in rows]
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    table = tmp_path_factory.mktemp("sweep") / "results.csv"
+    return nt.sweep(STUDY, table, workers=2), table
+
+
+def test_each_case_is_a_row_and_failures_give_their_reason(finished):
+    rows, table = finished
+    written = list(csv.DictReader(table.read_text().splitlines()))
+    assert [row["case"] for row in written] == [str(n) for n in range(1, 49)]
+    for row, cells in zip(rows, written, strict=True):
+        if row["users.distance_m"] < 0:
+            assert ("distance_m" in cells["error"], cells["objective"]) == (True, "")
+        else:
+            assert (cells["error"], float(cells["objective"])) == ("", row["objective"])
+    for line in table.with_suffix(".jsonl").read_text().splitlines()[1:]:
+        if "objective" in (record := json.loads(line)):
+            scenario = nt.Scenario.from_dict(record["scenario"])
+            assert worst_gain(scenario, record["positions_m"]) == pytest.approx(record["objective"])
+
+
+def test_an_interrupted_sweep_resumes_without_repeating_work(finished, tmp_path):
+    def interrupt(fraction):
+        if fraction > 0.4:
+            raise KeyboardInterrupt
+
+    table, journal = tmp_path / "r.csv", tmp_path / "r.jsonl"
+    with pytest.raises(KeyboardInterrupt):
+        nt.sweep(STUDY, table, workers=1, progress=interrupt)
+    assert len(table.read_text().splitlines()) == 1 + 20
+    journal.write_bytes(journal.read_bytes() + b'{"key": "cut sho')
+    assert without_times(nt.sweep(STUDY, table, workers=1)) == without_times(finished[0])
+    assert journal.read_text().count('"positions_m"') == 24
+
+
+class Fatal:
+    """A field's value that ends the worker which receives it."""
+
+    def __reduce__(self):
+        return os._exit, (1,)
+
+
+@pytest.mark.filterwarnings("ignore:`fork` start method")
+def test_a_case_that_kills_its_worker_fails_alone(monkeypatch):
+    good, _, other, *_ = STUDY.cases()
+    cases = {"good": good, "fatal": good._replace(varied={"x": Fatal()}), "other": other}
+    # Forked workers start with torch loaded, which keeps this test short.
+    context = loky.backend.get_context("fork" if sys.platform == "linux" else "loky")
+    pool = loky.ProcessPoolExecutor
+    monkeypatch.setattr(loky, "ProcessPoolExecutor", lambda n, **_: pool(n, context=context))
+    outcomes = dict(workers.on_processes(cases, 2))
+    assert "died" in outcomes["fatal"]["error"]
+    assert ("objective" in outcomes["good"], "distance_m" in outcomes["other"]["error"]) == (
+        True,
+        True,
+    )
+
+
+def test_dask_gives_the_same_rows_although_a_worker_is_killed(finished, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    cluster = distributed.LocalCluster(
+        n_workers=0,
+        host="127.0.0.1",
+        protocol="tcp://",
+        processes=False,
+        dashboard_address="127.0.0.1:0",
+    )
+    command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+    command += ["--host=127.0.0.1", "--nthreads=1", "--no-nanny", "--no-dashboard"]
+    command += [
+        "--dashboard-address=127.0.0.1:0",
+        "--preload=nfma_torch",
+        f"--local-directory={tmp_path}",
+    ]
+    with cluster, ExitStack() as stack:
+        processes = []
+        for _ in range(2):
+            processes.append(
+                stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
+            )
+            stack.callback(processes[-1].kill)
+        deadline = time.monotonic() + 120
+        while len(cluster.scheduler.workers) < 2 and time.monotonic() < deadline:
+            time.sleep(0.1)
+        assert len(cluster.scheduler.workers) == 2
+
+        def kill_one(fraction):
+            if fraction > 0.2:
+                processes[0].kill()
+
+        rows = nt.sweep(
+            STUDY, tmp_path / "r.csv", scheduler=cluster.scheduler_address, progress=kill_one
+        )
+        assert processes[0].wait(10) != 0
+    assert without_times(rows) == without_times(finished[0])
+
+
+def test_a_missing_scheduler_is_named(tmp_path, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(workers, "_CONNECT_S", 0.2)
+    with pytest.raises(nt.NfmaError, match="no Dask scheduler answers"):
+        nt.sweep(STUDY, tmp_path / "r.csv", scheduler=f"inproc://127.0.0.1/{os.getpid()}/999")
+
+
+def test_other_files_and_other_sweeps_are_left_alone(tmp_path):
+    journal = tmp_path / "r.jsonl"
+    for content, message in [
+        ('{"my": "notes"}\n', "not a sweep's journal"),
+        ('{"format": 2, "holds": "nfma-torch sweep results"}\n', "newer"),
+    ]:
+        journal.write_text(content)
+        with pytest.raises(nt.InputError, match=message):
+            nt.sweep(STUDY, tmp_path / "r.csv")
+        assert journal.read_text() == content
+    with FileLock(f"{journal}.lock"), pytest.raises(nt.NfmaError, match="another sweep"):
+        nt.sweep(STUDY, tmp_path / "r.csv")
