@@ -30,10 +30,10 @@ def overheads(name, firmware, moves=60):
                 random, corner = np.random.default_rng(0), rig.boxes_m[:, 1::2]
                 for _ in range(moves):
                     layout = corner - random.uniform(0, 0.004, corner.shape) * (rig.step_m > 0)
-                    began = time.perf_counter()
+                    began, used = time.perf_counter(), time.process_time()
                     plan = testbed.plan(layout)
                     testbed.follow(plan)
-                    yield time.perf_counter() - began - plan.seconds
+                    yield time.perf_counter() - began - plan.seconds, time.process_time() - used
         finally:
             boards.terminate()
 
@@ -50,8 +50,11 @@ def start_up(command):
 def main():
     for name in ("xy-stage", "eight-rails"):
         for firmware in ("grbl", "marlin"):
-            median, high = np.percentile(list(overheads(name, firmware)), [50, 95]) * 1e3
-            print(f"{name} on {firmware}: median {median:.1f} ms a move, 95% within {high:.1f} ms")
+            added, used = np.array(list(overheads(name, firmware))).T * 1e3
+            print(
+                f"{name} on {firmware}: median {np.median(added):.1f} ms a move, 95% within "
+                f"{np.percentile(added, 95):.1f} ms; driver CPU {np.median(used):.1f} ms"
+            )
     ours, bare = (
         start_up([*NFMA, "probe", "--help"]),
         start_up([sys.executable, "-c", "import typer"]),

@@ -79,7 +79,9 @@ class Board:
     def verify(self) -> Talk[None]:
         """Check that the board still rests where it was left."""
         assert self.counts is not None
-        yield from self._expect(self.counts, "it is no longer where it was left")
+        status = yield from self.dialect.glance()
+        if not (status and status.state == "Idle" and self._is_at(status, self._own(self.counts))):
+            yield from self._expect(self.counts, "it is no longer where it was left")
 
     def move(self, goal: Counts) -> Talk[None]:
         assert self.counts is not None

@@ -31,6 +31,9 @@ class Grid:
         self._highest = np.floor(np.maximum(*ends) + 1e-6)
         # Rounding two antennas to whole steps can bring them this much closer.
         self.rounding = float(np.hypot(*self.step.max(axis=0)))
+        gaps = self.travel[:, None, 0::2] - self.travel[None, :, 1::2]
+        near = np.maximum(gaps, gaps.transpose(1, 0, 2)).max(axis=2) < rig.clearance_m
+        self.can_meet = bool(np.triu(near, 1).any())  # if not, no move needs routing
         # Two boards cannot hold one antenna on a slanted line.
         self.split = np.array(
             [bool(a.y and a.z and a.y.controller != a.z.controller) for a in rig.antennas]

@@ -97,6 +97,10 @@ class Dialect(ABC):
         """A state and position that two reports agree on."""
 
     @abstractmethod
+    def glance(self) -> Talk[Status | None]:
+        """A single report, which may be damaged: it can confirm a position, but not tell one."""
+
+    @abstractmethod
     def move(self, line: str, seconds: float, corridor: Corridor) -> Talk[None]:
         """Send a move, and wait until the board says that motion has ended."""
 

@@ -86,6 +86,11 @@ class Grbl(Dialect):
             report = (yield from self._ask_report()) or report
         return Status(report.state, {})
 
+    def glance(self) -> Talk[Status | None]:
+        yield from self.listen(0)
+        report = yield from self._ask_report()
+        return self._in_machine_mm(report, self._offset) if report else None
+
     def move(self, line: str, seconds: float, corridor: Corridor) -> Talk[None]:
         yield from self._command(line)
         refusal = yield from self._barrier(seconds, corridor)

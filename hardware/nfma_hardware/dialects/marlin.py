@@ -107,6 +107,11 @@ class Marlin(Dialect):
     def status(self) -> Talk[Status]:
         return Status("Idle", self._native((yield from self._position())))
 
+    def glance(self) -> Talk[Status | None]:
+        position = yield from self._ask_position()
+        whole = position and self.settings.axes.keys() <= position.counts.keys() & position.logical
+        return Status("Idle", self._native(position)) if position and whole else None
+
     def move(self, line: str, seconds: float, corridor: Corridor) -> Talk[None]:
         if len(line) > self.LONGEST_LINE:  # Marlin would cut it and run the rest
             raise HardwareError(f"'{line}' is too long for Marlin; use fewer axes on this board")
@@ -181,11 +186,11 @@ class Marlin(Dialect):
         return {a: position.counts[a] / (axis.steps_per_mm or 1) for a, axis in axes.items()}
 
     def _position(self) -> Talk[Position]:
-        def ask() -> Talk[Position | None]:
-            replies = yield from self._command("M114")
-            return next((r for r in reversed(replies) if isinstance(r, Position)), None)
+        return self.agreed(self._ask_position, "M114")
 
-        return self.agreed(ask, "M114")
+    def _ask_position(self) -> Talk[Position | None]:
+        replies = yield from self._command("M114")
+        return next((reply for reply in reversed(replies) if isinstance(reply, Position)), None)
 
     def _query(self, command: str) -> Talk[list[str]]:
         def ask() -> Talk[list[str]]:

@@ -113,7 +113,8 @@ class RigPlanner:
         self._kept = self._clearance  # on the way to the present stop
         self._waypoints = [start]
         self._rows: dict[int, tuple[int, int]] = {}  # antenna and waypoint of each target
-        check_spacing(start, self._clearance, 2 * grid.rounding, "at the start, antennas")
+        if grid.can_meet:
+            check_spacing(start, self._clearance, 2 * grid.rounding, "at the start, antennas")
 
     def layout(self, targets: Floats, keep_order: bool) -> Plan:
         if self._grid.rig.virtual:
@@ -165,7 +166,7 @@ class RigPlanner:
         goal = start.copy()
         goal[antennas] = targets
         goal = grid.snap(goal)
-        if len(goal) > 1:
+        if grid.can_meet:
             check_spacing(targets, self._clearance, grid.rounding, "positions")
             # Rounding may eat into the clearance only if an end leaves no room for it.
             room = min(closest_pair(as_points(end))[0] for end in (start, goal)) - grid.rounding
@@ -214,7 +215,7 @@ class RigPlanner:
         grid = self._grid
         inside = grid.snap(start)  # homing can end outside the travel
         lead = [start] if np.abs(inside - start).max() < TOLERANCE_M else [start, inside]
-        if len(start) == 1:
+        if not grid.can_meet:
             return self._drivable([*lead, goal])
         check_route(np.array([goal, goal]), grid.travel, self._kept)
 
