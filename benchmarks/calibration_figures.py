@@ -56,9 +56,12 @@ def loop(arguments):
 def kills(arguments):
     random, side, faults, left = np.random.default_rng(0), 10, 0, []
     with tempfile.TemporaryDirectory() as folder:
+        whole = Path(folder, "whole.jsonl")
+        subprocess.run(support.scan_command(whole, side), capture_output=True, check=True)
         for attempt in range(100 * (arguments.runs or 100)):
             path = Path(folder, f"{attempt}.jsonl")
-            before, killed = support.killed_scan(path, side, random.uniform(0, 0.5))
+            delay, growth = random.uniform([0, 0], [0.02, whole.stat().st_size])
+            before, killed = support.killed_scan(path, side, delay, growth)
             if not killed:  # it had finished
                 continue
             done = subprocess.run(support.scan_command(path, side), capture_output=True)

@@ -195,9 +195,9 @@ def scan_command(path, side):
     return [sys.executable, "-m", "nfma_cli", "scan", *options.split(), "-o", str(path)]
 
 
-def killed_scan(path, side, delay_s):
-    """Start a scan or resume it, kill it so long after its file grows, and give what is left."""
-    size = path.stat().st_size if path.exists() else 0
+def killed_scan(path, side, delay_s, growth=0):
+    """Start a scan or resume it, kill it `delay_s` after its file grew, and give what is left."""
+    size = growth + (path.stat().st_size if path.exists() else 0)
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     with subprocess.Popen(scan_command(path, side), **quiet) as process:
         while process.poll() is None and not (path.exists() and path.stat().st_size > size):
