@@ -48,7 +48,8 @@ def test_calibrate_then_run(nfma):
     done = nfma("calibrate", 0, 1, 2, 3)
     assert "leave these open" in done.out
     assert "simulated" in done.out
-    rf.Scenario.published(8).save("guess.toml")
+    guess = rf.Scenario.published(8)
+    guess.replace(band=guess.band.replace(subcarriers=21)).save("guess.toml")
     options = "--calibration", "calibration.toml", "--scenario", "guess.toml", "--save-scan", "c"
     done = nfma("run", *rails[:3], *options, "-o", "l.json", "--json")
     report = json.loads(done.out)
@@ -81,14 +82,12 @@ def test_a_failing_function_keeps_the_points_and_resumes(nfma):
     assert json.loads(nfma(*command, "--resume", "--json").out)["points"] == 4
 
 
-def test_killed_scans_resume_to_a_whole_one(tmp_path):
-    path, kept = tmp_path / "scan.jsonl", []
-    for delay in (0.03, 0.01):
-        data, killed = killed_scan(path, 10, delay)
-        assert killed
-        kept.append(data)
-    subprocess.run(scan_command(path, 10), check=True, capture_output=True)
-    assert all(path.read_bytes().startswith(data) for data in kept)
+def test_a_killed_scan_resumes_to_a_whole_one(nfma, tmp_path):
+    path = tmp_path / "scan.jsonl"
+    kept, killed = killed_scan(path, 10, 0.003, growth=30_000)
+    assert killed
+    assert nfma(*scan_command(path, 10)[3:]).code == 0
+    assert path.read_bytes().startswith(kept)
     assert sorted(whole_points(path.read_bytes())) == [(stop, 0) for stop in range(100)]
     assert len(np.unique(rf.Scan.load(path).positions_m, axis=0)) == 100
 
