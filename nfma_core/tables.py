@@ -28,6 +28,7 @@ PLAIN = {"": 1.0}
 
 _DELIMITERS = ",;\t|"
 _TEXT = np.dtypes.StringDType()
+_SPREADSHEET_ERROR = re.compile(r"#(\S+[!?]|N/?[ADV])(\s|$)")  # a value, not a comment
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
@@ -157,7 +158,8 @@ def _data_rows(
         islice(lines, first, None), delimiter=delimiter, skipinitialspace=True, strict=True
     )
     for cells in reader:
-        if cells == header or "".join(cells).strip()[:1] in ("", "#"):
+        text = " ".join(cells).strip()
+        if not text or cells == header or (text[0] == "#" and not _SPREADSHEET_ERROR.match(text)):
             continue
         line = first + reader.line_num
         if len(cells) != width:

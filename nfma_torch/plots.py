@@ -130,7 +130,13 @@ def plot_beam(
 
     levels = 20 * gains.clamp_min(1e-6).log10().T.numpy()
     mesh = ax.pcolormesh(
-        values, frequencies, levels, vmin=_FLOOR_DB, vmax=0, cmap="magma", rasterized=True
+        values.numpy(),
+        frequencies.numpy(),
+        levels,
+        vmin=_FLOOR_DB,
+        vmax=0,
+        cmap="magma",
+        rasterized=True,
     )
     ax.axvline(place[over], color="c", linestyle="--", linewidth=1, label="user")
     unit, scale = ("m", "log") if over == "distance" else ("degrees", "linear")

@@ -157,7 +157,12 @@ def colliding_pairs(region: Region) -> Tensor:
 
 def can_collide(region: Region) -> bool:
     """False only if the boxes alone keep the spacing."""
-    return region.antennas > _ALL_BOX_PAIRS_UP_TO or len(colliding_pairs(region)) > 0
+    if region.antennas <= _ALL_BOX_PAIRS_UP_TO:
+        return len(colliding_pairs(region)) > 0
+    # Past that, only parallel rails are recognised.
+    lower, upper = (corner.sort(0).values for corner in region.bounds(region.boxes_m))
+    apart = lower[1:] - upper[:-1] >= region.min_spacing_m - STRICTLY_FEASIBLE_M
+    return not apart.all(0).any()
 
 
 def scatter(region: Region, batch: tuple[int, ...], generator: torch.Generator) -> Tensor:

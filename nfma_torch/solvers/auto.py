@@ -88,8 +88,9 @@ def auto(
 def _breed(run: Run, search: Search, layouts: Tensor, bound: float | None) -> Tensor:
     """Run the search while it pays: briefly where the starts agree or the bound is close."""
     patience = idle = 0
-    for count, generation in enumerate(islice(search.evolve(layouts), _MOST_GENERATIONS)):
-        run.report(count / _MOST_GENERATIONS)
+    most = max(2, min(_MOST_GENERATIONS, 2 * len(layouts) // 3))  # large problems get few of both
+    for count, generation in enumerate(islice(search.evolve(layouts), most)):
+        run.report(count / most)
         gap = 1 - generation.reached / bound if bound else _ROOM
         if not count:
             patience = 1 if generation.agreement >= _CONSENSUS else 3

@@ -14,6 +14,8 @@ MAX_SWARM_ANTENNAS = 4096
 
 # Clerc and Kennedy's constriction, the usual default.
 _INERTIA, _ATTRACTION = 0.7298, 1.49618
+# Of each box per iteration. Without a limit, the swarm settles early on a sidelobe.
+_TOP_SPEED = 0.15
 _SURVIVORS = 0.1
 
 
@@ -24,7 +26,7 @@ def pso(
     start: TensorLike | None = None,
     seed: int = 0,
     particles: int = 100,
-    iterations: int = 300,
+    iterations: int = 500,
     progress: Progress | None = None,
 ) -> Result:
     """Global-best particle swarm optimisation, with a penalty on broken spacing."""
@@ -39,7 +41,7 @@ def dnppso(
     start: TensorLike | None = None,
     seed: int = 0,
     particles: int = 100,
-    iterations: int = 300,
+    iterations: int = 500,
     progress: Progress | None = None,
 ) -> Result:
     """`pso` that drops the particles nearest the swarm's best, evenly down to a tenth of them.
@@ -87,7 +89,8 @@ def _fly(
             (2, *swarm.shape), generator=run.generator, dtype=best.dtype
         )
         velocity = _INERTIA * velocity + pulls[0] * (own_best - swarm) + pulls[1] * (leader - swarm)
-        moved = (swarm + velocity).clamp(lower, upper)
+        fastest = _TOP_SPEED * (upper - lower)
+        moved = (swarm + velocity.clamp(-fastest, fastest)).clamp(lower, upper)
         swarm, velocity = moved, moved - swarm
         run.report(iteration / iterations)
 

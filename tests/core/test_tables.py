@@ -34,6 +34,8 @@ def test_tables_read_as_spreadsheets_save_them(content, tmp_path):
         ("y_m,y_mm,z_m\n1,2,3\n", "2 columns for 'y'"),
         ("y_mm,z_mm\n", "no rows"),
         ("y_mm,z_mm\n1,2\n\n3,\n", "line 4, column z_mm: '' is not a finite number"),
+        ("y_mm,z_mm\n1,2\n#DIV/0!,3\n", "line 3, column y_mm: '#DIV/0!'"),
+        ("y_mm,z_mm\n1,2\n#N/A,3\n", "line 3, column y_mm: '#N/A'"),
         ("y_mm,z_mm\nnan,2\n", "line 2, column y_mm: 'nan'"),
         ("y_mm,z_mm\n1,5,2,5\n", "4 cells under 2 headings"),
         ('y_mm,z_mm\n"1,250",2\n', "'1,250' is ambiguous"),
