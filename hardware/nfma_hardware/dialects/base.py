@@ -133,11 +133,11 @@ class Dialect(ABC):
             pass
 
     def agreed(self, ask: Callable[[], Talk[T | None]], what: str) -> Talk[T]:
-        """Ask until two answers in a row are the same, since replies have no checksum."""
-        previous: object = None
+        """Ask until two answers are the same, since replies have no checksum."""
+        earlier: list[T | None] = []
         for _ in range(6):
             answer = yield from ask()
-            if answer is not None and answer == previous:
+            if answer is not None and answer in earlier:
                 return answer
-            previous = answer if answer is not None else previous
+            earlier.append(answer)
         raise HardwareError(f"no two answers to {what} agree; check the cable and the baud rate")

@@ -84,8 +84,9 @@ class Marlin(Dialect):
 
     def identify(self) -> Talk[None]:
         yield from self._renumber()
-        lines = []
-        for command in ("M115", "M503", "M211"):
+        # Only the version is taken from M115, so its long answer need not come through whole.
+        lines = [r.text for r in (yield from self._command("M115")) if isinstance(r, Text)]
+        for command in ("M503", "M211"):
             lines += yield from self._query(command)
         if not read_settings(lines).axes:  # small builds leave out M503
             lines += yield from self._query("M92")
