@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from nfma_cli.common import MOVE, START, LayoutArgument
+from nfma_cli.common import MOVE, START, LayoutArgument, check_outputs, naming
 from nfma_cli.rig_options import (
     RIG_HELP,
     BaudOption,
@@ -14,7 +14,6 @@ from nfma_cli.rig_options import (
     LogOption,
     RigOption,
     load_rig,
-    naming,
     plan_text,
     ties_rows_to_antennas,
 )
@@ -83,7 +82,7 @@ def gcode(
         if len(set(labels)) < len(labels):
             labels = [f"{number}-{label}" for number, label in enumerate(labels, 1)]
         paths = [output.with_stem(f"{output.stem}-{label}") for label in labels]
-    _check_outputs(paths, inputs=[layout_file, rig_file])
+    check_outputs(paths, inputs=[layout_file, rig_file])
     for path, program in zip(paths, programs.values(), strict=True):
         write_file(path, program)
         print(f"wrote {path}")
@@ -110,7 +109,7 @@ def plan(
     described = rig_file or scenario_file
     if described is None or (rig_file and scenario_file):
         raise InputError("give either --rig or --scenario")
-    _check_outputs([p for p in (output, plot) if p], inputs=[start_file, goal_file, described])
+    check_outputs([p for p in (output, plot) if p], inputs=[start_file, goal_file, described])
     start, goal = Layout.load(start_file).positions_m, Layout.load(goal_file)
     keep_order |= ties_rows_to_antennas(goal)
     if rig_file:
@@ -136,10 +135,3 @@ def plan(
     if output:
         found.save(output)
         print(f"wrote {output}")
-
-
-def _check_outputs(paths: list[Path], inputs: list[Path]) -> None:
-    for path in paths:
-        check_writable(path)
-        if path.resolve() in [source.resolve() for source in inputs]:
-            raise InputError(f"{path}: is an input of this command; write to another file")

@@ -5,7 +5,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from nfma_cli.common import MOVE, JsonOption, LayoutArgument, print_json, print_rows, progress_bar
+from nfma_cli.common import (
+    MOVE,
+    JsonOption,
+    LayoutArgument,
+    naming,
+    print_json,
+    print_rows,
+    progress_bar,
+)
 from nfma_cli.rig_options import (
     DryRunOption,
     KeepOrderOption,
@@ -17,7 +25,6 @@ from nfma_cli.rig_options import (
     homing_text,
     load_rig,
     millimetres,
-    naming,
     plan_text,
     session,
     ties_rows_to_antennas,

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from nfma_cli.common import naming as naming
 from nfma_cli.common import warn
 from nfma_core.errors import InputError, NfmaError
 
@@ -61,15 +62,6 @@ def load_rig(path: Path, ports: list[str] | None = None) -> "Rig":
 def ties_rows_to_antennas(layout: "Layout") -> bool:
     """A layout optimised for cable delays is right only with each row on its own antenna."""
     return bool(layout.scenario and layout.scenario.array.cable_delays_s)
-
-
-@contextmanager
-def naming(source: object) -> Iterator[None]:
-    """Put a file's name before the complaints about its content."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
 
 
 @contextmanager
