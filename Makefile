@@ -8,7 +8,7 @@ demo: $(INSTALLED)
 	$(BIN)/nfma demo
 
 test: $(INSTALLED)
-	$(BIN)/pytest
+	$(BIN)/pytest -q -n 2 --dist loadfile
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

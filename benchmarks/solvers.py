@@ -18,10 +18,16 @@ import nfma_torch as nt
 
 Solver = Callable[[nt.Scenario], float]
 
+
+def few_sweeps(scenario: nt.Scenario) -> dict[str, int]:
+    """Past 64 antennas, a full run of a published algorithm takes up to an hour."""
+    return {"max_sweeps": 3072 // scenario.array.count} if scenario.array.count > 64 else {}
+
+
 # Each with the most antennas at which it finishes in minutes.
 RIVALS: dict[str, tuple[Solver, int]] = {
-    "sgda": (lambda scenario: nt.sgda(scenario).objective, 1024),
-    "sv": (lambda scenario: nt.sv(scenario).objective, 256),
+    "sgda": (lambda scenario: nt.sgda(scenario, **few_sweeps(scenario)).objective, 1024),
+    "sv": (lambda scenario: nt.sv(scenario, **few_sweeps(scenario)).objective, 1024),
     "pyswarms": (peers.swarm, 64),
     "CMA-ES": (peers.cma_es, 64),
     "multi-start": (peers.multi_start, 64),

@@ -24,6 +24,5 @@ for name in ("rails-8", "square-64"):
             began = perf_counter()
             subprocess.run([sys.executable, *command, "--workers", workers], cwd=folder, check=True)
             seconds.append(perf_counter() - began)
-    print(
-        f"{name}: {seconds[0]:.1f} s on one, {seconds[1]:.1f} s on two; ratio {seconds[0] / seconds[1]:.2f}"
-    )
+    one, two = seconds
+    print(f"{name}: {one:.1f} s on one worker, {two:.1f} s on two; ratio {one / two:.2f}")

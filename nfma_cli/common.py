@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from nfma_core.errors import InputError
-from nfma_core.text import check_writable
+from nfma_core.text import check_replaceable
 
 # Pass one as `rich_help_panel` to `app.command`.
 START = "Get started"
@@ -58,15 +58,6 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
     """Refuse, before any work, an output that cannot be written or would replace an input."""
     sources = [source.resolve() for source in inputs if source]
     for path in filter(None, outputs):
-        check_writable(path)
         if path.resolve() in sources:
             raise InputError(f"{path}: is an input of this command; write to another file")
-
-
-@contextmanager
-def naming(source: object) -> Iterator[None]:
-    """Put a file's name before the complaints about its content."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+        check_replaceable(path)

@@ -1,34 +1,17 @@
 """Gather the commands, and turn errors into a message and an exit code."""
 
 import io
+import os
 import sys
 from collections.abc import Sequence
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
+from nfma_cli import demo, rf_loop, rf_scans, rig_files, rig_motion, rig_ports, solve, studies
 from nfma_core.errors import InputError, NfmaError
 
-app = typer.Typer(
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-for name in (
-    "demo",
-    "solve",
-    "rig_files",
-    "rig_motion",
-    "rig_ports",
-    "rf_scans",
-    "rf_loop",
-    "studies",
-):
-    if find_spec(f"nfma_cli.{name}"):
-        app.add_typer(import_module(f"nfma_cli.{name}").app)
+_MODULES = (demo, solve, rig_ports, rig_files, rig_motion, rf_loop, rf_scans, studies)
 
 
 def _show_version(asked: bool) -> None:
@@ -39,7 +22,6 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _options(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Print the version.")
@@ -48,12 +30,32 @@ def _options(
     """Place movable antennas against beam squint, and drive the stages that carry them."""
 
 
+def build_app(arguments: Sequence[str] = ()) -> typer.Typer:
+    """Only as much of the command as these arguments need, since start-up time is felt."""
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+        # rich is slow to load, and needed only to group the list of commands by task.
+        rich_markup_mode="rich" if set(arguments) <= {"-h", "--help"} else None,
+    )
+    app.callback()(_options)
+    commands = [command for module in _MODULES for command in module.app.registered_commands]
+    named = [c for c in commands if c.callback and c.callback.__name__ in arguments[:1]]
+    app.registered_commands = named or commands
+    return app
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exit with 0 if done, 1 on a fault or failed check, 2 on bad input, 130 on Ctrl-C."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # file names on a legacy code page
+    # The tensors are small: more threads gain little, and on a busy machine they cost a lot.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    arguments = sys.argv[1:] if arguments is None else arguments
     try:
-        app(arguments, prog_name="nfma")
+        build_app(arguments)(arguments, prog_name="nfma")
     except (NfmaError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

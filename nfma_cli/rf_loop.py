@@ -6,7 +6,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from nfma_cli.common import MEASURE, JsonOption, SeedOption, print_json, print_rows, warn
+from nfma_cli.common import (
+    MEASURE,
+    JsonOption,
+    SeedOption,
+    check_outputs,
+    print_json,
+    print_rows,
+    warn,
+)
 from nfma_cli.rf_options import (
     BandOption,
     Bench,
@@ -17,7 +25,6 @@ from nfma_cli.rf_options import (
     SwitchOption,
     TimeoutOption,
     VisaOption,
-    check_results,
     load_calibration,
     location_rows,
     parse_band,
@@ -35,9 +42,8 @@ from nfma_cli.rig_options import (
     confirm,
     homing_text,
     load_rig,
-    naming,
 )
-from nfma_core.errors import InputError
+from nfma_core.errors import InputError, naming
 
 if TYPE_CHECKING:
     from nfma_calibration import Band, RunReport
@@ -109,8 +115,8 @@ def scan(
         journal.refuse_existing(output, RESUME_CURE)
         if output.suffix.lower() == ".csv":
             raise InputError(f"{output}: name the scan .jsonl; `nfma export` then makes a CSV file")
-    check_results([log], [output, rig_file, sites_file, calibration_file])
-    check_results([] if begun else [output], [])
+    check_outputs([log], [output, rig_file, sites_file, calibration_file])
+    check_outputs([] if begun else [output], [])
 
     bench = Bench(instrument, switch, band, parameter, visa, timeout_s, place, dry_run, log)
     with bench.open(rig, calibration) as (testbed, meter):
@@ -195,8 +201,8 @@ def run(
     calibration = load_calibration(calibration_file, rig)
     scenario = rf.Scenario.load(scenario_file) if scenario_file else None
     inputs = [rig_file, scenario_file, calibration_file]
-    check_results([output, log], [*inputs, save_scan])
-    check_results([save_scan], inputs)
+    check_outputs([output, log], [*inputs, save_scan])
+    check_outputs([save_scan], inputs)
     if save_scan:
         refuse_existing(save_scan)
     sites = coarse_sites(rig, parse_grid(grid))

@@ -3,7 +3,7 @@
 import math
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib.util import module_from_spec, spec_from_file_location
@@ -13,15 +13,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from nfma_cli.common import check_outputs, progress_bar, warn
-from nfma_cli.rig_options import naming, session
-from nfma_core.errors import InputError
+from nfma_cli.common import progress_bar, warn
+from nfma_cli.rig_options import session
+from nfma_core.errors import InputError, naming
 
 if TYPE_CHECKING:
-    from nfma_calibration import Band, Calibration, Instrument, Location, User
+    from nfma_calibration import Band, Calibration, Instrument, Layout, Location, User
     from nfma_hardware import Rig, Testbed
 
-_PANEL = "Instrument"
 _PROGRESS_EVERY_S = 10
 
 ScanArgument = Annotated[
@@ -34,7 +33,7 @@ CalibrationOption = Annotated[
 
 
 def _option(name: str, metavar: str, text: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=text, rich_help_panel=_PANEL)
+    return typer.Option(name, metavar=metavar, help=text)
 
 
 InstrumentOption = Annotated[
@@ -111,13 +110,16 @@ def load_calibration(path: Path | None, rig: "Rig | None" = None) -> "Calibratio
     return calibration
 
 
-def check_results(outputs: list[Path | None], inputs: Iterable[Path | None]) -> None:
-    """Like `check_outputs`, and no result may take the place of a scan."""
-    from nfma_calibration.journal import protect
-
-    check_outputs(outputs, inputs)
-    for path in filter(None, outputs):
-        protect(path)
+def calibrated(
+    path: Path | None, rig: "Rig", layout: "Layout", *, dry_run: bool = False
+) -> tuple["Rig", "Layout"]:
+    """The rig and the layout with a calibration applied, if one is given."""
+    if not (calibration := load_calibration(path)):
+        return rig, layout
+    ports = [board.port or "" for board in rig.controllers.values()]
+    with naming(path):
+        calibration.check(rig, simulated=dry_run or all(p.startswith("sim://") for p in ports))
+        return calibration.correct_rig(rig), calibration.correct_layout(layout, rig)
 
 
 @dataclass

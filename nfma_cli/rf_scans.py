@@ -6,17 +6,24 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from nfma_cli.common import MEASURE, JsonOption, SeedOption, print_json, print_rows, warn
+from nfma_cli.common import (
+    MEASURE,
+    JsonOption,
+    SeedOption,
+    check_outputs,
+    print_json,
+    print_rows,
+    warn,
+)
 from nfma_cli.rf_options import (
     CalibrationOption,
     ScanArgument,
-    check_results,
     load_calibration,
     location_rows,
     parse_source,
 )
-from nfma_cli.rig_options import RIG_HELP, load_rig, naming
-from nfma_core.errors import InputError
+from nfma_cli.rig_options import RIG_HELP, load_rig
+from nfma_core.errors import InputError, naming
 
 if TYPE_CHECKING:
     from nfma_calibration import Calibration
@@ -81,7 +88,7 @@ def calibrate(
     """Fit each antenna's delay, phase and gain, and each stage's errors."""
     import nfma_calibration
 
-    check_results([output], [*(scan_files or ()), rig_file, gauge])
+    check_outputs([output], [*(scan_files or ()), rig_file, gauge])
     places = [None if text == "unknown" else parse_source(text) for text in sources or ()]
     scans = [nfma_calibration.Scan.load(path) for path in scan_files or ()]
     rig = load_rig(rig_file) if rig_file else next((s.rig for s in scans if s.rig), None)
@@ -115,7 +122,7 @@ def select(
     """Choose the best sites of a scan from the measurements alone, reflections included."""
     import nfma_calibration
 
-    check_results([output], [scan_file])
+    check_outputs([output], [scan_file])
     scan = nfma_calibration.Scan.load(scan_file)
     for text in scan.warnings:
         warn(text)

@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from nfma_cli.common import MOVE, START, LayoutArgument, check_outputs, naming
+from nfma_cli.common import MOVE, START, LayoutArgument, check_outputs
+from nfma_cli.rf_options import CalibrationOption, calibrated
 from nfma_cli.rig_options import (
     RIG_HELP,
     BaudOption,
@@ -17,7 +18,7 @@ from nfma_cli.rig_options import (
     plan_text,
     ties_rows_to_antennas,
 )
-from nfma_core.errors import InputError
+from nfma_core.errors import InputError, naming
 from nfma_core.text import check_writable, make_folder, write_file
 
 app = typer.Typer()
@@ -61,12 +62,14 @@ def gcode(
         typer.Option("--output", "-o", help="File to write; several boards get one file each."),
     ] = None,
     keep_order: KeepOrderOption = False,
+    calibration_file: CalibrationOption = None,
 ) -> None:
     """Write the G-code that takes a homed rig to a layout, for another sender."""
     from nfma_core.layout import Layout
     from nfma_hardware import to_gcode
 
     rig, layout = load_rig(rig_file), Layout.load(layout_file)
+    rig, layout = calibrated(calibration_file, rig, layout)
     keep_order |= ties_rows_to_antennas(layout)
     with naming(layout_file):
         programs = to_gcode(rig, layout.positions_m, keep_order=keep_order)
@@ -82,7 +85,7 @@ def gcode(
         if len(set(labels)) < len(labels):
             labels = [f"{number}-{label}" for number, label in enumerate(labels, 1)]
         paths = [output.with_stem(f"{output.stem}-{label}") for label in labels]
-    check_outputs(paths, inputs=[layout_file, rig_file])
+    check_outputs(paths, inputs=[layout_file, rig_file, calibration_file])
     for path, program in zip(paths, programs.values(), strict=True):
         write_file(path, program)
         print(f"wrote {path}")
@@ -102,9 +105,10 @@ def plan(
     keep_order: KeepOrderOption = False,
 ) -> None:
     """Plan a move between two layouts in which no antennas can collide."""
+    from nfma_core.figures import new_figure, save_figure
     from nfma_core.layout import Layout
     from nfma_core.scenario import Scenario
-    from nfma_hardware import draw_plan, plan_layouts, plan_rig
+    from nfma_hardware import plan_layouts, plan_rig, plot_plan
 
     described = rig_file or scenario_file
     if described is None or (rig_file and scenario_file):
@@ -130,7 +134,9 @@ def plan(
             )
     print(plan_text(found))
     if plot:
-        draw_plan(found, plot, boxes_m=boxes)
+        figure, (ax,) = new_figure()
+        plot_plan(found, boxes_m=boxes, ax=ax)
+        save_figure(figure, plot)
         print(f"wrote {plot}")
     if output:
         found.save(output)

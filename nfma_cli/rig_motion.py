@@ -9,11 +9,11 @@ from nfma_cli.common import (
     MOVE,
     JsonOption,
     LayoutArgument,
-    naming,
     print_json,
     print_rows,
     progress_bar,
 )
+from nfma_cli.rf_options import CalibrationOption, calibrated
 from nfma_cli.rig_options import (
     DryRunOption,
     KeepOrderOption,
@@ -29,7 +29,7 @@ from nfma_cli.rig_options import (
     session,
     ties_rows_to_antennas,
 )
-from nfma_core.errors import InputError, NfmaError
+from nfma_core.errors import InputError, NfmaError, naming
 
 if TYPE_CHECKING:
     from nfma_hardware import Plan, Testbed
@@ -47,6 +47,7 @@ def move(
     dry_run: DryRunOption = False,
     yes: YesOption = False,
     keep_order: KeepOrderOption = False,
+    calibration_file: CalibrationOption = None,
     log: LogOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -56,6 +57,7 @@ def move(
     from nfma_hardware.planning.jobs import check_layout
 
     rig, layout = load_rig(rig_file, ports), Layout.load(layout_file)
+    rig, layout = calibrated(calibration_file, rig, layout, dry_run=dry_run)
     targets, keep_order = layout.positions_m, keep_order or ties_rows_to_antennas(layout)
     with naming(layout_file):
         if not rig.virtual and len(targets) != len(rig.antennas):

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from nfma_cli.common import naming as naming
 from nfma_cli.common import warn
 from nfma_core.errors import InputError, NfmaError
 
@@ -60,8 +59,9 @@ def load_rig(path: Path, ports: list[str] | None = None) -> "Rig":
 
 
 def ties_rows_to_antennas(layout: "Layout") -> bool:
-    """A layout optimised for cable delays is right only with each row on its own antenna."""
-    return bool(layout.scenario and layout.scenario.array.cable_delays_s)
+    """A layout made for cable delays, or on the rig, needs each row on its own antenna."""
+    measured = getattr(layout, "commanded", False)
+    return bool(measured or (layout.scenario and layout.scenario.array.cable_delays_s))
 
 
 @contextmanager

@@ -13,12 +13,12 @@ from nfma_cli.common import (
     ScenarioArgument,
     SeedOption,
     check_outputs,
-    naming,
     print_json,
     print_rows,
     progress_bar,
 )
-from nfma_core.errors import InputError, NfmaError
+from nfma_cli.rig_options import load_rig
+from nfma_core.errors import InputError, NfmaError, naming
 
 if TYPE_CHECKING:
     from nfma_core.scenario import Scenario
@@ -68,14 +68,13 @@ def optimize(
     """Place the antennas, and say how far from the best possible the layout can be."""
     from nfma_core.layout import Layout
     from nfma_core.scenario import Scenario
-    from nfma_hardware import Rig
 
     # The files are read before torch loads, so that a slip is reported at once.
     scenario = Scenario.load(scenario_file)
     check_outputs([output], inputs=[scenario_file, rig_file])
     if not position_error_mm >= 0:
         raise InputError("--position-error-mm must be a number")
-    rig = Rig.load(rig_file) if rig_file else None
+    rig = load_rig(rig_file) if rig_file else None
     first, standing = (Layout.load(path).positions_m if path else None for path in (start, present))
 
     import nfma_torch

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 
-from nfma_cli.common import STUDY, check_outputs, naming, progress_bar, warn
-from nfma_core.errors import InputError
+from nfma_cli.common import STUDY, check_outputs, progress_bar, warn
+from nfma_core.errors import InputError, naming
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,6 +1,7 @@
 """The errors that reach users as a message rather than a traceback."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -10,6 +11,15 @@ class NfmaError(Exception):
 
 class InputError(NfmaError, ValueError):
     """A file or an argument is wrong; the message says which, and the cure."""
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Put a file's name before the complaints about its content."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

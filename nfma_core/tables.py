@@ -19,6 +19,8 @@ from nfma_core.text import FilePath, read_text, write_file
 MAX_TABLE_BYTES = 500_000_000
 MAX_TITLE_LINES = 100
 MAX_COLUMNS = 1000
+# From here on, a table of numbers alone is parsed by NumPy, which is three times faster.
+_LONG_ROWS = 10_000
 
 # The factor from each unit that a header may name to SI.
 LENGTH = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "in": 0.0254}
@@ -34,11 +36,11 @@ _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 @dataclass(frozen=True)
 class Table:
-    """Cells as text under a normalised header: `Y (mm)` and `y_mm` are the same column."""
+    """Cells under a normalised header: `Y (mm)` and `y_mm` are the same column."""
 
     path: FilePath
     header: list[str]
-    cells: NDArray[Any]  # (rows, columns)
+    cells: NDArray[Any]  # (rows, columns), text or finite numbers
     lines: NDArray[np.int64]  # each row's line in the file, for messages
     delimiter: str
 
@@ -51,12 +53,15 @@ class Table:
 
     def texts(self, name: str) -> list[str]:
         """A column as it was written, trimmed."""
-        return [cell.strip() for cell in self.cells[:, self._find(name, PLAIN)[0]].tolist()]
+        cells = self.cells[:, self._find(name, PLAIN)[0]].tolist()
+        return [cell.strip() if isinstance(cell, str) else f"{cell:.15g}" for cell in cells]
 
     def numbers(self, name: str, units: Mapping[str, float] = PLAIN) -> NDArray[np.float64]:
         """A column as finite numbers in SI, scaled by the unit that its header names."""
         column, scale = self._find(name, units)
-        cells = self._with_decimal_points(column)
+        cells = self.cells[:, column]
+        if cells.dtype == _TEXT:
+            cells = self._with_decimal_points(column)
         try:
             values = cells.astype(np.float64)
         except ValueError:
@@ -101,9 +106,12 @@ def read_table(path: FilePath, columns: Sequence[str]) -> Table:
     `columns` are names without their unit. Title rows, blank rows, `#` comments and repeats of
     the header are skipped.
     """
-    lines = read_text(path, max_bytes=MAX_TABLE_BYTES).split("\n")
+    lines = read_text(path, max_bytes=MAX_TABLE_BYTES).rstrip().split("\n")
     try:
         first, delimiter, header = _find_header(path, lines, columns)
+        titles = [_normalise(cell) for cell in header]
+        if (values := _only_numbers(lines[first:], delimiter, len(header))) is not None:
+            return Table(path, titles, values, first + 1 + np.arange(len(values)), delimiter)
         rows = _data_rows(path, lines, first, delimiter, header)
         blocks, numbers = [], []
         while block := list(islice(rows, 20_000)):  # lists of Python strings are large
@@ -114,7 +122,6 @@ def read_table(path: FilePath, columns: Sequence[str]) -> Table:
     if not blocks:
         raise InputError(f"{path}: has a header but no rows")
     del lines
-    titles = [_normalise(cell) for cell in header]
     return Table(path, titles, np.concatenate(blocks), np.concatenate(numbers), delimiter)
 
 
@@ -148,6 +155,19 @@ def _find_header(
         f"{path}: found no header row with the columns {', '.join(columns)}; "
         "add one, with each unit in the name, such as y_mm"
     )
+
+
+def _only_numbers(lines: list[str], delimiter: str, width: int) -> NDArray[np.float64] | None:
+    """The cells of a long table, if each line is a full row of finite numbers."""
+    if len(lines) < _LONG_ROWS:
+        return None
+    if delimiter == ";" and not any("." in line for line in lines):
+        lines = [line.replace(",", ".") for line in lines]
+    try:
+        values = np.loadtxt(lines, delimiter=delimiter, comments=None, quotechar='"', ndmin=2)
+    except ValueError:
+        return None
+    return values if values.shape == (len(lines), width) and np.isfinite(values).all() else None
 
 
 def _data_rows(

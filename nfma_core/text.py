@@ -2,7 +2,9 @@
 
 import codecs
 import os
+import re
 import secrets
+from contextlib import suppress
 from pathlib import Path
 
 from nfma_core.errors import InputError
@@ -10,6 +12,8 @@ from nfma_core.errors import InputError
 FilePath = str | os.PathLike[str]
 
 MAX_TEXT_BYTES = 64_000_000
+
+_SCAN_HEAD = re.compile(rb'.{0,3}\{"format": ?\d+, ?"started"')
 
 # UTF-32's little-endian mark begins with UTF-16's, so it must be tried first.
 _MARKS = (
@@ -69,6 +73,16 @@ def check_writable(path: FilePath) -> None:
         raise InputError(f"{path}: no permission to write there; choose another place")
 
 
+def check_replaceable(path: FilePath) -> None:
+    """Like `check_writable`, and a scan, which may hold a day's measurements, is never replaced."""
+    check_writable(path)
+    with suppress(OSError):
+        if Path(path).is_file():
+            with Path(path).open("rb") as file:
+                if _SCAN_HEAD.match(file.read(40)):
+                    raise InputError(f"{path}: a scan is never overwritten; choose another name")
+
+
 def make_folder(path: FilePath) -> Path:
     """Create an output folder if it is not there."""
     try:
@@ -80,7 +94,7 @@ def make_folder(path: FilePath) -> Path:
 
 def write_file(path: FilePath, content: str | bytes) -> None:
     """Replace a file in one step, so that a crash leaves the old one or the new one."""
-    check_writable(path)
+    check_replaceable(path)
     data = content.encode() if isinstance(content, str) else content
     target = Path(path)
     if target.exists() and not target.is_file():  # a device or pipe must not be replaced

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from nfma_calibration.calibration import Calibration
-from nfma_calibration.errors import naming
 from nfma_calibration.gauges import read_gauge
 from nfma_calibration.locating import locate
 from nfma_calibration.rig_model import DELAY, KINDS, PHASE, SPREADS, Observed, RigModel
 from nfma_calibration.scans import Scan, band_text
 from nfma_calibration.waves import Floats, middle, wave_of, wavenumbers, wrapped
-from nfma_core.errors import InputError
+from nfma_core.errors import InputError, naming
 from nfma_core.scenario import LIGHT_SPEED, User
 from nfma_core.text import FilePath
 from nfma_hardware import Rig

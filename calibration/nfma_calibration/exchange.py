@@ -10,13 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from nfma_calibration.errors import naming
 from nfma_calibration.journal import refuse_existing
-from nfma_calibration.long_tables import read_long_table
 from nfma_calibration.scans import Scan, band_text, check_size, same_frequencies
 from nfma_calibration.waves import Complexes, Floats, Indices
-from nfma_core.errors import InputError
-from nfma_core.tables import ANGLE, FREQUENCY, LENGTH, PLAIN, Table, write_table
+from nfma_core.errors import InputError, naming
+from nfma_core.tables import ANGLE, FREQUENCY, LENGTH, PLAIN, Table, read_table, write_table
 from nfma_core.text import FilePath, make_folder, read_text, write_file
 
 MAX_PORTS = 99
@@ -82,7 +80,7 @@ def read_foreign(path: Path) -> Scan:
             f"{path}: a Touchstone file holds one site and no position; "
             "give a CSV index with the columns file, y_mm, z_mm"
         )
-    table = read_long_table(path / "index.csv" if path.is_dir() else path, ["y", "z"])
+    table = read_table(path / "index.csv" if path.is_dir() else path, ["y", "z"])
     sites = np.column_stack([table.numbers("y", LENGTH), table.numbers("z", LENGTH)])
     antennas = antenna_column(table)
     if table.has("file") and not _named(table, ("frequency", "freq", "f"), FREQUENCY):

@@ -167,15 +167,6 @@ def is_journal(path: FilePath) -> bool:
     return False
 
 
-def protect(path: FilePath) -> None:
-    """Refuse an output name that holds a scan file."""
-    with suppress(OSError):
-        if Path(path).is_file():
-            with Path(path).open("rb") as file:
-                if b'"started"' in file.read(40):
-                    refuse_existing(path)
-
-
 def read(path: FilePath) -> Journal:
     """Read a scan file. A line that a crash tore is passed over: its point counts as missing."""
     try:

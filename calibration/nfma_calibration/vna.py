@@ -229,8 +229,8 @@ class VnaInstrument(Instrument):
             kind = getattr(import_module(f"skrf.vi.vna.{module}"), name)
         except (ImportError, AttributeError) as error:
             raise InputError(
-                f'the {driver} driver is missing ({error}); pip install -U "nfma-torch[vna]" '
-                "scikit-rf"
+                f"the {driver} driver is missing ({error}); in the checkout, run: "
+                'pip install ".[vna]"'
             ) from None
         timeout_ms, opened = 1e3 * self._timeout_s, self._opened
 

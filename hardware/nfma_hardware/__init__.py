@@ -5,7 +5,7 @@ from nfma_hardware.connection import Probe, connect, probe
 from nfma_hardware.errors import HardwareError, NoPlanError, PositionUnknownError
 from nfma_hardware.export import to_gcode
 from nfma_hardware.link import list_ports
-from nfma_hardware.planning.draw import draw_plan
+from nfma_hardware.planning.draw import plot_plan
 from nfma_hardware.planning.jobs import plan_layouts, plan_rig
 from nfma_hardware.planning.plan import Plan
 from nfma_hardware.rig import Rig, example_rig
@@ -30,11 +30,11 @@ __all__ = [
     "Testbed",
     "Visit",
     "connect",
-    "draw_plan",
     "example_rig",
     "list_ports",
     "plan_layouts",
     "plan_rig",
+    "plot_plan",
     "probe",
     "serve",
     "to_gcode",

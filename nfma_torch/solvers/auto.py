@@ -22,8 +22,8 @@ _GOOD_ENOUGH = 2e-4
 _SEARCH_ARCS_UP_TO = 256
 _MOST_GENERATIONS = 30
 _WORTHWHILE = 3e-4  # the relative gain that counts as progress
-_POLISHED = 2
-_CLOSE, _NEAR, _ROOM = 1e-3, 2e-3, 0.15
+# Gaps to the bound: stop at once; stop after one more generation; search three times as long.
+_CLOSE, _NEAR, _ROOM = 1e-3, 2.5e-3, 0.15
 _CONSENSUS = 8  # starts that end at the same optimum
 
 
@@ -70,17 +70,17 @@ def auto(
     feasible = layouts[region.contains(layouts)]
     promising = goal.rough_losses(feasible, 4)(feasible).amax(-1).argsort()[:2]
     best.offer(*search.score(feasible[promising]))
-    finalists = best.layout[None]
+    rivals = []
     if not near_bound(best.value):
-        finalists = _breed(run, search, layouts, bound)
-        finalists, values = search.finish(finalists)
+        finalists, values = search.finish(_breed(run, search, layouts, bound))
         best.offer(finalists, values)
-        # The polish can reorder layouts that are close.
-        rivals = values.argsort(descending=True)[1:_POLISHED]
-        rivals = rivals[best.value - values[rivals] < _CLOSE * abs(best.value)]
-        finalists = torch.cat([best.layout[None], finalists[rivals]])
-    polished = torch.stack([polish(region, goal, layout) for layout in finalists])
-    best.offer(polished, goal.value(polished))
+        rivals = [(finalists[i], float(values[i])) for i in values.argsort(descending=True)[1:2]]
+    before = best.value
+    for layout, value in [(best.layout, before), *rivals]:
+        # A rival is worth its polish only if a gain like the leader's would put it ahead.
+        if value + 2 * (best.value - before) >= best.value:
+            polished = polish(region, goal, layout)[None]
+            best.offer(polished, goal.value(polished))
     reason = "reached the upper bound" if near_bound(best.value) else "found nothing better"
     return run.result(best.layout, best.history, reason)
 

@@ -19,7 +19,7 @@ Vector = NDArray[np.float64]
 _MOST_COORDINATES = 160
 _MOST_JACOBIAN_WORK = 2_000_000
 _ROUNDS = 3
-_ITERATIONS = 60
+_ITERATIONS = 40
 
 
 def polish(region: Region, goal: Goal, layout: Tensor) -> Tensor:
@@ -125,7 +125,7 @@ def _solve(
             method="SLSQP",
             bounds=Bounds(*limits),
             constraints=constraint,
-            options={"maxiter": _ITERATIONS, "ftol": 1e-9},
+            options={"maxiter": _ITERATIONS, "ftol": 1e-8},
         )
     return unpack(solution.x)
 

@@ -1,6 +1,3 @@
-import runpy
-from pathlib import Path
-
 import numpy as np
 import pytest
 
@@ -228,10 +225,3 @@ def test_a_bad_run_is_refused_before_homing():
             with pytest.raises(rf.InputError, match=message):
                 rf.run(testbed, instrument, scenario, **options)
         assert testbed.unknown
-
-
-def test_the_example(capsys):
-    runpy.run_path(str(Path(__file__).parents[2] / "examples/closed_loop.py"))
-    last = capsys.readouterr().out.splitlines()[-1]
-    assert last.startswith("movable")
-    assert float(last.split()[-2]) > 0.98

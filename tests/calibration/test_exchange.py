@@ -7,7 +7,7 @@ import skrf
 
 import nfma_calibration as rf
 from calibration_support import noisy_scan, square
-from nfma_calibration import long_tables
+from nfma_core import tables
 
 SCAN = noisy_scan((10, 80, 2), square(3, 0.25), np.linspace(59e9, 61e9, 5))
 
@@ -36,7 +36,7 @@ def assert_same(scan, expected=SCAN):
 @pytest.fixture(params=["general", "quick"])
 def load(request, tmp_path, monkeypatch):
     if request.param == "quick":
-        monkeypatch.setattr(long_tables, "LONG_BYTES", 0)
+        monkeypatch.setattr(tables, "_LONG_ROWS", 1)
 
     def load(content, encoding="utf-8"):
         (tmp_path / "scan.csv").write_bytes(content.encode(encoding))

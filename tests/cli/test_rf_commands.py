@@ -61,6 +61,25 @@ def test_calibrate_then_run(nfma):
     assert "calibrate this rig" in nfma("scan", *DRY, *options[:2]).err
 
 
+def test_move_and_gcode_apply_a_calibration(nfma):
+    rig = example_rig("eight-rails")
+    antennas = [{"offset_m": [0, 1e-4 * n, 0], "phase_deg": 10.0 * n} for n in range(8)]
+    antennas[0]["backlash_m"] = [1e-4, 0]
+    made = {"rig_name": rig.name, "rig_fingerprint": rig.fingerprint, "antennas": antennas}
+    rf.Calibration.from_dict(made).save("c.toml")
+    positions = [[0.1, z] for z in rig.boxes_m[::-1, 2]]
+    rf.Layout(positions_m=positions, phase_shifts_deg=[[100.0] * 8]).save("l.json")
+    options = "l.json", "--rig", "eight-rails", "--calibration", "c.toml"
+    last = nfma("move", *options, "--dry-run").out.splitlines()[7]
+    assert last.split()[3:] == ["8", "y", "99.300", "z", "140.000", "mm", "30.00", "deg"]
+    assert nfma("gcode", *options, "-o", "l.gcode").code == 0
+    assert "X-152.204" in Path("l-lower.gcode").read_text()  # the run-up against backlash
+    assert "Y-152.7" in Path("l-upper.gcode").read_text()
+    rf.Calibration.from_dict(made | {"simulated": True}).save("c.toml")
+    for command in ("move", "gcode"):
+        assert "comes from a simulation" in nfma(command, *options).err
+
+
 def test_run_on_a_stage_without_switches_says_it_is_simulated(nfma):
     rig = changed(example_rig("xy-stage"), lambda d: d["controllers"]["stage"].update(homing=False))
     rig.save("rig.toml")

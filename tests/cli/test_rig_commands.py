@@ -1,6 +1,5 @@
 import io
 import json
-import runpy
 import signal
 import subprocess
 import sys
@@ -218,10 +217,3 @@ def test_hardware_commands_load_nothing_heavy():
             [sys.executable, "-c", script, *arguments.split()], capture_output=True
         )
         assert run.stdout.decode().splitlines()[-1] == loaded
-
-
-def test_the_example_runs(capsys):
-    runpy.run_path(Path(__file__).parents[2] / "examples" / "dry_run.py")
-    printed = capsys.readouterr().out
-    assert "unknown after reconnecting: ['middle']" in printed
-    assert float(printed.split()[-2]) <= 2

@@ -90,3 +90,11 @@ def test_bad_input_exits_with_2_and_changes_no_file(nfma, arguments, message):
     result = nfma(*arguments.split())
     assert (result.code, message in result.err) == (2, True), result.err
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_no_command_replaces_a_scan(nfma):
+    nfma("scan", "--rig", "xy-stage", "--dry-run", "--grid", "2x2", "-o", "day.json")
+    measured = Path("day.json").read_bytes()
+    result = nfma("optimize", "scenario.toml", "--rig", "xy-stage", "-o", "day.json")
+    assert (result.code, "never overwritten" in result.err) == (2, True)
+    assert Path("day.json").read_bytes() == measured

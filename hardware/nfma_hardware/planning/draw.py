@@ -1,25 +1,20 @@
 """A picture of a plan."""
 
-import io
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nfma_core.errors import InputError
-from nfma_core.text import FilePath, write_file
+from nfma_core.figures import axes_or_new, legend_above
 from nfma_hardware.planning.plan import Plan
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def draw_plan(plan: Plan, path: FilePath, *, boxes_m: ArrayLike | None = None) -> None:
-    """Draw each antenna's route, over its reach if given, to a PNG, SVG or PDF file."""
-    kind = Path(path).suffix.lower().lstrip(".")
-    if kind not in ("png", "svg", "pdf"):
-        raise InputError(f"{path}: a picture's name must end in .png, .svg or .pdf")
-    from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(7, 7), layout="constrained")
-    axes = figure.subplots()
+def plot_plan(plan: Plan, *, boxes_m: ArrayLike | None = None, ax: "Axes | None" = None) -> "Axes":
+    """Each antenna's route, over its reach if given, on these matplotlib axes or on new ones."""
+    axes = axes_or_new(ax)
     if boxes_m is not None:
         for y0, y1, z0, z1 in np.unique(np.asarray(boxes_m, dtype=float), axis=0) * 1e3:
             axes.plot([y0, y1, y1, y0, y0], [z0, z0, z1, z1, z0], color="0.85")
@@ -29,8 +24,7 @@ def draw_plan(plan: Plan, path: FilePath, *, boxes_m: ArrayLike | None = None) -
     axes.plot(*plan.positions_m.T * 1e3, "o", color="black", markersize=4, label="target")
     title = f"{len(routes) - 1} step{'s' * (len(routes) != 2)}"
     title += "" if plan.seconds is None else f", about {plan.seconds:.0f} s"
-    axes.set(xlabel="y (mm)", ylabel="z (mm)", aspect="equal", title=title)
-    figure.legend(loc="outside lower center", ncols=2, frameon=False)
-    picture = io.BytesIO()
-    figure.savefig(picture, format=kind, dpi=130)
-    write_file(path, picture.getvalue())
+    axes.set(xlabel="y (mm)", ylabel="z (mm)", aspect="equal")
+    axes.set_title(title, pad=24)
+    legend_above(axes)
+    return axes

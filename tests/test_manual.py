@@ -1,0 +1,68 @@
+"""The README's and the guides' own code, and the examples, run in an empty folder."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Its Python needs a real analyser.
+NOT_RUN = {"measurement.md"}
+
+
+def blocks(page):
+    return re.findall(r"^```(sh|python|toml)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p) and p.name not in NOT_RUN], ids=lambda p: p.name
+)
+def test_code_blocks_run_in_order(page, nfma):
+    from nfma_hardware import Rig
+
+    matplotlib.use("agg")
+    namespace = {}
+    for language, code in blocks(page):
+        if language == "python":
+            exec(code, namespace)
+        elif language == "toml" and "[vary]" in code:
+            Path("study.toml").write_text(code)
+        elif language == "toml":
+            Path("rig.toml").write_text(code)
+            assert Rig.load("rig.toml").antennas
+        else:
+            for line in code.splitlines():
+                program, *arguments = shlex.split(line, comments=True)
+                if program not in ("pip", "make"):  # CI itself does these
+                    result = nfma(*arguments)
+                    assert (program, result.code) == ("nfma", 0), (line, result.err)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    text = re.sub(r"```.*?```|`[^`]*`", "", page.read_text("utf-8"), flags=re.S)
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
+
+
+EXPECTED = {
+    "optimise.py": r"Adam: (0\.999|1\.000)",
+    "train_network.py": r"before training: 0\.[0-6].*after training: (0\.9|1)",
+    "dry_run.py": r"after reconnecting: \['middle'\].*true error: [01]\.\d um",
+    "closed_loop.py": r"movable +predicted 0\.99\d+, measured 0\.99",
+}
+
+
+@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+def test_examples_show_what_they_promise(example, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(example), run_name="__main__")
+    assert re.search(EXPECTED[example.name], capsys.readouterr().out, re.S)

@@ -1,0 +1,136 @@
+"""Programs and files made with a release keep working: see docs/architecture.md."""
+
+import dataclasses
+import importlib
+import inspect
+import json
+import shutil
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+from typing import get_args
+
+import numpy as np
+import pytest
+import typer
+
+import nfma_calibration as rf
+import nfma_hardware as hw
+import nfma_torch as nt
+from nfma_cli.main import build_app
+from nfma_core.scenario import Method
+
+HERE = Path(__file__).parent
+STORED = HERE / "stored"
+MODULES = ("nfma_torch", "nfma_torch.plots", "nfma_hardware", "nfma_calibration")
+
+
+def call_lines(name, function):
+    """A line for each parameter, so that adding an optional one changes no other line."""
+    yield name
+    parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    for place, parameter in enumerate(parameters):
+        kind = "keyword" if parameter.kind is parameter.KEYWORD_ONLY else place
+        needed = " required" * (parameter.default is parameter.empty)
+        yield f"{name}({kind}: {parameter.name}{needed})"
+
+
+def class_lines(name, cls):
+    yield name
+    fields = getattr(cls, "model_fields", None)
+    if dataclasses.is_dataclass(cls):
+        fields = [field.name for field in dataclasses.fields(cls)]
+    yield from (f"{name}.{field}" for field in fields or () if not field.startswith("_"))
+    for base in cls.__mro__:
+        for member, value in vars(base).items() if base.__module__.startswith("nfma_") else ():
+            # A Testbed comes from `connect`, and records from the functions that return them.
+            built = member == "__init__" and not fields and cls is not hw.Testbed
+            if member.startswith(("_", "model_")) and not built:
+                continue
+            if inspect.isroutine(value) and hasattr(getattr(cls, member), "__code__"):
+                yield from call_lines(f"{name}.{member}", getattr(cls, member))
+            elif hasattr(value, "__get__"):
+                yield f"{name}.{member}"
+
+
+def public_surface():
+    seen = set()
+    for module in map(importlib.import_module, MODULES):
+        for short in module.__all__:
+            name, value = f"{module.__name__}.{short}", getattr(module, short)
+            if id(value) in seen or not callable(value):
+                yield name
+            else:
+                yield from (class_lines if inspect.isclass(value) else call_lines)(name, value)
+            seen.add(id(value))
+    for name, command in typer.main.get_command(build_app()).commands.items():
+        yield f"nfma {name}"
+        for place, parameter in enumerate(command.params):
+            flags = [flag for flag in parameter.opts if flag[0] == "-"] or [f"argument {place}"]
+            yield from (f"nfma {name} {flag}{' required' * parameter.required}" for flag in flags)
+
+
+def test_the_public_surface_is_the_pinned_one():
+    pinned, found = (
+        set((HERE / "public_surface.txt").read_text().splitlines()),
+        set(public_surface()),
+    )
+    assert sorted(pinned - found) == [], "released names are gone or changed"
+    assert sorted(found - pinned) == [], "add the new names to tests/public_surface.txt"
+
+
+def test_the_command_offers_every_method(nfma):
+    assert "|".join(get_args(Method)) in nfma("optimize", "--help").out
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("scenario-1.toml", nt.Scenario),
+        ("layout-1.json", nt.Layout),
+        ("study-1.toml", nt.Study),
+        ("rig-1.toml", hw.Rig),
+        ("plan-1.json", hw.Plan),
+        ("calibration-1.toml", rf.Calibration),
+    ],
+)
+def test_stored_files_open_whole_and_newer_ones_are_refused(name, kind, tmp_path):
+    text = (STORED / name).read_text()
+    kind.load(STORED / name).save(tmp_path / name)
+    parse = json.loads if name.endswith("json") else tomllib.loads
+    assert parse((tmp_path / name).read_text()).items() >= parse(text).items()
+    (tmp_path / name).write_text(
+        text.replace("format = 1", "format = 99").replace('"format": 1', '"format": 99')
+    )
+    with pytest.raises(nt.InputError, match="format 99 is newer"):
+        kind.load(tmp_path / name)
+
+
+def test_stored_files_keep_their_meaning(tmp_path):
+    layout = nt.Layout.load(STORED / "layout-1.json")
+    assert nt.evaluate(layout.scenario, layout.positions_m) == pytest.approx(layout.objective)
+    np.testing.assert_allclose(
+        nt.phase_shifts_deg(layout.scenario, layout.positions_m), layout.phase_shifts_deg, atol=1e-6
+    )
+    assert (
+        rf.Calibration.load(STORED / "calibration-1.toml").rig_fingerprint
+        == hw.Rig.load(STORED / "rig-1.toml").fingerprint
+    )
+    source = rf.locate(rf.Scan.load(STORED / "scan-1.jsonl"))  # it stood at 20, 70 degrees
+    assert (source.azimuth_deg, source.elevation_deg) == pytest.approx((20, 70), abs=0.5)
+
+    shutil.copy(STORED / "sweep-1.jsonl", tmp_path)
+    solved = []
+    rows = nt.sweep(
+        nt.Study.load(STORED / "study-1.toml"), tmp_path / "sweep-1.csv", progress=solved.append
+    )
+    assert (len(rows), solved) == (2, [])
+
+
+def test_starting_a_command_loads_nothing_heavy():
+    code = "import sys, nfma_cli.main; print({'torch', 'cvxpy', 'numpy'} & set(sys.modules))"
+    assert (
+        subprocess.check_output([sys.executable, "-c", code], text=True, timeout=60).strip()
+        == "set()"
+    )
