@@ -34,7 +34,7 @@ def bound_of(problem: Problem, reached: float) -> float:
         return max(problem.ceiling, reached)
     offsets, gains = _reach_bound(problem)
     if problem.is_rate:
-        return max(_rate_bound(problem, offsets, gains), reached - _ROUNDING)
+        return _rate_bound(problem, offsets, gains)
     bound = float(gains.min())
     if bound > reached + 1e-5 and can_collide(problem.region):
         for user in problem.users[:_PACKING_USERS]:

@@ -225,3 +225,13 @@ def test_a_bad_run_is_refused_before_homing():
             with pytest.raises(rf.InputError, match=message):
                 rf.run(testbed, instrument, scenario, **options)
         assert testbed.unknown
+
+
+def test_a_stage_far_outside_the_priors_earns_a_warning():
+    def scan_from(place):
+        stages = SimulatedRig(STAGE)
+        return scan_with(rf.SimulatedInstrument(stages, user(*place), BAND, scale=[0.04, 0]))
+
+    places = [user(*place) for place in SOURCES]
+    found = rf.calibrate(STAGE, list(map(scan_from, SOURCES)), sources=places, source_error_m=1e-5)
+    assert any("off by more than the fit is made for" in text for text in found.warnings)

@@ -33,7 +33,6 @@ class Settings:
         self.values: dict[int, float] = {**_DEFAULTS, 10: 511 if name == "grblhal" else 1}
         self.zero_at_switch = False
         self.homing_lock = True
-        self.writes = 0
 
     def __getitem__(self, number: int) -> int:
         return int(self.values[number])
@@ -65,7 +64,6 @@ class Settings:
             motor.travel_mm = (0.0, value) if motor.travel_mm[1] > 0 else (-value, 0.0)
         else:
             setattr(self.motors[index], _PER_AXIS[base], value)
-        self.writes += 1
         return 0
 
     def build_info(self, axes: str) -> list[str]:

@@ -25,7 +25,6 @@ class MarlinFirmware(Firmware):
     def __init__(self, motion: Motion, faults: Faults, *, emergency_parser: bool = False) -> None:
         super().__init__(motion, faults)
         self.emergency_parser = emergency_parser
-        self.writes = 0
         self.powered_up(banner=False)
 
     def powered_up(self, *, banner: bool) -> None:
@@ -155,7 +154,6 @@ class MarlinFirmware(Firmware):
             self.say("  M211 S1 ; ON" if self.soft_limits else "  M211 S0 ; OFF")
             self.say(f"  Min:  {low}   Max:  {high}")
         elif code == "M500":
-            self.writes += 1
             self.say("Error:EEPROM disabled")
         else:
             return code in ("G21", "M84", "M110", "M119", "M220")

@@ -37,7 +37,6 @@ class Motor:
     shaft_mm: float = -5.0
     carriage_mm: float = -5.0
     count: int = 0
-    crashed: bool = False
 
     @property
     def position_mm(self) -> float:
@@ -48,8 +47,7 @@ class Motor:
 
     def turn_to(self, count: int) -> None:
         shaft = self.shaft_mm + (count - self.count) / self.steps_per_mm
-        self.shaft_mm = min(max(shaft, self.stops_mm[0]), self.stops_mm[1])
-        self.crashed |= abs(shaft - self.shaft_mm) > 1e-6  # against the frame, it stalls
+        self.shaft_mm = min(max(shaft, self.stops_mm[0]), self.stops_mm[1])  # the frame stalls it
         low, high = self.shaft_mm + self.play_mm[0], self.shaft_mm + self.play_mm[1]
         self.count, self.carriage_mm = count, min(max(self.carriage_mm, low), high)
 
