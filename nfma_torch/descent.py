@@ -29,8 +29,8 @@ def descend(
     lower, upper = lower.flatten(-2), upper.flatten(-2)
 
     def evaluate(flat: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            leaf = flat.detach().requires_grad_()
+        with torch.inference_mode(False), torch.enable_grad():
+            leaf = flat.detach().clone().requires_grad_()
             value = cost(leaf.unflatten(-1, (-1, 2)))
             (slope,) = torch.autograd.grad(value.sum(), leaf)
         return value.detach().nan_to_num(torch.inf)[..., None], slope.nan_to_num(0.0, 0.0, 0.0)

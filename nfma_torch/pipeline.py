@@ -43,6 +43,7 @@ class OptimalLayout(nn.Module):
         return arc_layouts(self.region, Wavefront(users.double(), self.model)).to(users.dtype)
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def solve_batch(scenario: Scenario, users: TensorLike, *, seed: int = 0) -> Tensor:
     """A feasible layout for each user, served alone: (..., 3) -> (..., M, 2), without gradient.
@@ -51,7 +52,7 @@ def solve_batch(scenario: Scenario, users: TensorLike, *, seed: int = 0) -> Tens
     short search, so `optimize` can do a little better on each.
     """
     users, generator = _checked(users), seeded(seed)
-    flat = users.double().reshape(-1, 1, 1, 3)
+    flat = users.double().reshape(-1, 1, 1, 3).clone()
     whole = Problem(scenario, flat)
     if has_closed_form(whole):
         layouts: Tensor = OptimalLayout(scenario)(users)

@@ -1,5 +1,6 @@
 """Differentiable projections on the feasible set, with the spacing linearised as in eq. (8)."""
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import torch
@@ -11,6 +12,7 @@ from nfma_torch.region import STRICTLY_FEASIBLE_M, Region, colliding_pairs, diag
 from nfma_torch.tensors import TensorLike, as_positions, as_real, check_batches
 
 Backend = Literal["cvxpylayers", "exact"]
+_Program = tuple[Any, list[Any], Any]  # a cvxpy problem, its parameters and its variable
 
 MAX_LAYOUT_PAIRS = 128 * 127 // 2
 
@@ -42,7 +44,11 @@ class AntennaProjection(nn.Module):
             choices = suggestion(backend, ["cvxpylayers", "exact"])
             raise InputError(f"unknown projection {backend!r}; {choices}")
         self.region = region
-        self._solver = _antenna_solver(region.antennas + 3) if backend == "cvxpylayers" else None
+        self._solver = (
+            _ConvexLayer(_antenna_program, region.antennas + 3)
+            if backend == "cvxpylayers"
+            else None
+        )
 
     def forward(self, point: TensorLike, positions: TensorLike, index: int) -> Tensor:
         """Project `point` (..., 2) for antenna `index` of feasible `positions` (..., M, 2)."""
@@ -94,7 +100,7 @@ class LayoutProjection(nn.Module):
                 "Region.project has no limit, but no gradient"
             )
         self._first, self._second = pairs.T.tolist()
-        self._solver = _layout_solver(region.antennas, pairs) if len(pairs) else None
+        self._solver = _ConvexLayer(_layout_program, region.antennas, pairs) if len(pairs) else None
 
     def forward(self, target: TensorLike) -> Tensor:
         """(..., M, 2) -> (..., M, 2)."""
@@ -139,12 +145,18 @@ class LayoutProjection(nn.Module):
 class _ConvexLayer:
     """A cvxpylayers layer held outside the module tree, so that `.to()` leaves it in float64."""
 
-    def __init__(self, problem: Any, parameters: list[Any], variable: Any) -> None:
+    def __init__(self, build: Callable[..., _Program], *arguments: Any) -> None:
         from cvxpylayers.torch import CvxpyLayer
 
+        self._recipe = (build, *arguments)
+        problem, parameters, variable = build(*arguments)
         self._layer = CvxpyLayer(problem, parameters, [variable], solver_args=dict(_ACCURATE))
         rows = sum(constraint.size for constraint in problem.constraints)
         self._mode = "dense" if rows <= _DENSE_UP_TO else "lsqr"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy is built anew, since a cvxpylayers layer can be neither copied nor pickled.
+        return _ConvexLayer, self._recipe
 
     def __call__(self, *data: Tensor) -> Tensor:
         # diffcp passes `mode` on to Clarabel, which rejects it, when no gradient is needed.
@@ -154,16 +166,16 @@ class _ConvexLayer:
         return solution.to(data[0].device)
 
 
-def _antenna_solver(half_planes: int) -> _ConvexLayer:
+def _antenna_program(half_planes: int) -> _Program:
     import cvxpy as cp
 
     step = cp.Variable(2)
     normals, clearance = cp.Parameter((half_planes, 2)), cp.Parameter(half_planes)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(step)), [normals @ step + clearance >= 0])
-    return _ConvexLayer(problem, [normals, clearance], step)
+    return problem, [normals, clearance], step
 
 
-def _layout_solver(antennas: int, pairs: Tensor) -> _ConvexLayer:
+def _layout_program(antennas: int, pairs: Tensor) -> _Program:
     import cvxpy as cp
 
     first, second = pairs.T.numpy()
@@ -175,4 +187,4 @@ def _layout_solver(antennas: int, pairs: Tensor) -> _ConvexLayer:
         cp.Minimize(cp.norm(steps, "fro")),
         [parting + clearance >= 0, steps >= lower, steps <= upper],
     )
-    return _ConvexLayer(problem, [normals, clearance, lower, upper], steps)
+    return problem, [normals, clearance, lower, upper], steps

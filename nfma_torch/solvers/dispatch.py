@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import get_args
 
+import torch
+
 from nfma_core.errors import InputError, suggestion
 from nfma_core.scenario import Method, Scenario
 from nfma_torch.solvers.auto import auto
@@ -21,6 +23,7 @@ _PUBLISHED = {"sgda": sgda, "sv": sv}
 _GENERAL = {"auto": auto, "pso": pso, "dnppso": dnppso}
 
 
+@torch.inference_mode(False)
 def optimize(
     scenario: Scenario,
     method: str = "auto",

@@ -21,6 +21,7 @@ _SMOOTHING = 2 / 360
 _SETTLED = 3e-3  # radians at the band edge, and half-bands
 
 
+@torch.inference_mode(False)
 def sgda(
     scenario: Scenario,
     *,

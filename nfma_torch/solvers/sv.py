@@ -33,6 +33,7 @@ class Surrogate(NamedTuple):
     curvature: Tensor  # (F, 2): the diagonal of -M_{m,l}
 
 
+@torch.inference_mode(False)
 def sv(
     scenario: Scenario,
     *,

@@ -63,8 +63,8 @@ def test_the_number_of_operations_does_not_grow_with_the_batch():
 )
 def test_a_batch_never_goes_through_numpy_or_cpu(array):
     scenario, users = scenario_of(array), some_users(3)[1]
-    with Calls() as calls:
-        nt.solve_batch(scenario, users)
+    with torch.inference_mode(), Calls() as calls:
+        nt.solve_batch(scenario, users.clone())
     assert not {"cpu", "numpy", "__array__"} & {name for name, _ in calls.seen}
 
 

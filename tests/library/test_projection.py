@@ -1,3 +1,5 @@
+import copy
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -86,6 +88,15 @@ def test_layout_projection_passes_gradcheck():
     target = torch.tensor(target, dtype=torch.float64, requires_grad=True)
     project = nt.LayoutProjection(nt.Region.square(4, 0.2, 0.03))
     assert torch.autograd.gradcheck(project, target, eps=1e-4, atol=3e-4)
+
+
+def test_projections_can_be_copied_and_used_for_inference():
+    region = region_of("square")
+    pile, project = torch.zeros(6, 2), nt.LayoutProjection(region)
+    with torch.inference_mode():
+        layout = copy.deepcopy(project)(pile)
+    torch.testing.assert_close(layout, project(pile))
+    assert region.contains(layout)
 
 
 def test_misuse_is_named():

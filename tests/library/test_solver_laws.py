@@ -32,7 +32,7 @@ def test_result_is_feasible_true_and_bounded(solve, array):
 
 def test_seed_decides_the_result_and_global_state_is_untouched(solve):
     scenario, state = scenario_of(ARRAYS["close rails"]), torch.get_rng_state()
-    with torch.no_grad():
+    with torch.inference_mode():
         first = solve(scenario, seed=5)
     assert torch.equal(first.positions_m, solve(scenario, seed=5).positions_m)
     assert torch.equal(state, torch.get_rng_state())
