@@ -24,6 +24,7 @@ _MOST_GENERATIONS = 30
 _WORTHWHILE = 3e-4  # the relative gain that counts as progress
 # Gaps to the bound: stop at once; stop after one more generation; search three times as long.
 _CLOSE, _NEAR, _ROOM = 1e-3, 2.5e-3, 0.15
+_RUGGED_PATIENCE = 15
 _CONSENSUS = 8  # starts that end at the same optimum
 
 
@@ -102,7 +103,9 @@ def _breed(run: Run, search: Search, layouts: Tensor, bound: float | None) -> Te
             gap = 1 - float(search.score(generation.finalists[:1])[1]) / bound
             if gap < _CLOSE or (gap < _NEAR and count):
                 break
-        if idle >= patience * (3 if gap > _ROOM else 1):
+        # Interference turns with the carrier's phase, so a rate has far more optima than a gain.
+        rugged = run.problem.is_rate and len(run.problem.users) > 1 and gap > 10 * _NEAR
+        if idle >= (_RUGGED_PATIENCE if rugged else patience * (3 if gap > _ROOM else 1)):
             break
     return generation.finalists
 
