@@ -37,17 +37,15 @@ def sweep(
 ) -> None:
     """Solve every case of a study into one table. Run it again to resume."""
     from nfma_core.study import Study
+    from nfma_core.sweeping import run_study
 
     study = Study.load(study_file)
     check_outputs([output], inputs=[study_file])
 
-    import nfma_torch
-
+    solver = "nfma_torch.studies.sweep:solve_case"
     try:
         with progress_bar(f"{study.count} cases") as progress:
-            rows = nfma_torch.sweep(
-                study, output, workers=workers, scheduler=scheduler, progress=progress
-            )
+            rows = run_study(study, output, solver, workers, scheduler, progress)
     except KeyboardInterrupt:
         warn("interrupted; the finished cases are kept, and the same command resumes")
         raise

@@ -1,22 +1,15 @@
-"""Run every case of a study, keeping each result as it arrives."""
+"""Solve every case of a study."""
 
-import hashlib
-import json
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
-from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
-from nfma_core.errors import InputError, NfmaError
+import torch
+
+from nfma_core.scenario import Scenario
 from nfma_core.study import Case, Study
-from nfma_core.tables import write_table
-from nfma_core.text import FilePath, check_writable
-from nfma_torch.solvers.result import Progress, check_counts
-from nfma_torch.studies.workers import Outcome, on_cluster, on_processes
-
-_FIGURES = ("objective", "upper_bound", "solve_seconds", "stop_reason", "error")
-_JOURNAL_HEAD = {"format": 1, "holds": "nfma-torch sweep results"}
-MAX_WORKERS = 1024
+from nfma_core.sweeping import run_study
+from nfma_core.text import FilePath
+from nfma_torch.solvers.dispatch import optimize
+from nfma_torch.solvers.result import Progress
 
 
 def sweep(
@@ -33,105 +26,12 @@ def sweep(
     journal beside it, ending in `.jsonl`, from which a later call resumes. A case that fails is
     a row with its `error`, and is tried again by the next call.
     """
-    if Path(output).suffix.lower() != ".csv":
-        raise InputError(f"{output}: the table's name must end in .csv")
-    check_writable(output)
-    if workers is not None:
-        check_counts(workers=workers)
-        if scheduler or workers > MAX_WORKERS:
-            raise InputError(f"give either a scheduler or up to {MAX_WORKERS} local workers")
-    cases = [(_key(case), case) for case in study.cases()]
-    with _journal(Path(output).with_suffix(".jsonl")) as (journal, outcomes):
-        pending = {key: case for key, case in cases if key not in outcomes}
-        total, finished = len(pending), 0
-        arrivals = on_cluster(pending, scheduler) if scheduler else on_processes(pending, workers)
-        try:
-            with closing(arrivals):
-                for key, outcome in arrivals:
-                    journal.write(
-                        json.dumps({"key": key, **pending[key]._asdict(), **outcome}, default=str)
-                        + "\n"
-                    )
-                    journal.flush()
-                    outcomes[key] = {name: outcome.get(name) for name in _FIGURES}
-                    finished += 1
-                    if progress:
-                        progress(finished / total)
-        finally:  # an interrupted sweep leaves a table of what is done
-            rows = _rows(cases, outcomes)
-            if rows:
-                write_table(
-                    output, list(rows[0]), ([_cell(v) for v in row.values()] for row in rows)
-                )
-    return rows
+    return run_study(study, output, f"{__name__}:solve_case", workers, scheduler, progress)
 
 
-def _key(case: Case) -> str:
-    """Results are found by content, so a study may be edited and run again."""
-    text = json.dumps([case.scenario, case.method, case.seed], sort_keys=True, default=str)
-    return hashlib.sha256(text.encode()).hexdigest()[:24]
-
-
-def _rows(cases: list[tuple[str, Case]], outcomes: dict[str, Outcome]) -> list[dict[str, Any]]:
-    fields = dict.fromkeys(field for _, case in cases for field in case.varied)
-    return [
-        {"case": number, **fields, **case.varied, "method": case.method, "seed": case.seed}
-        | outcomes[key]
-        for number, (key, case) in enumerate(cases, 1)
-        if key in outcomes
-    ]
-
-
-def _cell(value: Any) -> Any:
-    return json.dumps(value, default=str) if isinstance(value, list | tuple | dict) else value
-
-
-@contextmanager
-def _journal(path: Path) -> Iterator[tuple[TextIO, dict[str, Outcome]]]:
-    """The journal, locked and open for appending, and the good results that it holds."""
-    from filelock import FileLock, Timeout
-
-    check_writable(path)
-    lock = FileLock(f"{path}.lock", timeout=0)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise NfmaError(
-            f"{path}: another sweep is writing to it; wait, or use another -o"
-        ) from None
-    try:
-        is_new = not path.exists() or not path.stat().st_size
-        outcomes = {} if is_new else _read_journal(path)
-        with path.open("a", encoding="utf-8") as file:
-            # The blank line closes a record that a kill cut short.
-            file.write(json.dumps(_JOURNAL_HEAD) + "\n" if is_new else "\n")
-            file.flush()
-            yield file, outcomes
-    finally:
-        lock.release()
-        with suppress(OSError):
-            Path(lock.lock_file).unlink()
-
-
-def _read_journal(path: Path) -> dict[str, Outcome]:
-    # Line by line rather than through read_text: with its layouts a journal can outgrow memory.
-    with path.open("rb") as file:
-        records = map(_record, file)
-        head = next(records)
-        if head.get("holds") != _JOURNAL_HEAD["holds"]:
-            raise InputError(f"{path}: is not a sweep's journal; move it, or use another -o")
-        if head.get("format") != _JOURNAL_HEAD["format"]:
-            raise InputError(f"{path}: format {head.get('format')} is newer; upgrade nfma-torch")
-        return {
-            record["key"]: {name: record.get(name) for name in _FIGURES}
-            for record in records
-            if "key" in record and "objective" in record
-        }
-
-
-def _record(line: bytes) -> dict[str, Any]:
-    try:
-        record = json.loads(line)
-    except ValueError:
-        return {}
-    return record if isinstance(record, dict) else {}
+def solve_case(case: Case) -> dict[str, Any]:
+    # One thread, so that sums round alike wherever the case runs and workers do not compete.
+    torch.set_num_threads(1)
+    result = optimize(Scenario.from_dict(case.scenario), case.method, seed=case.seed)
+    names = ("objective", "upper_bound", "solve_seconds", "stop_reason")
+    return {**{n: getattr(result, n) for n in names}, "positions_m": result.positions_m.tolist()}

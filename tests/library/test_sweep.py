@@ -11,7 +11,7 @@ import pytest
 from filelock import FileLock
 
 import nfma_torch as nt
-from nfma_torch.studies import workers
+from nfma_core import workers
 from solver_support import ARRAYS, scenario_of, worst_gain
 
 STUDY = nt.Study(
@@ -78,7 +78,7 @@ def test_a_case_that_kills_its_worker_fails_alone(monkeypatch):
     context = loky.backend.get_context("fork" if sys.platform == "linux" else "loky")
     pool = loky.ProcessPoolExecutor
     monkeypatch.setattr(loky, "ProcessPoolExecutor", lambda n, **_: pool(n, context=context))
-    outcomes = dict(workers.on_processes(cases, 2))
+    outcomes = dict(workers.on_processes("nfma_torch.studies.sweep:solve_case", cases, 2))
     assert "died" in outcomes["fatal"]["error"]
     assert ("objective" in outcomes["good"], "distance_m" in outcomes["other"]["error"]) == (
         True,

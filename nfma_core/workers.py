@@ -3,15 +3,12 @@
 from collections import deque
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from pkgutil import resolve_name
 from time import monotonic
 from typing import Any
 
-import torch
-
 from nfma_core.errors import InputError, NfmaError
-from nfma_core.scenario import Scenario
 from nfma_core.study import Case
-from nfma_torch.solvers.dispatch import optimize
 
 Outcome = dict[str, Any]
 Arrivals = Generator[tuple[str, Outcome], None, None]
@@ -22,20 +19,17 @@ _CLUSTER_QUEUE = 2000
 _DIED = {"error": "the worker process died on this case, perhaps for lack of memory"}
 
 
-def solve_case(case: Case) -> Outcome:
-    # One thread, so that sums round alike wherever the case runs and workers do not compete.
-    torch.set_num_threads(1)
+def _attempt(solver: str, case: Case) -> Outcome:
+    solve: Callable[[Case], Outcome] = resolve_name(solver)
     try:
-        result = optimize(Scenario.from_dict(case.scenario), case.method, seed=case.seed)
+        return solve(case)
     except NfmaError as error:
         return {"error": str(error)}
     except Exception as error:  # one case must not end a night's sweep
         return {"error": f"{type(error).__name__}: {error}"}
-    names = ("objective", "upper_bound", "solve_seconds", "stop_reason")
-    return {**{n: getattr(result, n) for n in names}, "positions_m": result.positions_m.tolist()}
 
 
-def on_processes(cases: Mapping[str, Case], workers: int | None) -> Arrivals:
+def on_processes(solver: str, cases: Mapping[str, Case], workers: int | None) -> Arrivals:
     # loky, unlike multiprocessing, needs no `if __name__ == "__main__"` in the caller's script.
     import loky
 
@@ -49,7 +43,9 @@ def on_processes(cases: Mapping[str, Case], workers: int | None) -> Arrivals:
         )
         flying: dict[Future[Outcome], str] = {}
         try:
-            yield from _drain(pool, cases, suspects or waiting, flying, 1 if alone else 4 * workers)
+            yield from _drain(
+                pool, solver, cases, suspects or waiting, flying, 1 if alone else 4 * workers
+            )
         except BrokenExecutor:
             if alone:
                 yield from ((key, _DIED) for key in flying.values())
@@ -59,7 +55,7 @@ def on_processes(cases: Mapping[str, Case], workers: int | None) -> Arrivals:
             pool.shutdown(kill_workers=True)
 
 
-def on_cluster(cases: Mapping[str, Case], address: str) -> Arrivals:
+def on_cluster(solver: str, cases: Mapping[str, Case], address: str) -> Arrivals:
     try:
         from distributed import Client, KilledWorker
     except ImportError:
@@ -89,7 +85,7 @@ def on_cluster(cases: Mapping[str, Case], address: str) -> Arrivals:
         pool = client.get_executor(pure=False)
         try:
             yield from _drain(
-                pool, cases, waiting, flying, _CLUSTER_QUEUE, check_cluster, KilledWorker
+                pool, solver, cases, waiting, flying, _CLUSTER_QUEUE, check_cluster, KilledWorker
             )
         except NfmaError:
             raise
@@ -102,6 +98,7 @@ def on_cluster(cases: Mapping[str, Case], address: str) -> Arrivals:
 
 def _drain(
     pool: Executor,
+    solver: str,
     cases: Mapping[str, Case],
     waiting: deque[str],
     flying: dict[Future[Outcome], str],
@@ -112,7 +109,7 @@ def _drain(
     """Keep `width` cases in flight. If this raises, `flying` holds those without an outcome."""
     while waiting or flying:
         while waiting and len(flying) < width:
-            future = pool.submit(solve_case, cases[waiting[0]])
+            future = pool.submit(_attempt, solver, cases[waiting[0]])
             flying[future] = waiting.popleft()
         done, _ = wait(flying, timeout=1, return_when=FIRST_COMPLETED)
         if not done:
