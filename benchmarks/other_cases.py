@@ -1,7 +1,7 @@
 """`auto` against a long multi-start on random bands, rigs and users.
 
 Usage: python benchmarks/other_cases.py [FIRST_SEED [COUNT]]
-Seeds below 45 were used to tune the search; the default ones were not.
+Seeds below 200 were used to tune the search; the default ones were not.
 """
 
 import os
@@ -15,7 +15,7 @@ from peers import multi_start
 import nfma_torch as nt
 
 
-def main(first: int = 100, count: int = 60) -> None:
+def main(first: int = 200, count: int = 45) -> None:
     margins = []
     for seed in range(first, first + count):
         name, scenario = random_case(seed)
