@@ -35,7 +35,6 @@ def run_study(
     cases = [(_key(case), case) for case in study.cases()]
     with _journal(Path(output).with_suffix(".jsonl")) as (journal, outcomes):
         pending = {key: case for key, case in cases if key not in outcomes}
-        total, finished = len(pending), 0
         arrivals = (
             on_cluster(solver, pending, scheduler)
             if scheduler
@@ -43,16 +42,13 @@ def run_study(
         )
         try:
             with closing(arrivals):
-                for key, outcome in arrivals:
-                    journal.write(
-                        json.dumps({"key": key, **pending[key]._asdict(), **outcome}, default=str)
-                        + "\n"
-                    )
+                for finished, (key, outcome) in enumerate(arrivals, 1):
+                    record = {"key": key, **pending[key]._asdict(), **outcome}
+                    journal.write(json.dumps(record, default=str) + "\n")
                     journal.flush()
-                    outcomes[key] = {name: outcome.get(name) for name in _FIGURES}
-                    finished += 1
+                    outcomes[key] = _figures(outcome)
                     if progress:
-                        progress(finished / total)
+                        progress(finished / len(pending))
         finally:  # an interrupted sweep leaves a table of what is done
             rows = _rows(cases, outcomes)
             if rows:
@@ -66,6 +62,10 @@ def _key(case: Case) -> str:
     """Results are found by content, so a study may be edited and run again."""
     text = json.dumps([case.scenario, case.method, case.seed], sort_keys=True, default=str)
     return hashlib.sha256(text.encode()).hexdigest()[:24]
+
+
+def _figures(outcome: Outcome) -> Outcome:
+    return {name: outcome.get(name) for name in _FIGURES}
 
 
 def _rows(cases: list[tuple[str, Case]], outcomes: dict[str, Outcome]) -> list[dict[str, Any]]:
@@ -119,7 +119,7 @@ def _read_journal(path: Path) -> dict[str, Outcome]:
         if head.get("format") != _JOURNAL_HEAD["format"]:
             raise InputError(f"{path}: format {head.get('format')} is newer; upgrade nfma-torch")
         return {
-            record["key"]: {name: record.get(name) for name in _FIGURES}
+            record["key"]: _figures(record)
             for record in records
             if "key" in record and "objective" in record
         }

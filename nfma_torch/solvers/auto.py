@@ -18,7 +18,7 @@ from nfma_torch.tensors import TensorLike
 
 # Relative to the bound. Nearer than this, no search is worth its time.
 _GOOD_ENOUGH = 2e-4
-# Past this many antennas the search does not improve on staggered arcs.
+# Past this many antennas a search takes too long beside the closed form.
 _SEARCH_ARCS_UP_TO = 256
 _MOST_GENERATIONS = 30
 _WORTHWHILE = 3e-4  # the relative gain that counts as progress

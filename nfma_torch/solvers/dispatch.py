@@ -68,7 +68,7 @@ def optimize(
     standing = None if present is None else run.layout(present, "the present layout")
     first = None if start is None else run.start(start)
     for roomy in [scenario] if rig is None else with_room_to_round(scenario, rig):
-        trial = Run(method, roomy, seed, None, objective)
+        trial = run if roomy is scenario else Run(method, roomy, seed, None, objective)
         result = solve(roomy, None if first is None else trial.problem.region.project(first))
         layout = result.positions_m
         if standing is not None:

@@ -116,9 +116,9 @@ class Search:
                 total = total + penalty(at)
             return total + extra(at) if extra else total
 
-        first_step = min(region.min_spacing_m / 4, diagonal(region) / 100)
-        if not self._starts.can_collide:
-            first_step = diagonal(region) / 100
+        first_step = diagonal(region) / 100
+        if self._starts.can_collide:
+            first_step = min(first_step, region.min_spacing_m / 4)
         layouts, _ = descend(
             partial(cost, self._goal.rough_losses(layouts, stage.density, stage.share)),
             layouts,
