@@ -6,7 +6,6 @@ The public names are those in `__all__`. Only `run` loads torch.
 from nfma_calibration.calibrating import calibrate
 from nfma_calibration.calibration import AntennaCalibration, Calibration
 from nfma_calibration.errors import InstrumentError
-from nfma_calibration.exchange import read_touchstone
 from nfma_calibration.instruments import FunctionInstrument, Instrument
 from nfma_calibration.locating import Location, locate
 from nfma_calibration.loop import Gain, RunReport, run
@@ -16,6 +15,7 @@ from nfma_calibration.scans import Scan
 from nfma_calibration.selection import Selection, select
 from nfma_calibration.simulated import SimulatedInstrument
 from nfma_calibration.sites import grid_sites
+from nfma_calibration.touchstone import read_touchstone
 from nfma_calibration.vna import VnaInstrument
 from nfma_core.errors import InputError, NfmaError
 from nfma_core.layout import Layout

@@ -1,76 +1,21 @@
-"""Scans as CSV tables and Touchstone files."""
+"""Read other people's scans: CSV tables, and indexes of Touchstone files."""
 
-import io
 import re
-import warnings
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nfma_calibration.journal import refuse_existing
 from nfma_calibration.scans import Scan, band_text, check_size, same_frequencies
+from nfma_calibration.touchstone import read_touchstone
 from nfma_calibration.waves import Complexes, Floats, Indices
 from nfma_core.errors import InputError, naming
-from nfma_core.tables import ANGLE, FREQUENCY, LENGTH, PLAIN, Table, read_table, write_table
-from nfma_core.text import FilePath, make_folder, read_text, write_file
-
-MAX_PORTS = 99
+from nfma_core.tables import ANGLE, FREQUENCY, LENGTH, PLAIN, Table, read_table
 
 _TOUCHSTONE_NAME = re.compile(r"\.([ghsyz]\d+p|ts)", re.IGNORECASE)
 _MAGNITUDES = ("magnitude", "mag", "amplitude", "gain", "s21", "s21_mag", "s21_magnitude")
 _PHASES = ("phase", "angle", "s21", "s21_phase")
-
-
-def ports_of(parameter: str) -> tuple[int, int]:
-    """The receiving and the driven port of a name like S21, or S12_1 past nine ports."""
-    found = re.fullmatch(r"S(?:([1-9])([1-9])|([1-9]\d?)_([1-9]\d?))", parameter.strip().upper())
-    ports = [int(port) for port in found.groups() if port] if found else [0, 0]
-    if ports[0] == ports[1]:
-        raise InputError(f"{parameter!r} is not a transmission parameter; write one like S21")
-    return ports[0], ports[1]
-
-
-def read_touchstone(path: FilePath, *, parameter: str = "S21") -> tuple[Floats, Complexes]:
-    """The frequencies in Hz and one transmission of a Touchstone 1 or 2 file."""
-    # Not skrf.Network(path), which first tries to unpickle the file.
-    from skrf.io.touchstone import Touchstone
-
-    (receiver, source), content = ports_of(parameter), read_text(path)
-    counts = re.findall(r"(?im)^[ \t]*\[number of ports\]\s*(\d{1,99})", content)
-    if any(int(n) > MAX_PORTS for n in counts + re.findall(r"\d+", Path(path).suffix)):
-        raise InputError(f"{path}: more than the limit of {MAX_PORTS} ports")
-    if not re.search(r"(?m)^[ \t]*#", content):  # the reader would assume GHz and degrees
-        raise InputError(f"{path}: has no option line like '# Hz S RI R 50'; is it Touchstone?")
-    text = io.StringIO(content)
-    text.name = Path(path).name
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            file = Touchstone(text)
-    except Exception as error:  # the reader lets through whatever its parsing raises
-        hint = "it may be cut short, or its name may give the wrong number of ports"
-        if re.search(r"(?m)^[^!\n]*\d,\d", content):
-            hint = "write numbers with a decimal point, and separate them by spaces"
-        raise InputError(f"{path}: not readable as Touchstone ({error!s:.100}); {hint}") from None
-    if file.rank == 1:
-        raise InputError(
-            f"{path}: a one-port file has no transmission; save S21 in a two-port file (.s2p)"
-        )
-    if max(receiver, source) > file.rank:
-        raise InputError(f"{path}: has {file.rank} ports, so no {parameter}")
-    if not len(file.f) or file.frequency_nb not in (None, len(file.f)):
-        raise InputError(f"{path}: has only {len(file.f)} frequencies; it may be cut short")
-    if file.s_flat.shape[1] not in (file.rank**2, file.rank * (file.rank + 1) // 2):
-        raise InputError(f"{path}: has too few numbers for {file.rank} ports")
-    # After a falling frequency, the reader takes the rest for noise data, of five columns.
-    if (np.diff(file.f) <= 0).any() or (file.noise is not None and file.noise.shape[1] != 5):
-        raise InputError(f"{path}: its frequencies must rise from line to line")
-    trace = file.s[:, receiver - 1, source - 1]
-    if not (np.isfinite(trace).all() and np.isfinite(file.f).all()):
-        raise InputError(f"{path}: holds a value that is not a finite number")
-    return file.f, trace
 
 
 def read_foreign(path: Path) -> Scan:
@@ -198,49 +143,3 @@ def _indexed_files(table: Table) -> tuple[Indices, Floats, Complexes]:
                 )
             traces.append(trace)
     return np.arange(len(table)), grid, np.array(traces)
-
-
-def _site_columns(scan: Scan) -> tuple[list[str], list[list[float]]]:
-    header, rows = ["y_mm", "z_mm"], ((scan.positions_m * 1e3).round(6) + 0.0).tolist()
-    if scan.antennas.any():
-        header.append("antenna")
-        rows = [[*row, antenna + 1] for row, antenna in zip(rows, scan.antennas, strict=True)]
-    if scan.simulated:
-        return [*header, "simulated"], [[*row, 1] for row in rows]
-    return header, rows
-
-
-def write_csv(scan: Scan, path: Path) -> None:
-    refuse_existing(path)
-    header, sites = _site_columns(scan)
-    if len(set(map(tuple, sites))) < len(sites):
-        header.append("visit")
-        visits: Counter[tuple[float, ...]] = Counter()
-        for site in sites:
-            visits[tuple(site)] += 1
-            site.append(visits[tuple(site)])
-    rows = (
-        [*site[:2], hertz, value.real, value.imag, *site[2:]]
-        for site, trace in zip(sites, scan.transmission, strict=True)
-        for hertz, value in zip(scan.frequencies_hz.tolist(), trace.tolist(), strict=True)
-    )
-    write_table(path, [*header[:2], "frequency_hz", "re", "im", *header[2:]], rows)
-
-
-def write_touchstones(scan: Scan, folder: Path) -> None:
-    names = [f"site-{number:05}.s2p" for number in range(1, len(scan) + 1)]
-    for name in ("index.csv", *names):
-        refuse_existing(folder / name, "choose another folder")
-    make_folder(folder)
-    header, sites = _site_columns(scan)
-    for name, site, trace in zip(names, sites, scan.transmission, strict=True):
-        lines = [
-            f"! y = {site[0]} mm, z = {site[1]} mm{', simulated' * scan.simulated}",
-            "! Only S21 is known; the other parameters are written as 0.",
-            "# Hz S RI R 50",
-        ]
-        for hertz, value in zip(scan.frequencies_hz.tolist(), trace.tolist(), strict=True):
-            lines.append(f"{hertz!r} 0 0 {value.real!r} {value.imag!r} 0 0 0 0")
-        write_file(folder / name, "\n".join(lines) + "\n")
-    rows = ([name, *site] for name, site in zip(names, sites, strict=True))
-    write_table(folder / "index.csv", ["file", *header], rows)

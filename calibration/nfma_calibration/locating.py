@@ -7,7 +7,8 @@ import numpy as np
 
 from nfma_calibration.calibration import Calibration
 from nfma_calibration.scans import Scan, corrected
-from nfma_calibration.wave_fit import Fit, Traces, fit_waves
+from nfma_calibration.wave_fit import Fit, Traces
+from nfma_calibration.wave_search import fit_waves
 from nfma_calibration.waves import Floats, direction, middle, paths, wavenumbers
 from nfma_core.errors import InputError
 from nfma_core.scenario import User

@@ -88,13 +88,13 @@ class Scan:
 
     def to_csv(self, path: FilePath) -> None:
         """Write a row for each site and frequency. An existing file is refused."""
-        from nfma_calibration.exchange import write_csv
+        from nfma_calibration.exporting import write_csv
 
         write_csv(self, Path(path))
 
     def to_touchstone(self, folder: FilePath) -> None:
         """Write an `.s2p` file for each site, and `index.csv`. Existing files are refused."""
-        from nfma_calibration.exchange import write_touchstones
+        from nfma_calibration.exporting import write_touchstones
 
         write_touchstones(self, Path(folder))
 

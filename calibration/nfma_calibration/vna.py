@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nfma_calibration.errors import InstrumentError
-from nfma_calibration.exchange import ports_of
 from nfma_calibration.instruments import Instrument, Switch
 from nfma_calibration.scans import band_text, same_frequencies
+from nfma_calibration.touchstone import ports_of
 from nfma_core.errors import InputError, NfmaError, suggestion
 from nfma_core.scenario import Band
 
