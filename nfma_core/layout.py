@@ -9,8 +9,9 @@ from pydantic import ConfigDict, Field, model_validator
 from nfma_core.documents import FROM_ARRAY, Count, Document, Number
 from nfma_core.errors import InputError, suggestion
 from nfma_core.scenario import MAX_ANTENNAS, Metres, Scenario
-from nfma_core.tables import LENGTH, read_table, write_table
+from nfma_core.tables import read_table, write_table
 from nfma_core.text import FilePath
+from nfma_core.units import LENGTH
 
 
 class Layout(Document):

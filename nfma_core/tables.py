@@ -4,8 +4,7 @@ import csv
 import io
 import math
 import re
-import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -15,23 +14,19 @@ from numpy.typing import NDArray
 
 from nfma_core.errors import InputError
 from nfma_core.text import FilePath, read_text, write_file
+from nfma_core.units import PLAIN, SUFFIXES, normalise, split_quantity, unit_named, unit_of
 
 MAX_TABLE_BYTES = 500_000_000
 MAX_TITLE_LINES = 100
-MAX_COLUMNS = 1000
+MAX_COLUMNS = 250_000  # a pair for each of a scan's frequencies
 # From here on, a table of numbers alone is parsed by NumPy, which is three times faster.
 _LONG_ROWS = 10_000
-
-# The factor from each unit that a header may name to SI.
-LENGTH = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "in": 0.0254}
-FREQUENCY = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
-ANGLE = {"rad": 1.0, "deg": math.pi / 180}
-PLAIN = {"": 1.0}
+_CELLS_AT_ONCE = 100_000  # lists of Python strings are large
 
 _DELIMITERS = ",;\t|"
 _TEXT = np.dtypes.StringDType()
 _SPREADSHEET_ERROR = re.compile(r"#(\S+[!?]|N/?[ADV])(\s|$)")  # a value, not a comment
-_COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}\D*")
 
 
 @dataclass(frozen=True)
@@ -43,6 +38,8 @@ class Table:
     cells: NDArray[Any]  # (rows, columns), text or finite numbers
     lines: NDArray[np.int64]  # each row's line in the file, for messages
     delimiter: str
+    written: list[str]  # the header before it was normalised
+    preamble: str  # the text above the header
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -59,17 +56,23 @@ class Table:
     def numbers(self, name: str, units: Mapping[str, float] = PLAIN) -> NDArray[np.float64]:
         """A column as finite numbers in SI, scaled by the unit that its header names."""
         column, scale = self._find(name, units)
+        return self.column(column, units, scale)
+
+    def column(
+        self, column: int, units: Mapping[str, float] = PLAIN, scale: float = 1.0
+    ) -> NDArray[np.float64]:
+        """The column at an index, times `scale`. A cell may name one of `units` for itself."""
         cells = self.cells[:, column]
         if cells.dtype == _TEXT:
             cells = self._with_decimal_points(column)
         try:
-            values = cells.astype(np.float64)
+            values: NDArray[np.float64] = cells.astype(np.float64) * scale
         except ValueError:
-            values = np.array([_number(cell) for cell in cells.tolist()])
+            scales = {**units, "": scale, unit_of(self.header[column]): scale}
+            values = np.array([_number(cell, scales) for cell in cells.tolist()])
         if not np.isfinite(values).all():
             raise self._bad_cell(column, ~np.isfinite(values), "is not a finite number")
-        result: NDArray[np.float64] = values * scale
-        return result
+        return values
 
     def _find(self, name: str, units: Mapping[str, float]) -> tuple[int, float]:
         scales = {_title(name, unit): scale for unit, scale in units.items()}
@@ -100,29 +103,40 @@ class Table:
         return InputError(f"{self.path}: {place}: {self.cells[row, column][:40]!r} {problem}")
 
 
-def read_table(path: FilePath, columns: Sequence[str]) -> Table:
-    """Read a CSV file whose header is the first row that names all of `columns`.
+def read_table(
+    path: FilePath, columns: Sequence[str], is_header: Callable[[list[str]], bool] | None = None
+) -> Table:
+    """Read a CSV file under the row that `is_header`, or else that names all of `columns`.
 
     `columns` are names without their unit. Title rows, blank rows, `#` comments and repeats of
-    the header are skipped.
+    the header are skipped. A unit in a row under the header, or in the first cell of its column,
+    counts as part of the title.
     """
     lines = read_text(path, max_bytes=MAX_TABLE_BYTES).rstrip().split("\n")
     try:
-        first, delimiter, header = _find_header(path, lines, columns)
-        titles = [_normalise(cell) for cell in header]
-        if (values := _only_numbers(lines[first:], delimiter, len(header))) is not None:
-            return Table(path, titles, values, first + 1 + np.arange(len(values)), delimiter)
-        rows = _data_rows(path, lines, first, delimiter, header)
-        blocks, numbers = [], []
-        while block := list(islice(rows, 20_000)):  # lists of Python strings are large
-            blocks.append(np.array([cells for _, cells in block], dtype=_TEXT))
-            numbers.append(np.array([line for line, _ in block]))
+        first, delimiter, header = _find_header(path, lines, columns, is_header)
+        preamble = "\n".join(lines[: first - 1])
+        written, repeats = header, [header]
+        line, below = next(_data_rows(path, lines, first, delimiter, repeats), (first, []))
+        if _is_units_row(below):
+            written = _with_units(f"{path}: line {line}", header, list(map(unit_named, below)))
+            first, repeats = line, [header, below]
+        cells: NDArray[Any] | None = _only_numbers(lines[first:], delimiter, len(header))
+        if cells is None:
+            rows = _data_rows(path, lines, first, delimiter, repeats)
+            cells, numbers = _as_text(path, rows, len(header))
+            written = list(map(_with_unit_of_cell, written, cells[0].tolist()))
+        else:
+            numbers = first + 1 + np.arange(len(cells))
     except csv.Error as error:
         raise InputError(f"{path}: not a readable table: {error}") from None
-    if not blocks:
-        raise InputError(f"{path}: has a header but no rows")
-    del lines
-    return Table(path, titles, np.concatenate(blocks), np.concatenate(numbers), delimiter)
+    return Table(path, list(map(normalise, written)), cells, numbers, delimiter, written, preamble)
+
+
+def names_in(header: list[str]) -> set[str]:
+    """The titles of a row, with and without their last word, which may be a unit."""
+    titles = list(map(normalise, header))
+    return {*titles, *(title.rpartition("_")[0] for title in titles)}
 
 
 def write_table(path: FilePath, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -140,21 +154,67 @@ def _inert(cell: object) -> object:
 
 
 def _find_header(
-    path: FilePath, lines: list[str], columns: Sequence[str]
+    path: FilePath,
+    lines: list[str],
+    columns: Sequence[str],
+    is_header: Callable[[list[str]], bool] | None,
 ) -> tuple[int, str, list[str]]:
-    for index, line in enumerate(lines[:MAX_TITLE_LINES]):
-        for delimiter in _DELIMITERS:
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-            titles = [_normalise(cell) for cell in cells]
-            names = {*titles, *(title.rpartition("_")[0] for title in titles)}
-            if names.issuperset(columns):
+    """The header's line, delimiter and cells. Of several above the data, the last counts."""
+
+    def names_all(cells: list[str]) -> bool:
+        return names_in(cells).issuperset(columns)
+
+    for test in filter(None, (is_header, names_all)):
+        found = None
+        for number, line in enumerate(lines[:MAX_TITLE_LINES], 1):
+            if found and line.lstrip().startswith("#"):
+                continue
+            for delimiter in found[1] if found else _DELIMITERS:
+                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
                 if len(cells) > MAX_COLUMNS:
                     raise InputError(f"{path}: more than the limit of {MAX_COLUMNS} columns")
-                return index + 1, delimiter, cells
+                if test(cells):
+                    found = number, delimiter, cells
+                    break
+                if found and any(map(split_quantity, cells)):
+                    return found
+        if found:
+            return found
     raise InputError(
         f"{path}: found no header row with the columns {', '.join(columns)}; "
         "add one, with each unit in the name, such as y_mm"
     )
+
+
+def _is_units_row(cells: list[str]) -> bool:
+    return not any(map(split_quantity, cells)) and not SUFFIXES.isdisjoint(map(unit_named, cells))
+
+
+def _with_units(place: str, header: list[str], units: list[str]) -> list[str]:
+    titles = []
+    for title, unit in zip(header, units, strict=True):
+        own = unit_of(normalise(title))
+        if unit in SUFFIXES and own not in ("", unit) and not {own, unit} & {"re", "im"}:
+            raise InputError(f"{place}: says {unit} under the title {title!r}; keep one unit")
+        titles.append(f"{title} {unit}" if unit in SUFFIXES and own != unit else title)
+    return titles
+
+
+def _with_unit_of_cell(title: str, cell: str) -> str:
+    unit = (split_quantity(cell) or ("", ""))[1]
+    return f"{title} {unit}" if unit in SUFFIXES and not unit_of(normalise(title)) else title
+
+
+def _as_text(
+    path: FilePath, rows: Iterator[tuple[int, list[str]]], width: int
+) -> tuple[NDArray[Any], NDArray[np.int64]]:
+    blocks, numbers = [], []
+    while block := list(islice(rows, _CELLS_AT_ONCE // width + 1)):
+        blocks.append(np.array([cells for _, cells in block], dtype=_TEXT))
+        numbers.append(np.array([line for line, _ in block]))
+    if not blocks:
+        raise InputError(f"{path}: has a header but no rows")
+    return np.concatenate(blocks), np.concatenate(numbers)
 
 
 def _only_numbers(lines: list[str], delimiter: str, width: int) -> NDArray[np.float64] | None:
@@ -171,15 +231,15 @@ def _only_numbers(lines: list[str], delimiter: str, width: int) -> NDArray[np.fl
 
 
 def _data_rows(
-    path: FilePath, lines: list[str], first: int, delimiter: str, header: list[str]
+    path: FilePath, lines: list[str], first: int, delimiter: str, headers: list[list[str]]
 ) -> Iterator[tuple[int, list[str]]]:
-    width = len(header)
+    width = len(headers[0])
     reader = csv.reader(
         islice(lines, first, None), delimiter=delimiter, skipinitialspace=True, strict=True
     )
     for cells in reader:
         text = " ".join(cells).strip()
-        if not text or cells == header or (text[0] == "#" and not _SPREADSHEET_ERROR.match(text)):
+        if not text or cells in headers or (text[0] == "#" and not _SPREADSHEET_ERROR.match(text)):
             continue
         line = first + reader.line_num
         if len(cells) != width:
@@ -192,18 +252,13 @@ def _data_rows(
         yield line, cells
 
 
-def _normalise(title: str) -> str:
-    plain = unicodedata.normalize("NFKC", title).lower()
-    plain = plain.replace("\N{GREEK SMALL LETTER MU}", "u").replace("\N{DEGREE SIGN}", " deg")
-    return "_".join(re.findall(r"[^\W_]+", plain))
-
-
 def _title(name: str, unit: str) -> str:
     return f"{name}_{unit}" if unit else name
 
 
-def _number(cell: str) -> float:
+def _number(cell: str, scales: Mapping[str, float]) -> float:
+    number, unit = split_quantity(cell) or ("", "")
     try:
-        return float(cell.strip().lstrip("'").replace("\N{MINUS SIGN}", "-"))
-    except ValueError:
+        return float(number.replace("\N{MINUS SIGN}", "-")) * scales[unit]
+    except (KeyError, ValueError):
         return math.nan

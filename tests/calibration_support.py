@@ -75,6 +75,29 @@ def locate_trial(seed, band=BAND, distance=None):
     return errors / cramer_rao(place, square(5), band), np.abs(errors) < 1.96 * spread, seconds
 
 
+def grid_trial(seed, bandwidth_hz=None, snr_db=None):
+    """A clean scan on a regular grid: how far `locate` is off in degrees, and what it found.
+
+    Carrier, grid, source and, unless given, bandwidth and SNR are drawn from the seed.
+    """
+    random = np.random.default_rng([4, seed])
+    place = random.uniform([-60, 30, 1], [60, 150, 10])
+    carrier = random.choice([3.5e9, 10e9, 28e9, 39e9, 60e9])
+    y, z = (np.linspace(-0.5, 0.5, random.integers(3, 10)) for _ in "yz")
+    sites = np.stack(np.meshgrid(y, z), -1).reshape(-1, 2) * random.uniform(0.1, 0.51)
+    drawn = random.choice([0, 1e6, 5e6, 20e6, 100e6, 400e6, 1e9, 4e9])
+    points, width = random.choice([3, 11, 51, 101]), drawn if bandwidth_hz is None else bandwidth_hz
+    points = 1 if not width else points if bandwidth_hz is None else 51
+    band = carrier + width * np.linspace(-0.5, 0.5, points)
+    snr_db = random.uniform(15, 40) if snr_db is None else snr_db
+    found = rf.locate(noisy_scan(place, sites, band, snr_db, seed))
+    return max(abs(found.azimuth_deg - place[0]), abs(found.elevation_deg - place[1])), found
+
+
+def doubts_its_direction(found):
+    return found.ambiguous or not found.fits or any("poorly fixed" in w for w in found.warnings)
+
+
 def changed(rig, change):
     data = rig.to_dict()
     change(data)
@@ -211,3 +234,12 @@ def whole_points(data):
     """The stop and antenna of each complete line of a scan file, reference visits aside."""
     lines = [json.loads(line) for line in data.split(b"\n")[1:] if line.endswith(b"]}")]
     return [(line["stop"], line["antenna"]) for line in lines if line["stop"] is not None]
+
+
+def assert_same_scan(scan, expected):
+    def ordered(s):
+        order = np.lexsort([s.transmission[:, 0].real.round(6), *s.positions_m.round(9).T])
+        return s.frequencies_hz, s.positions_m[order], s.transmission[order], s.antennas[order]
+
+    for found, wanted in zip(ordered(scan), ordered(expected), strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-9)

@@ -1,40 +1,92 @@
-"""Read other people's scans: CSV tables, and indexes of Touchstone files."""
+"""Read other people's scans: CSV tables, indexes of Touchstone files, and files of arrays."""
 
-import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nfma_calibration.scans import Scan, band_text, check_size, same_frequencies
-from nfma_calibration.touchstone import read_touchstone
-from nfma_calibration.waves import Complexes, Floats, Indices
+from nfma_calibration import array_files, touchstone
+from nfma_calibration.journal import is_journal
+from nfma_calibration.plane import AXES, plane_in
+from nfma_calibration.scans import Scan, band_text, check_size, is_constant, same_frequencies
+from nfma_calibration.waves import Complexes, Floats, Indices, polar
+from nfma_calibration.wide_tables import is_wide, read_wide
 from nfma_core.errors import InputError, naming
-from nfma_core.tables import ANGLE, FREQUENCY, LENGTH, PLAIN, Table, read_table
+from nfma_core.tables import Table, names_in, read_table
+from nfma_core.units import ANGLE, FREQUENCY, PLAIN
 
-_TOUCHSTONE_NAME = re.compile(r"\.([ghsyz]\d+p|ts)", re.IGNORECASE)
+_FREQUENCIES = ("frequency", "freq", "f")
 _MAGNITUDES = ("magnitude", "mag", "amplitude", "gain", "s21", "s21_mag", "s21_magnitude")
 _PHASES = ("phase", "angle", "s21", "s21_phase")
 
 
 def read_foreign(path: Path) -> Scan:
-    if _TOUCHSTONE_NAME.fullmatch(path.suffix):
-        read_touchstone(path)
+    if touchstone.NAME.fullmatch(path.suffix):
+        touchstone.read_touchstone(path)
         raise InputError(
             f"{path}: a Touchstone file holds one site and no position; "
             "give a CSV index with the columns file, y_mm, z_mm"
         )
-    table = read_table(path / "index.csv" if path.is_dir() else path, ["y", "z"])
-    sites = np.column_stack([table.numbers("y", LENGTH), table.numbers("z", LENGTH)])
-    antennas = antenna_column(table)
-    if table.has("file") and not _named(table, ("frequency", "freq", "f"), FREQUENCY):
-        rows, frequencies, traces = _indexed_files(table)
+    if path.suffix.lower() in array_files.SUFFIXES:
+        return array_files.read_arrays(path)
+    table = read_table(_index_of(path) if path.is_dir() else path, ["y", "z"], _is_scan_header)
+    plane, antennas = plane_in(table), antenna_column(table)
+    rows = np.arange(len(table))
+    assumed: tuple[str, ...] = ()
+    if is_wide(table.written):
+        frequencies, traces, assumed = read_wide(table)
+    elif table.has("file") and not _named(table, _FREQUENCIES, FREQUENCY):
+        frequencies, traces = _indexed_files(table)
     else:
-        rows, frequencies, traces = _rows_by_site(table, sites, antennas)
-    simulated = table.has("simulated") and bool(table.numbers("simulated").any())
+        rows, frequencies, traces = _rows_by_site(table, plane.sites, antennas)
     with naming(table.path):
-        return Scan(frequencies, sites[rows], traces, antennas=antennas[rows], simulated=simulated)
+        return Scan(
+            frequencies,
+            plane.sites[rows],
+            traces,
+            antennas=antennas[rows],
+            simulated=table.has("simulated") and bool(table.numbers("simulated").any()),
+            warnings=plane.warnings(frequencies),
+            notes=(*plane.notes, *assumed),
+        )
+
+
+def read_trace_or_scan(path: Path) -> Scan:
+    """A scan as it was measured, or traces with no position, which are put at the origin."""
+    if touchstone.NAME.fullmatch(path.suffix):
+        frequencies, trace = touchstone.read_touchstone(path)
+        with naming(path):
+            return Scan(frequencies, [[0, 0]], [trace])
+    if not (path.is_dir() or path.suffix.lower() in array_files.SUFFIXES or is_journal(path)):
+        table = read_table(path, ["frequency"], _names_data)
+        if not _is_scan_header(table.written):
+            sites, antennas = np.zeros((len(table), 2)), antenna_column(table)
+            rows, frequencies, traces = _rows_by_site(table, sites, antennas)
+            with naming(path):
+                return Scan(frequencies, sites[rows], traces, antennas=antennas[rows])
+    return Scan.load(path, remove_drift=False)
+
+
+def _names_data(header: list[str]) -> bool:
+    return not names_in(header).isdisjoint({"file", *_FREQUENCIES}) or is_wide(header)
+
+
+def _is_scan_header(header: list[str]) -> bool:
+    return len(names_in(header) & set(AXES)) >= 2 and _names_data(header)
+
+
+def _index_of(folder: Path) -> Path:
+    names = sorted(entry.name for entry in folder.iterdir())
+    for name in names:
+        if name.lower() == "index.csv":
+            return folder / name
+    files = [name for name in names if touchstone.NAME.fullmatch(Path(name).suffix)]
+    raise InputError(
+        f"{folder}: has no index.csv to say where each Touchstone file was measured; write one "
+        f"with the header 'file,y_mm,z_mm' and a row for each file, such as "
+        f"'{next(iter(files), 'site-1.s2p')},-10.5,20', or give another index by its name"
+    )
 
 
 def antenna_column(table: Table) -> Indices:
@@ -70,14 +122,14 @@ def _values(table: Table) -> Complexes:
             f"{table.path}: line {table.lines[row]}: {magnitudes[row]:g} is no magnitude; "
             "a column in decibels is named magnitude_db"
         )
-    return np.asarray((10 ** (magnitudes / 20) if level else magnitudes) * np.exp(1j * radians))
+    return polar(magnitudes, radians, decibels=bool(level))
 
 
 def _rows_by_site(
     table: Table, sites: Floats, antennas: Indices
 ) -> tuple[Indices, Floats, Complexes]:
     """The first row of each site, in sorted order, and the rows arranged as (N, F)."""
-    column = _named(table, ("freq", "f"), FREQUENCY) or "frequency"
+    column = _named(table, _FREQUENCIES, FREQUENCY) or "frequency"
     hertz, values = table.numbers(column, FREQUENCY), _values(table)
     visits = [table.numbers("visit")] if table.has("visit") else []
     site = np.zeros(len(table), dtype=np.intp)
@@ -117,7 +169,7 @@ def _rows_by_site(
     return rows, frequencies, values[order].reshape(len(rows), -1)
 
 
-def _indexed_files(table: Table) -> tuple[Indices, Floats, Complexes]:
+def _indexed_files(table: Table) -> tuple[Floats, Complexes]:
     names = [name.replace("\\", "/") for name in table.texts("file")]
     parameters = table.texts("parameter") if table.has("parameter") else [""] * len(table)
     grid = np.empty(0)
@@ -130,7 +182,7 @@ def _indexed_files(table: Table) -> tuple[Indices, Floats, Complexes]:
                 raise InputError("the file's name is missing")
             if (other := seen.setdefault((name, parameter), line)) != line:
                 raise InputError(f"{name} stands in line {other} too; give each site its own file")
-            frequencies, trace = read_touchstone(
+            frequencies, trace = touchstone.read_touchstone(
                 Path(table.path).parent / name, parameter=parameter
             )
             if not traces:
@@ -142,4 +194,23 @@ def _indexed_files(table: Table) -> tuple[Indices, Floats, Complexes]:
                     f"{names[0]} has {band_text(grid)}; use one grid for all"
                 )
             traces.append(trace)
-    return np.arange(len(table)), grid, np.array(traces)
+    if is_constant(np.array(traces)):
+        _refuse_filler(table, names, parameters[0].upper() or "S21")
+    return grid, np.array(traces)
+
+
+def _refuse_filler(table: Table, names: list[str], parameter: str) -> None:
+    """An analyser fills in what it did not measure, so look for what it did."""
+    folder = Path(table.path).parent
+    one, other = (touchstone.read_matrices(folder / names[at])[1] for at in (0, -1))
+    both = np.concatenate([one, other]) if one.shape == other.shape else one
+    varying = (np.argwhere((both != both[0]).any(0)) + 1).tolist()
+    through = [touchstone.parameter_name(*ports) for ports in varying if ports[0] != ports[1]]
+    problem = f"{table.path}: {parameter} is the same everywhere, so it was not measured"
+    if through:
+        raise InputError(
+            f"{problem}; what varies is {', '.join(through[:6])}. Add a column named parameter "
+            f"to the index, with {through[0]} in each row"
+        )
+    if varying:
+        raise InputError(f"{problem}; only {touchstone.parameter_name(*varying[0])} varies")

@@ -8,8 +8,9 @@ import numpy as np
 from nfma_calibration.exchange import antenna_column
 from nfma_calibration.waves import Floats, Indices
 from nfma_core.errors import InputError
-from nfma_core.tables import LENGTH, Table, read_table
+from nfma_core.tables import Table, read_table
 from nfma_core.text import FilePath
+from nfma_core.units import LENGTH
 from nfma_hardware import Rig
 
 _LARGEST_ERROR_M = 0.02

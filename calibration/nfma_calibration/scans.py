@@ -1,7 +1,9 @@
 """A scan: complex transmission over frequency at a set of sites."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +14,9 @@ from nfma_core.errors import InputError
 from nfma_core.scenario import MAX_LENGTH_M
 from nfma_core.text import FilePath
 from nfma_hardware import Rig
+
+if TYPE_CHECKING:
+    from nfma_calibration.background import Background
 
 MAX_VALUES = 10_000_000  # sites x frequencies
 MAX_FREQUENCIES = 100_001
@@ -25,7 +30,10 @@ class Scan:
     - `approach` (N, 2): the sign of each axis's last move, 0 where unknown.
     - `calibration`: the one in force during the scan. The data stay as they were measured.
     - `drift_deg`: the range of the phase drift that was removed; None if it was not measured.
+    - `warnings`: what may be wrong with it. `notes`: how another scanner's file was read.
     """
+
+    notes: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -42,6 +50,7 @@ class Scan:
         calibration: Calibration | None = None,
         drift_deg: float | None = None,
         warnings: Iterable[str] = (),
+        notes: Iterable[str] = (),
     ) -> None:
         self.frequencies_hz = as_frequencies(frequencies_hz)
         self.positions_m: Floats = numbers(positions_m, "positions_m")
@@ -70,6 +79,7 @@ class Scan:
             raise InputError(f"it names more antennas than the rig's {len(rig.antennas)}")
         self.rig, self.instrument, self.simulated = rig, instrument, simulated
         self.calibration, self.drift_deg, self.warnings = calibration, drift_deg, tuple(warnings)
+        self.notes = tuple(notes)
 
     def __len__(self) -> int:
         return len(self.positions_m)
@@ -78,13 +88,37 @@ class Scan:
         return f"<Scan of {len(self)} sites, {band_text(self.frequencies_hz)}>"
 
     @staticmethod
-    def load(path: FilePath, *, remove_drift: bool = True) -> "Scan":
-        """Read a scan file of `nfma scan`, a CSV scan, or a CSV index of Touchstone files."""
+    def load(
+        path: FilePath,
+        *,
+        remove_drift: bool = True,
+        background: "Background | None" = None,
+        conjugate: bool = False,
+    ) -> "Scan":
+        """Read a scan file of `nfma scan`, a table, an index of Touchstone files, .npz or .mat.
+
+        `background` is what the instrument reads with the source's antenna taken off, and is
+        subtracted: a file, a scan, or an array (F,) or (antennas, F). `conjugate` is for data
+        whose phase follows exp(+jkr).
+        """
         from nfma_calibration import exchange, journal
+        from nfma_calibration.background import correction_for
 
         if journal.is_journal(path):
-            return journal.read(path).to_scan(remove_drift=remove_drift)
-        return exchange.read_foreign(Path(path))
+            stored = journal.read(path)
+            band, count = np.array(stored.header.frequencies_hz), len(stored.header.rig.antennas)
+            correction = correction_for(band, count, background, conjugate)
+            # First, or leakage would hide the drift.
+            stored.points = [
+                replace(point, trace=correction.apply(point.trace, point.antenna))
+                for point in stored.points
+            ]
+            return stored.to_scan(remove_drift=remove_drift)
+        scan = exchange.read_foreign(Path(path))
+        count = int(scan.antennas.max()) + 1
+        correction = correction_for(scan.frequencies_hz, count, background, conjugate)
+        scan.transmission = correction.apply(scan.transmission, scan.antennas)
+        return scan
 
     def to_csv(self, path: FilePath) -> None:
         """Write a row for each site and frequency. An existing file is refused."""
@@ -132,6 +166,11 @@ def check_size(sites: int, frequencies: int) -> None:
 def same_frequencies(one: Floats, other: Floats) -> bool:
     """Equal but for the digits that files and instruments drop."""
     return len(one) == len(other) and np.allclose(one, other, rtol=1e-7, atol=1)
+
+
+def is_constant(values: Complexes) -> bool:
+    """Whether several values are all the same, as no measurement is."""
+    return values.size > 1 and np.allclose(values, values.flat[0], rtol=1e-9, atol=0)
 
 
 def band_text(frequencies_hz: Floats) -> str:

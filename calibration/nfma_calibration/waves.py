@@ -34,6 +34,11 @@ def numbers(values: ArrayLike, name: str, kind: type = float) -> NDArray[Any]:
     return array
 
 
+def polar(levels: Floats, radians: Floats, *, decibels: bool) -> Complexes:
+    with np.errstate(over="ignore", invalid="ignore"):  # what overflows is refused as not finite
+        return np.asarray((10 ** (levels / 20) if decibels else levels) * np.exp(1j * radians))
+
+
 def wavenumbers(frequencies_hz: ArrayLike) -> Floats:
     return 2 * math.pi / LIGHT_SPEED * np.asarray(frequencies_hz, dtype=np.float64)
 

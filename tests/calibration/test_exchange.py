@@ -6,7 +6,7 @@ import pytest
 import skrf
 
 import nfma_calibration as rf
-from calibration_support import noisy_scan, square
+from calibration_support import assert_same_scan, noisy_scan, square
 from nfma_core import tables
 
 SCAN = noisy_scan((10, 80, 2), square(3, 0.25), np.linspace(59e9, 61e9, 5))
@@ -25,12 +25,7 @@ def text(table, header="y_mm,z_mm,frequency_hz,re,im"):
 
 
 def assert_same(scan, expected=SCAN):
-    def ordered(s):
-        order = np.lexsort([s.transmission[:, 0].real.round(6), *s.positions_m.round(9).T])
-        return s.frequencies_hz, s.positions_m[order], s.transmission[order], s.antennas[order]
-
-    for found, wanted in zip(ordered(scan), ordered(expected), strict=True):
-        np.testing.assert_allclose(found, wanted, atol=1e-9)
+    assert_same_scan(scan, expected)
 
 
 @pytest.fixture(params=["general", "quick"])
@@ -48,6 +43,11 @@ def load(request, tmp_path, monkeypatch):
 POLAR = rows(lambda y, z, f, h: (y * 100, z, f / 1e9, 20 * np.log10(abs(h)), np.angle(h, True)))
 
 
+def with_units(table):
+    units = [" cm", "m", " GHz", " dB", "\N{DEGREE SIGN}"]
+    return [[cell + unit for cell, unit in zip(row, units, strict=True)] for row in table]
+
+
 @pytest.mark.parametrize(
     ("content", "encoding"),
     [
@@ -59,8 +59,11 @@ POLAR = rows(lambda y, z, f, h: (y * 100, z, f / 1e9, 20 * np.log10(abs(h)), np.
         (text(POLAR, "Y (cm),Z [m],Freq (GHz),S21 (dB),Phase (\N{DEGREE SIGN})"), "cp1252"),
         (text(POLAR, "y_cm,z_m,frequency_ghz,db,deg"), "utf-8"),
         (text(POLAR, "y_cm,z_m,f_ghz,magnitude_db,phase_deg"), "utf-8"),
+        (text(POLAR, "y,z,Frequency,S21,S21\ncm,m,GHz,dB,degrees"), "utf-8"),
+        (text(with_units(POLAR), "y,z,frequency,magnitude,phase"), "utf-8"),
+        (text(with_units(POLAR), "y_cm,z_m,f_ghz,magnitude_db,phase_deg"), "utf-8"),
     ],
-    ids=range(8),
+    ids=range(11),
 )
 def test_a_table_reads_as_people_save_it(load, content, encoding):
     assert_same(load(content, encoding))

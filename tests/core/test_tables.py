@@ -15,6 +15,10 @@ SAVED = {
     "title and blank rows": "sep=;\nBench 3, y and z;\n\nY (mm);Z [mm];\n;;\n12,5;-2;\n\n0;100;\n",
     "sorted otherwise": "z_mm, Antenna, y_mm\n100, 2, 0\n\N{MINUS SIGN}2, 1, 12.5\n",
     "micrometres, two headers": "y \u00b5m,z um\n12500,-2e3\ny \u00b5m,z um\n# note\n0,1E5\n",
+    "a row of units": "y,z\nmm,[cm]\n12.5,-0.2\n0,10\n",
+    "units twice, spelt out": "antenna;y_mm;Z\n-;(mm);Metres\n1;12,5;-0,002\n2;0;0,1\n",
+    "units in the cells": "y_mm,z\n12.5 mm,-2mm\n0,0.1 m\n",
+    "a title that looks like a header": "y,z,as measured\ny_mm,z_mm\n12.5,-2\n0,100\n",
 }
 
 
@@ -36,6 +40,10 @@ def test_tables_read_as_spreadsheets_save_them(content, tmp_path):
         ("y_mm,z_mm\n1,2\n\n3,\n", "line 4, column z_mm: '' is not a finite number"),
         ("y_mm,z_mm\n1,2\n#DIV/0!,3\n", "line 3, column y_mm: '#DIV/0!'"),
         ("y_mm,z_mm\n1,2\n#N/A,3\n", "line 3, column y_mm: '#N/A'"),
+        ("y_mm,z_mm\nmm,cm\n1,2\n", "line 2: says cm under the title 'z_mm'"),
+        ("y_mm,z_mm\n1,2\n1 ft,2\n", "line 3, column y_mm: '1 ft'"),
+        ("y_mm,z_mm\n1,2\n5%,2\n", "line 3, column y_mm: '5%'"),
+        ('y_mm,z_mm\n"1,250 mm",2\n', "'1,250 mm' is ambiguous"),
         ("y_mm,z_mm\nnan,2\n", "line 2, column y_mm: 'nan'"),
         ("y_mm,z_mm\n1,5,2,5\n", "4 cells under 2 headings"),
         ('y_mm,z_mm\n"1,250",2\n', "'1,250' is ambiguous"),
