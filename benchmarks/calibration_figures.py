@@ -1,6 +1,6 @@
 """The measured figures of docs/measurement.md. All but `real` are simulations.
 
-python benchmarks/calibration_figures.py locate|loop|kills|large [--runs N]
+python benchmarks/calibration_figures.py locate|grids|loop|kills|large [--runs N]
 python benchmarks/calibration_figures.py real SCAN.csv...
 """
 
@@ -41,6 +41,29 @@ def locate(arguments):
             f"{coverage.round(3)} | slowest {seconds.max():.2f} s"
         )
         passed &= ratios.max() <= 1.5 and 0.9 <= coverage.min() <= coverage.max() <= 0.99
+    return passed
+
+
+def grids(arguments):
+    print("scans; within 1 degree; of those, with no doubt; off in silence; mean and slowest s")
+    passed, runs = True, arguments.runs or 1000
+    for name, seeds, options, needed in [
+        ("one frequency to 4 GHz", range(1000, 1000 + runs), {}, 0),
+        ("20 MHz, 30 dB", range(1000, 1000 + runs), {"bandwidth_hz": 20e6, "snr_db": 30}, 0.95),
+    ]:
+        trials = []
+        for seed in seeds:
+            began = time.process_time()
+            error_deg, found = support.grid_trial(seed, **options)
+            seconds = time.process_time() - began
+            trials.append((error_deg <= 1, support.doubts_its_direction(found), seconds))
+        right, doubted, seconds = map(np.array, zip(*trials, strict=True))
+        silent = (~right & ~doubted).sum()
+        print(
+            f"{name:24} {runs}; {right.sum()}; {(right & ~doubted).sum()}; {silent}; "
+            f"{seconds.mean():.2f}, {seconds.max():.1f}"
+        )
+        passed &= not silent and right.mean() >= needed
     return passed
 
 
@@ -113,13 +136,13 @@ def real(arguments):
         print(
             f"{path.name}: select {chosen.objective:.4f}, held out "
             f"{chosen.held_out_objective:.4f}; locate coherence {found.coherence:.3f}, "
-            f"fits {found.fits}, distance {found.distance_m}"
+            f"fit {found.grade}, misfit {found.misfit:.2f}, warnings of select {chosen.warnings}"
         )
     return bool(arguments.scans)
 
 
 if __name__ == "__main__":
-    figures = {figure.__name__: figure for figure in (locate, loop, kills, large, real)}
+    figures = {figure.__name__: figure for figure in (locate, grids, loop, kills, large, real)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("figure", choices=figures)
     parser.add_argument("scans", nargs="*", type=Path)

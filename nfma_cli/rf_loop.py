@@ -16,9 +16,11 @@ from nfma_cli.common import (
     warn,
 )
 from nfma_cli.rf_options import (
+    BackgroundOption,
     BandOption,
     Bench,
     CalibrationOption,
+    ConjugateOption,
     InstrumentOption,
     ParameterOption,
     SimulatedSourceOption,
@@ -26,6 +28,7 @@ from nfma_cli.rf_options import (
     TimeoutOption,
     VisaOption,
     load_calibration,
+    location_data,
     location_rows,
     parse_band,
     parse_grid,
@@ -96,8 +99,10 @@ def scan(
     """Measure over a grid or a list of sites. Each point is on the disk before the next move."""
     import nfma_calibration as rf
     from nfma_calibration import journal
+    from nfma_calibration.calibration import warnings_of
     from nfma_calibration.scanning import RESUME_CURE, check_resumable
     from nfma_calibration.scans import band_text
+    from nfma_calibration.soundness import scan_warnings
 
     rig = load_rig(rig_file, ports)
     calibration = load_calibration(calibration_file, rig)
@@ -145,11 +150,13 @@ def scan(
             if output.exists() and not isinstance(error, InputError):
                 warn(f"{output} keeps the points so far; add --resume to go on")
             raise
-    for text in result.warnings:
+    warnings = [*warnings_of(calibration), *scan_warnings(result)]
+    for text in warnings:
         warn(text)
     if as_json:
         sizes = {"points": len(result), "frequencies": len(result.frequencies_hz)}
-        print_json({**sizes, "drift_deg": result.drift_deg, "simulated": result.simulated})
+        figures = {"drift_deg": result.drift_deg, "simulated": result.simulated}
+        print_json({**sizes, **figures, "warnings": warnings})
         return
     drift = "not measured" if result.drift_deg is None else f"{result.drift_deg:.1f} deg, removed"
     points = f"{len(result)}, each of {band_text(result.frequencies_hz)}"
@@ -179,6 +186,8 @@ def run(
         int, typer.Option(min=0, max=20, help="The most moves made to improve on the first.")
     ] = 2,
     seed: SeedOption = 0,
+    background: BackgroundOption = None,
+    conjugate: ConjugateOption = False,
     instrument: InstrumentOption = None,
     switch: SwitchOption = None,
     band_ghz: BandOption = None,
@@ -196,11 +205,12 @@ def run(
     import nfma_calibration as rf
     from nfma_calibration.journal import refuse_existing
     from nfma_calibration.loop import coarse_sites, scenario_for
+    from nfma_calibration.scans import delay_range_m
 
     rig = load_rig(rig_file, ports)
     calibration = load_calibration(calibration_file, rig)
     scenario = rf.Scenario.load(scenario_file) if scenario_file else None
-    inputs = [rig_file, scenario_file, calibration_file]
+    inputs = [rig_file, scenario_file, calibration_file, background]
     check_outputs([output, log], [*inputs, save_scan])
     check_outputs([save_scan], inputs)
     if save_scan:
@@ -232,6 +242,8 @@ def run(
                 refinements=refinements,
                 scan_path=save_scan,
                 seed=seed,
+                background=background,
+                conjugate=conjugate,
                 progress=progress,
             )
     for text in report.warnings:
@@ -239,12 +251,19 @@ def run(
     if output:
         report.layout.save(output)
     if as_json:
-        figures = {name: getattr(report, name) for name in ("first_gain", "refinements")}
-        figures |= {"location": asdict(report.location), "layout": report.layout.to_dict()}
+        names = "first_gain", "refinements", "proved_between_points"
+        figures = {name: getattr(report, name) for name in names}
+        figures |= {"location": location_data(report.location), "layout": report.layout.to_dict()}
         figures["gains"] = {name: asdict(gain) for name, gain in report.gains.items()}
         print_json({**figures, "simulated": report.simulated, "warnings": report.warnings})
         return
-    print_rows({"instrument": meter.description, **location_rows(report.location)})
+    proof = "at the sweep's points only, not between them"
+    if report.proved_between_points:
+        proof = "on other frequencies than were fitted"
+    rows = {"instrument": meter.description, **location_rows(report.location)}
+    if not rig.virtual and len(meter.frequencies_hz) > 1:
+        rows["delays"] = f"unambiguous within +-{delay_range_m(meter.frequencies_hz):.3g} m"
+    print_rows({**rows, "gain proved": proof})
     print_gains(report)
     print(f"wrote {output}" if output else "not saved; add -o layout.json to keep it")
 

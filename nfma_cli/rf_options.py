@@ -3,9 +3,10 @@
 import math
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from types import ModuleType
@@ -18,17 +19,35 @@ from nfma_cli.rig_options import session
 from nfma_core.errors import InputError, naming
 
 if TYPE_CHECKING:
-    from nfma_calibration import Band, Calibration, Instrument, Layout, Location, User
+    from nfma_calibration import Band, Calibration, Instrument, Layout, Location, Scan, User
     from nfma_hardware import Rig, Testbed
 
 _PROGRESS_EVERY_S = 10
+_GRADES = {
+    "good": "good",
+    "rough": "rough: one wave dominates, among others",
+    "none": "none: do not use this location",
+}
 
 ScanArgument = Annotated[
     Path,
-    typer.Argument(metavar="SCAN", help="Scan file, CSV scan, or CSV index of Touchstone files."),
+    typer.Argument(
+        metavar="SCAN", help="Scan file, table, index of Touchstone files, .npz or .mat."
+    ),
 ]
 CalibrationOption = Annotated[
     Path | None, typer.Option("--calibration", metavar="FILE", help="Apply this calibration.")
+]
+BackgroundOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--background",
+        metavar="FILE",
+        help="Subtract this trace or scan, measured with the source's antenna taken off.",
+    ),
+]
+ConjugateOption = Annotated[
+    bool, typer.Option("--conjugate", help="Flip the phases, for data that follow exp(+jkr).")
 ]
 
 
@@ -98,6 +117,18 @@ def parse_band(text: str) -> "Band":
         return band.replace(start_hz=start * 1e9, stop_hz=stop * 1e9, subcarriers=points)
 
 
+def load_scan(
+    path: Path, background: Path | None, conjugate: bool, *, remove_drift: bool = True
+) -> "Scan":
+    """Read a scan, and say how it was read."""
+    from nfma_calibration import Scan
+
+    scan = Scan.load(path, remove_drift=remove_drift, background=background, conjugate=conjugate)
+    for note in scan.notes:
+        print(f"note: {path}: {note}", file=sys.stderr)
+    return scan
+
+
 def load_calibration(path: Path | None, rig: "Rig | None" = None) -> "Calibration | None":
     if path is None:
         return None
@@ -116,6 +147,10 @@ def calibrated(
     """The rig and the layout with a calibration applied, if one is given."""
     if not (calibration := load_calibration(path)):
         return rig, layout
+    from nfma_calibration.calibration import warnings_of
+
+    for text in warnings_of(calibration):
+        warn(text)
     ports = [board.port or "" for board in rig.controllers.values()]
     with naming(path):
         calibration.check(rig, simulated=dry_run or all(p.startswith("sim://") for p in ports))
@@ -153,7 +188,7 @@ class Bench:
             frequencies = self.band.frequencies_hz if self.band else None
             simulator = SimulatedInstrument.imperfect(rig, source, frequencies)
             rig = simulator.stages.rig
-        with simulator or self._real_instrument() as instrument:
+        with _printed_warnings(), simulator or self._real_instrument() as instrument:
             check_instrument(rig, instrument)
             rig = calibration.correct_rig(rig) if calibration else rig
             with session(rig, False, self.log) as testbed:
@@ -210,6 +245,14 @@ class Bench:
 
 
 @contextmanager
+def _printed_warnings() -> Iterator[None]:
+    """Show what an instrument warns of as all warnings are shown, also after an error."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: warn(str(message))
+        yield
+
+
+@contextmanager
 def time_left(label: str) -> Iterator[Callable[[float], None]]:
     """A bar on a terminal, and a line now and then in a log."""
     first: list[float] = []  # the pace counts from the first report, after homing
@@ -228,12 +271,22 @@ def time_left(label: str) -> Iterator[Callable[[float], None]]:
 
 
 def location_rows(location: "Location") -> dict[str, str]:
-    distance = "unknown"
-    if location.distance_m and location.distance_std_m:
-        distance = f"{location.distance_m:.4f} +- {1.96 * location.distance_std_m:.2g} m"
+    def within(std: float | None) -> str:
+        return f" +- {1.96 * std:.2g}" if std and location.fits else ""
+
+    digits, distance = 4 if location.fits else 1, "unknown"
+    if location.distance_m:
+        distance = f"{location.distance_m:.{max(digits, 2)}f}{within(location.distance_std_m)} m"
+    azimuth = f"{location.azimuth_deg:.{digits}f}{within(location.azimuth_std_deg)} deg"
     return {
-        "azimuth": f"{location.azimuth_deg:.4f} +- {1.96 * location.azimuth_std_deg:.2g} deg (95%)",
-        "elevation": f"{location.elevation_deg:.4f} +- {1.96 * location.elevation_std_deg:.2g} deg",
+        "azimuth": azimuth + " (95%)" * location.fits,
+        "elevation": f"{location.elevation_deg:.{digits}f}{within(location.elevation_std_deg)} deg",
         "distance": distance,
+        "fit": _GRADES[location.grade] + ", but ambiguous" * (location.fits and location.ambiguous),
         "coherence": f"{location.coherence:.4f} (1 is a perfect fit)",
     }
+
+
+def location_data(location: "Location") -> dict[str, Any]:
+    """For JSON, which has no infinity."""
+    return {name: None if value == math.inf else value for name, value in asdict(location).items()}

@@ -1,6 +1,5 @@
 """Commands that work on scans alone: locate, calibrate, select and export."""
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -16,9 +15,13 @@ from nfma_cli.common import (
     warn,
 )
 from nfma_cli.rf_options import (
+    BackgroundOption,
     CalibrationOption,
+    ConjugateOption,
     ScanArgument,
     load_calibration,
+    load_scan,
+    location_data,
     location_rows,
     parse_source,
 )
@@ -37,19 +40,21 @@ _SIMULATED = "These figures come from a simulated scan."
 def locate(
     scan_file: ScanArgument,
     calibration_file: CalibrationOption = None,
+    background: BackgroundOption = None,
+    conjugate: ConjugateOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Find the source of a scan: azimuth, elevation and distance, with uncertainties."""
     import nfma_calibration
 
     calibration = load_calibration(calibration_file)
-    scan = nfma_calibration.Scan.load(scan_file)
+    scan = load_scan(scan_file, background, conjugate)
     with naming(scan_file):
         location = nfma_calibration.locate(scan, calibration=calibration)
     for text in location.warnings:
         warn(text)
     if as_json:
-        print_json({**asdict(location), "simulated": scan.simulated})
+        print_json({**location_data(location), "simulated": scan.simulated, "notes": scan.notes})
         return
     print_rows({**location_rows(location), "SNR": f"{location.snr_db:.1f} dB"})
     if scan.simulated:
@@ -83,14 +88,16 @@ def calibrate(
     gauge: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Gauge readings (CSV).")
     ] = None,
+    background: BackgroundOption = None,
+    conjugate: ConjugateOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Fit each antenna's delay, phase and gain, and each stage's errors."""
     import nfma_calibration
 
-    check_outputs([output], [*(scan_files or ()), rig_file, gauge])
+    check_outputs([output], [*(scan_files or ()), rig_file, gauge, background])
     places = [None if text == "unknown" else parse_source(text) for text in sources or ()]
-    scans = [nfma_calibration.Scan.load(path) for path in scan_files or ()]
+    scans = [load_scan(path, background, conjugate) for path in scan_files or ()]
     rig = load_rig(rig_file) if rig_file else next((s.rig for s in scans if s.rig), None)
     if rig is None:
         raise InputError("give scans of `nfma scan`, or --rig with other scans or --gauge")
@@ -117,19 +124,22 @@ def select(
         Path | None, typer.Option("--output", "-o", help="Layout file: JSON, or a .csv table.")
     ] = None,
     seed: SeedOption = 0,
+    background: BackgroundOption = None,
+    conjugate: ConjugateOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Choose the best sites of a scan from the measurements alone, reflections included."""
     import nfma_calibration
+    from nfma_calibration.scans import band_text
 
-    check_outputs([output], [scan_file])
-    scan = nfma_calibration.Scan.load(scan_file)
-    for text in scan.warnings:
-        warn(text)
+    check_outputs([output], [scan_file, background])
+    scan = load_scan(scan_file, background, conjugate)
     with naming(scan_file):
         chosen = nfma_calibration.select(
             scan, antennas, min_spacing_m=min_spacing_mm / 1e3, phase_only=phase_only, seed=seed
         )
+    for text in chosen.warnings:
+        warn(text)
     if output:
         chosen.save(output)
     if as_json:
@@ -143,7 +153,8 @@ def select(
             f"which scored {chosen.trial_objective:.4f} on its own"
         )
     objective = f"{chosen.objective:.4f} (worst gain as a fraction of M, {meaning})"
-    print_rows({"objective": objective, "held out": held_out})
+    band = f"{band_text(scan.frequencies_hz)}; nothing is known between them"
+    print_rows({"objective": objective, "held out": held_out, "holds at": band})
     if scan.simulated:
         print(_SIMULATED)
     print(f"wrote {output}" if output else "not saved; add -o layout.json to keep it")
@@ -159,16 +170,18 @@ def export(
     keep_drift: Annotated[
         bool, typer.Option("--keep-drift", help="Write the traces as they were measured.")
     ] = False,
+    background: BackgroundOption = None,
+    conjugate: ConjugateOption = False,
 ) -> None:
     """Write a scan as a CSV table, as Touchstone files, or both."""
-    from nfma_calibration import Scan
+    from nfma_calibration.soundness import scan_warnings
 
     if not (output or out):
         raise InputError("give -o FILE.csv for a table, or --out FOLDER for Touchstone files")
     if output and output.suffix.lower() != ".csv":
         raise InputError(f"{output}: the name must end in .csv; for Touchstone give --out FOLDER")
-    scan = Scan.load(scan_file, remove_drift=not keep_drift)
-    for text in scan.warnings:
+    scan = load_scan(scan_file, background, conjugate, remove_drift=not keep_drift)
+    for text in scan_warnings(scan):
         warn(text)
     if output:
         scan.to_csv(output)
@@ -179,6 +192,8 @@ def export(
 
 
 def _print_calibration(calibration: "Calibration") -> None:
+    from nfma_core.scenario import LIGHT_SPEED
+
     print(
         "antenna  delay ps  phase deg  gain dB  offset x, y, z mm     "
         "scale y, z %   skew y, z mrad  backlash y, z mm"
@@ -191,6 +206,11 @@ def _print_calibration(calibration: "Calibration") -> None:
     units = {"delay_m": (1e3, "mm of delay"), "phase_deg": (1, "deg"), "gauge_m": (1e3, "mm")}
     left = [f"{v * units[n][0]:.2g} {units[n][1]}" for n, v in calibration.residuals.items()]
     print(f"RMS residuals: {', '.join(left)}")
+    if reach := calibration.delay_range_s:
+        print(
+            f"The delays are unambiguous if no two differ by more than {reach * 1e12:.0f} ps "
+            f"({reach * LIGHT_SPEED:.3g} m in air)."
+        )
     if calibration.unresolved:
         print("The data leave these open, so that part of each stays nominal:")
         print("\n".join(f"  {text}" for text in calibration.unresolved))

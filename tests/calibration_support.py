@@ -243,3 +243,8 @@ def assert_same_scan(scan, expected):
 
     for found, wanted in zip(ordered(scan), ordered(expected), strict=True):
         np.testing.assert_allclose(found, wanted, atol=1e-9)
+
+
+def run_with(inner, meter=None, **options):
+    with connect(inner.stages.rig) as testbed:
+        return rf.run(testbed, meter or inner, **options)

@@ -4,6 +4,7 @@ import dataclasses
 import importlib
 import inspect
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -93,6 +94,7 @@ def test_the_command_offers_every_method(nfma):
         ("rig-1.toml", hw.Rig),
         ("plan-1.json", hw.Plan),
         ("calibration-1.toml", rf.Calibration),
+        ("calibration-2.toml", rf.Calibration),
     ],
 )
 def test_stored_files_open_whole_and_newer_ones_are_refused(name, kind, tmp_path):
@@ -100,9 +102,7 @@ def test_stored_files_open_whole_and_newer_ones_are_refused(name, kind, tmp_path
     kind.load(STORED / name).save(tmp_path / name)
     parse = json.loads if name.endswith("json") else tomllib.loads
     assert parse((tmp_path / name).read_text()).items() >= parse(text).items()
-    (tmp_path / name).write_text(
-        text.replace("format = 1", "format = 99").replace('"format": 1', '"format": 99')
-    )
+    (tmp_path / name).write_text(re.sub(r'(format = |"format": )\d', r"\g<1>99", text))
     with pytest.raises(nt.InputError, match="format 99 is newer"):
         kind.load(tmp_path / name)
 

@@ -5,7 +5,7 @@ The public names are those in `__all__`. Only `run` loads torch.
 
 from nfma_calibration.calibrating import calibrate
 from nfma_calibration.calibration import AntennaCalibration, Calibration
-from nfma_calibration.errors import InstrumentError
+from nfma_calibration.errors import InstrumentError, InstrumentWarning
 from nfma_calibration.instruments import FunctionInstrument, Instrument
 from nfma_calibration.locating import Location, locate
 from nfma_calibration.loop import Gain, RunReport, run
@@ -30,6 +30,7 @@ __all__ = [
     "InputError",
     "Instrument",
     "InstrumentError",
+    "InstrumentWarning",
     "Layout",
     "Location",
     "NfmaError",

@@ -1,6 +1,8 @@
 """What an instrument adds to every trace, and the sign of its phases."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nfma_calibration import exchange
+from nfma_calibration.errors import InstrumentError
+from nfma_calibration.instruments import Instrument
 from nfma_calibration.scans import Scan, band_text, same_frequencies
 from nfma_calibration.waves import Complexes, Floats, Indices, numbers
 from nfma_core.errors import InputError
@@ -56,3 +60,27 @@ def correction_for(
             f"({antennas}, {len(frequencies_hz)}), not {traces.shape}"
         )
     return Correction(traces, conjugate)
+
+
+class CorrectedInstrument(Instrument):
+    """Another instrument's traces, corrected as they come."""
+
+    def __init__(self, inner: Instrument, correction: Correction) -> None:
+        self._inner, self._correction = inner, correction
+        changes = ", less a background" * (correction.background is not None)
+        changes += ", conjugated" * correction.conjugate
+        super().__init__(inner.frequencies_hz, description=inner.description + changes)
+        self.simulated, self.tells_antennas_apart = inner.simulated, inner.tells_antennas_apart
+
+    def sweep(self, antenna: int) -> ArrayLike:
+        return self._correction.apply(self._inner.measure(antenna), antenna)
+
+    def now(self) -> float:
+        return self._inner.now()
+
+    @contextmanager
+    def _with_points(self, count: int) -> Iterator[None]:
+        if self._correction.background is not None:
+            raise InstrumentError("the background is known at its own frequencies only")
+        with self._inner._with_points(count), self._swept_as(count):
+            yield

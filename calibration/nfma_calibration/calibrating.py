@@ -8,10 +8,18 @@ import numpy as np
 
 from nfma_calibration.calibration import Calibration
 from nfma_calibration.gauges import read_gauge
-from nfma_calibration.locating import locate
+from nfma_calibration.locating import doubts_of, location_of
 from nfma_calibration.rig_model import DELAY, KINDS, PHASE, SPREADS, Observed, RigModel
-from nfma_calibration.scans import Scan, band_text
-from nfma_calibration.waves import Floats, middle, wave_of, wavenumbers, wrapped
+from nfma_calibration.scans import Scan, band_text, delay_range_m
+from nfma_calibration.soundness import coarse_steps, examine
+from nfma_calibration.waves import (
+    LONGEST_CABLE_DIFFERENCE_M,
+    Floats,
+    middle,
+    wave_of,
+    wavenumbers,
+    wrapped,
+)
 from nfma_core.errors import InputError, naming
 from nfma_core.scenario import LIGHT_SPEED, User
 from nfma_core.text import FilePath
@@ -23,6 +31,8 @@ _OPEN = 0.25
 _SHARE_THAT_MATTERS = {"delay": 1e-3, "phase": 1e-2}
 _POOR_FIT_DEG = 10.0
 _POOR_GAUGE_M = 1e-4
+# A delay that is out of reach leaves only a side lobe, which holds under a twentieth of the power.
+_UNEXPLAINED = 0.2
 
 
 def calibrate(
@@ -47,27 +57,35 @@ def calibrate(
     if not 0 < source_error_m < math.inf:
         raise InputError("the error of the source positions must be positive")
     readings, observed = None if gauge is None else read_gauge(gauge, rig), []
+    warnings = []
     for number, (scan, place) in enumerate(zip(scans, places, strict=True), 1):
         with naming(f"scan {number}"):
             _check_scan(scan, rig, scans[0])
-            wave = wave_of(place or locate(scan).user)
+            wave, doubts = _source_of(scan, place)
+            warnings += [f"scan {number}: {text}" for text in doubts]
             spread = source_error_m * wave[2] ** np.array([1, 1, 2]) if place else np.ones(3)
             observed.append(Observed(scan, wave, spread))
     heard = {antenna for scan in scans for antenna in scan.antennas.tolist()}
     for antenna in sorted(set(range(len(rig.antennas))) - heard) if scans else ():
         raise InputError(f"no scan has antenna {antenna + 1}; scan with every antenna")
     centre_hz = middle(scans[0].frequencies_hz) if scans else None
-    model = RigModel(rig, observed, readings, float(wavenumbers(centre_hz or 0)))
-    model.solve()
+    tried = []
+    for hold_sources in (False, True):
+        tried.append(model := RigModel(rig, observed, readings, float(wavenumbers(centre_hz or 0))))
+        model.solve(hold_sources=hold_sources)
+        if math.degrees(model.rms.get("phase_rad", 0)) <= _POOR_FIT_DEG:
+            break
+    model = min(tried, key=lambda one: one.rms.get("phase_rad", 0))
 
     residuals = dict(sorted(model.rms.items()))
     if scans:
         residuals["phase_deg"] = math.degrees(residuals.pop("phase_rad"))
-    warnings = [f"scan {n}: {text}" for n, scan in enumerate(scans, 1) for text in scan.warnings]
+    warnings += _delay_warnings(rig, observed, residuals.get("delay_m", 0))
     if residuals.get("phase_deg", 0) > _POOR_FIT_DEG:
         warnings.append(
             f"the fit leaves {residuals['phase_deg']:.0f} degrees RMS, so do not trust it; look "
-            "for reflections, drift, flexing cables, lost steps or a wrong source position"
+            "for reflections, drift, flexing cables, lost steps, a wrong source position or too "
+            "narrow a band"
         )
     if residuals.get("gauge_m", 0) > _POOR_GAUGE_M:
         warnings.append(
@@ -79,7 +97,7 @@ def calibrate(
             "a stage is off by more than the fit is made for (5 mm, 2.5%, 1.5 mm of backlash), so "
             "phases may have slipped a turn; correct the rig file, or add gauge readings"
         )
-    result = {
+    result: dict[str, Any] = {
         "rig_name": rig.name,
         "rig_fingerprint": rig.fingerprint,
         "simulated": any(scan.simulated for scan in scans),
@@ -89,7 +107,50 @@ def calibrate(
         "warnings": warnings,
         "antennas": _antennas(model, _gains_db(observed, len(rig.antennas))),
     }
-    return Calibration.from_dict(result, "the fit is not plausible; check the rig file and scans")
+    if scans and not rig.virtual:
+        reach = min(LONGEST_CABLE_DIFFERENCE_M, *(delay_range_m(s.frequencies_hz) for s in scans))
+        result |= {"format": 2, "delay_range_s": reach / LIGHT_SPEED}
+    # What is wrong with a scan is the likeliest cause of a fit that fails.
+    failed = "\n".join([*warnings, "the fit is not plausible; check the rig file and scans"])
+    return Calibration.from_dict(result, failed)
+
+
+def _source_of(scan: Scan, place: User | None) -> tuple[Floats, list[str]]:
+    """The wave to start from, and what speaks against the scan."""
+    soundness = examine(scan)
+    if not soundness.usable.all():
+        raise InputError("has a site with no signal at all; measure it again")
+    doubts, verdict = list(soundness.warnings), soundness.verdict
+    # The errors that are yet to be fitted spoil a wave a little; the fit's residuals judge that.
+    if verdict and (verdict.grade == "none" or (verdict.ambiguous and not place)):
+        doubts += doubts_of(verdict)
+    return wave_of(place or location_of(soundness).user), doubts
+
+
+def _delay_warnings(rig: Rig, observed: list[Observed], left_m: float) -> list[str]:
+    if not (scans := [one.scan for one in observed]):
+        return []
+    coarsest = min((scan.frequencies_hz for scan in scans), key=delay_range_m)
+    warnings = coarse_steps(coarsest, np.zeros((1, 2)), len(rig.antennas))
+    resolution_m = LIGHT_SPEED / max(np.ptp(scan.frequencies_hz) for scan in scans)
+    if left_m > resolution_m / 4:
+        warnings.append(
+            f"the fit misses the delays by {left_m:.2g} m RMS, so do not trust it; the cables may "
+            f"differ by more than {min(delay_range_m(coarsest), LONGEST_CABLE_DIFFERENCE_M):.3g} m"
+        )
+    if lost := sorted({antenna + 1 for one in observed for antenna in _unexplained(one)}):
+        warnings.append(
+            f"no delay explains the traces of antenna {', '.join(map(str, lost))}; their "
+            f"cables may differ from the others by over {LONGEST_CABLE_DIFFERENCE_M:g} m, or they "
+            "receive only noise"
+        )
+    return warnings
+
+
+def _unexplained(observed: Observed) -> list[int]:
+    antennas, owners = np.unique(observed.scan.antennas, return_inverse=True)
+    shares = np.bincount(owners, observed.explained) / np.bincount(owners)
+    return list(antennas[shares < _UNEXPLAINED * shares.max()].tolist())
 
 
 def _check_scan(scan: Scan, rig: Rig, first: Scan) -> None:
@@ -107,8 +168,6 @@ def _check_scan(scan: Scan, rig: Rig, first: Scan) -> None:
         raise InputError("has sites outside their antenna's travel; check its antenna column")
     if len(scan.frequencies_hz) < 3:
         raise InputError("delays need a sweep of at least 3 frequencies")
-    if not np.abs(scan.transmission).max(1).all():
-        raise InputError("has a site with no signal at all")
     if not math.isclose(middle(scan.frequencies_hz), middle(first.frequencies_hz), rel_tol=1e-7):
         raise InputError(
             f"has {band_text(scan.frequencies_hz)}, but the first has "

@@ -1,6 +1,6 @@
 """The calibration file, and how moves and weights apply it."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -54,15 +54,19 @@ class AntennaCalibration(Section):
 class Calibration(Document):
     """What is known of one rig's errors. `unresolved` says what its data could not separate.
 
-    `centre_hz` is where the phases hold; it is absent if only gauge readings were given.
+    `centre_hz` is where the phases hold; it is absent if only gauge readings were given. The
+    antennas' delays are unambiguous if none differs from another by more than `delay_range_s`.
     Methods take positions (M, 2) with row i on antenna i, unless `antennas` (M,) says otherwise;
     on a virtual array every row is its one antenna.
     """
+
+    NEWEST_FORMAT: ClassVar[int] = 2  # which added delay_range_s
 
     rig_name: str
     rig_fingerprint: str
     simulated: bool = False
     centre_hz: Hertz | None = None
+    delay_range_s: Annotated[Number, Field(gt=0)] | None = None
     residuals: dict[str, Number] = Field(default_factory=dict)
     unresolved: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -183,3 +187,8 @@ class Calibration(Document):
         if owners.shape != (len(positions),) or not np.isin(owners, np.arange(count)).all():
             raise InputError(f"each position needs one of the calibration's {count} antennas")
         return owners.astype(np.intp)
+
+
+def warnings_of(calibration: Calibration | None) -> list[str]:
+    """What was doubtful in a calibration is doubtful in all that uses it."""
+    return [f"the calibration: {text}" for text in (calibration.warnings if calibration else ())]

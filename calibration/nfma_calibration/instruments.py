@@ -2,19 +2,25 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nfma_calibration.errors import InstrumentError
-from nfma_calibration.scans import as_frequencies
+from nfma_calibration.scans import NO_NUMBER, as_frequencies
 from nfma_calibration.waves import Complexes, Floats, numbers
 from nfma_core.errors import InputError, NfmaError
 
 # Connects an antenna, counted from 0, and returns once the switch has settled.
 Switch = Callable[[int], object]
+
+_TRIES = 3
+_FILLER = 1.5e-10  # analysers write -200 dB for a point that they have not swept
+# A trace that is read too early ends as the one before it did. Noise never repeats so many values.
+_STALE_TAIL = 3
 
 
 class Instrument(ABC):
@@ -23,6 +29,11 @@ class Instrument(ABC):
     simulated = False
     # False if every sweep would come from the same antenna.
     tells_antennas_apart = True
+    # A function may compute its traces, or leave a subcarrier out. Unless these say otherwise,
+    # a repeat or a hole is therefore kept in the end, for the check of the scan to weigh.
+    _noisy = _fills_every_point = False
+    _previous: Complexes | None = None
+    _has_changed, _tries = False, 0
 
     def __init__(
         self, frequencies_hz: ArrayLike, *, description: str = "", switch: Switch | None = None
@@ -36,7 +47,38 @@ class Instrument(ABC):
         """Start a new sweep, wait for it, and give a complex value for each frequency."""
 
     def measure(self, antenna: int = 0) -> Complexes:
-        """Set the switch, sweep, and check the trace."""
+        """Set the switch, sweep, and check the trace. A flawed one is measured again."""
+        for self._tries in range(1, _TRIES + 1):
+            trace = self._one_trace(antenna)
+            flaw, fatal = self._flaw(trace)
+            if not flaw:
+                break
+        if fatal:
+            raise InstrumentError(f"{self.description}: in {_TRIES} tries, its trace {flaw}")
+        if not trace.imag.any():
+            raise InstrumentError(
+                f"{self.description}: gave a trace with no phase; it must be complex transmission"
+            )
+        self._has_changed |= self._previous is not None and bool((trace != self._previous).any())
+        self._previous = trace.copy()
+        return trace
+
+    def _flaw(self, trace: Complexes) -> tuple[str, bool]:
+        """What is wrong with a trace, and whether that forbids keeping it."""
+        previous, sizes = self._previous, np.abs(trace)
+        if sizes.max() >= NO_NUMBER:
+            return "holds 9.91e37, the code for 'no number'; look for an overload", True
+        if self._fills_every_point and (holes := (sizes < _FILLER).sum()):
+            return f"lacks {holes} of its {len(trace)} points; try fewer points", True
+        if previous is None:
+            return "", False
+        same = (trace == previous)[trace != 0]
+        if (self._noisy or self._has_changed) and len(same) and same[-_STALE_TAIL:].all():
+            stale = "repeats the one before bit for bit, so it is stale; check the triggering"
+            return stale, self._noisy
+        return "has holes" * bool(previous[trace == 0].any()), False
+
+    def _one_trace(self, antenna: int) -> Complexes:
         try:
             if self._switch:
                 self._switch(antenna)
@@ -55,11 +97,20 @@ class Instrument(ABC):
                 f"{self.description}: gave a trace of shape {trace.shape} for "
                 f"{len(self.frequencies_hz)} frequencies"
             )
-        if not trace.imag.any():
-            raise InstrumentError(
-                f"{self.description}: gave a trace with no phase; it must be complex transmission"
-            )
         return trace
+
+    def _with_points(self, count: int) -> AbstractContextManager[None]:
+        """Sweep the same band with another number of points for a while."""
+        raise InstrumentError(f"{self.description}: sweeps only its own frequencies")
+
+    @contextmanager
+    def _swept_as(self, count: int) -> Iterator[None]:
+        own = self.frequencies_hz
+        self.frequencies_hz, self._previous = np.linspace(own[0], own[-1], count), None
+        try:
+            yield
+        finally:
+            self.frequencies_hz, self._previous = own, None
 
     def now(self) -> float:
         """The time in seconds by which drift is followed."""
@@ -92,3 +143,6 @@ class FunctionInstrument(Instrument):
 
     def sweep(self, antenna: int) -> ArrayLike:
         return self._function(antenna, self.frequencies_hz.copy())
+
+    def _with_points(self, count: int) -> AbstractContextManager[None]:
+        return self._swept_as(count)

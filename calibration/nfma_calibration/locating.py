@@ -1,31 +1,35 @@
 """Where the source of a scan is, how sure that is, and what the data cannot tell."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nfma_calibration.calibration import Calibration
-from nfma_calibration.scans import Scan, corrected
-from nfma_calibration.wave_fit import Fit, Traces
-from nfma_calibration.wave_search import fit_waves
-from nfma_calibration.waves import Floats, direction, middle, paths, wavenumbers
+from nfma_calibration.calibration import Calibration, warnings_of
+from nfma_calibration.scans import Scan
+from nfma_calibration.soundness import Soundness, examine
+from nfma_calibration.verdict import GOOD_MISFIT, Grade, Verdict
+from nfma_calibration.waves import Floats, direction
 from nfma_core.errors import InputError
 from nfma_core.scenario import User
 
 _FAR_M = 1e6
-# A wave fits if it leaves less than this share of the signal's power, noise aside.
-_MISFIT_LIMIT = 0.02
-_VAGUE_DEG = 5.0
+# The direction is called vague unless it is this sure to be within a degree.
+_SURE = 0.9999
 
 
 @dataclass(frozen=True, kw_only=True)
 class Location:
     """A source as seen from the origin; elevation counts from +z, as in a scenario.
 
+    `grade` is "good" if one wave `fits`; "rough" if one dominates, so that the direction is that
+    of the strongest wave; and "none" if the answer may be far off. `misfit` is the share of the
+    signal's power that is neither that wave nor noise. `coherence` is the power-weighted mean
+    cosine of the phase errors; 1 is a perfect fit.
+
     A 95% interval is the value plus and minus 1.96 `std`. Where the wavefront's curvature is
     lost in the noise, the distance is None and only `least_distance_m` (97.5% sure) is known.
-    `coherence` is the power-weighted mean cosine of the phase errors; 1 is a perfect fit.
+    A wave that does not fit gives neither: each `std` is infinite, and the least distance 0.
     """
 
     azimuth_deg: float
@@ -40,6 +44,8 @@ class Location:
     fits: bool
     ambiguous: bool
     warnings: tuple[str, ...]
+    grade: Grade = "good"
+    misfit: float = 0.0
 
     @property
     def user(self) -> User:
@@ -58,70 +64,38 @@ def locate(scan: Scan, *, calibration: Calibration | None = None) -> Location:
     default is the calibration that the scan was taken with.
     """
     calibration = calibration or scan.calibration
-    points, values = corrected(scan, calibration)
-    shared = calibration is not None and calibration.centre_hz is not None
-    groups = np.zeros_like(scan.antennas) if shared else scan.antennas
-    peaks = np.abs(values).max(1)
-    alive = peaks > 1e-12 * peaks.max()
-    cables = len(np.unique(groups[alive]))
-    if len(np.unique(np.column_stack([groups, points.round(6)])[alive], axis=0)) < cables + 4:
-        raise InputError(
-            f"too few distinct sites with a signal; locating needs at least {max(cables, 1) + 4}"
-            + " with these antennas, or a calibration" * (cables > 1)
-        )
-    centre, k = points[alive].mean(0), wavenumbers(scan.frequencies_hz)
-    traces = Traces(points[alive] - centre, values[alive] / peaks.max(), groups[alive], k)
-    best, rivals, complete = fit_waves(traces)
+    found = location_of(examine(scan, calibration))
+    return replace(found, warnings=(*found.warnings, *warnings_of(calibration)))
 
-    sites, frequencies = traces.values.shape
-    freedom = max((sites - cables) * (frequencies - 0.5) - 1.5, 0.5)
-    variance = max(best.residual_power / freedom, 1e-18)
-    # Errors of position and reflections act on a whole site, and do not average over frequency.
-    scatter = max(variance, 2 * best.site_misfit / (sites - cables - 3))
-    covariance = np.linalg.inv(2 * best.information / scatter + traces.prior)
+
+def location_of(soundness: Soundness) -> Location:
+    from scipy.special import stdtrit
+
+    if not (verdict := soundness.verdict):
+        raise InputError(soundness.no_wave)
+    best, centre, fits = verdict.best, soundness.centre, verdict.grade == "good"
     wave = _from_origin(best.wave, centre)
     steps = 1e-6 * np.eye(3)
     slopes = np.array([_from_origin(best.wave + step, centre) - wave for step in steps]).T / 1e-6
     azimuth, elevation, inverse = wave.tolist()
-    azimuth_std, elevation_std, inverse_std = np.sqrt(np.diag(slopes @ covariance @ slopes.T))
-
-    noise = min(_noise_power(best), variance)
-    signal = max(float(traces.power.mean()) / frequencies - noise, 1e-3 * noise)
-    chance = 4 * noise / math.sqrt(freedom)
-    misfit = max(variance - noise - chance, 0) / signal
-    # The free levels and responses would explain about this much of pure noise.
-    by_chance = 1.3 * (math.sqrt(sites / 2) + math.sqrt(cables * frequencies)) ** 2 + 15
-    detected = traces.power.sum() - best.residual_power > by_chance * variance
-    converging = inverse < -5 * inverse_std
-    fits = bool(misfit < _MISFIT_LIMIT and detected and not converging)
-    ambiguous = not complete or _has_rival(rivals, traces, scatter)
+    errors = np.sqrt(np.diag(slopes @ verdict.covariance @ slopes.T))
+    # With few values the errors' own size is uncertain, so Student's t stands for 1.96.
+    interval, sure = stdtrit(2 * verdict.scatter_freedom, [0.975, (1 + _SURE) / 2])
+    azimuth_std, elevation_std, inverse_std = (errors * interval / 1.96).tolist()
     curved, least = inverse > 3 * inverse_std, 1 / (max(inverse, 0) + 1.96 * inverse_std)
 
-    warnings = list(scan.warnings)
-    if not fits:
+    warnings = [*doubts_of(verdict), *soundness.warnings]
+    if verdict.grade != "none" and sure * errors[:2].max() > 1:
         warnings.append(
-            f"one spherical wave does not fit (coherence {best.coherence:.3f}): reflections, an "
-            "extended source, position errors or noise are too strong, so the source may lie "
-            "outside the uncertainties; `nfma select` needs no model"
+            "the direction is poorly fixed, and may be more than 1 degree off; scan more sites, "
+            "spread wider over both y and z"
         )
-    if ambiguous:
-        warnings.append(
-            "another direction may fit as well; use a wider band, more frequencies, or sites "
-            "that are closer or less regular"
-        )
-    if max(azimuth_std, elevation_std) > _VAGUE_DEG:
-        warnings.append("the direction is poorly fixed; spread the sites over both y and z")
-    if converging:
-        warnings.append(
-            "the data cannot fix a distance, since the wavefront converges: a lens focuses it, "
-            "or the phases have the opposite sign to exp(-jkr)"
-        )
-    elif not curved:
+    if fits and not curved:
         warnings.append(
             f"the data cannot fix the distance, only that it is above {least:.3g} m; "
             "scan a wider area"
         )
-    if cables > 1:
+    if len(verdict.traces.members) > 1:
         warnings.append(
             "the antennas are not calibrated against each other, so each is fitted alone; "
             "a calibration gives a much better fix"
@@ -130,16 +104,45 @@ def locate(scan: Scan, *, calibration: Calibration | None = None) -> Location:
         azimuth_deg=azimuth,
         elevation_deg=elevation,
         distance_m=1 / inverse if curved else None,
-        azimuth_std_deg=min(float(azimuth_std), 90.0),
-        elevation_std_deg=min(float(elevation_std), 90.0),
-        distance_std_m=float(inverse_std / inverse**2) if curved else None,
-        least_distance_m=float(least),
+        azimuth_std_deg=min(azimuth_std, 90.0) if fits else math.inf,
+        elevation_std_deg=min(elevation_std, 90.0) if fits else math.inf,
+        distance_std_m=None if not curved else inverse_std / inverse**2 if fits else math.inf,
+        least_distance_m=least if fits else 0.0,
         coherence=best.coherence,
-        snr_db=10 * math.log10(signal / max(noise or variance, 1e-18)),
+        snr_db=10 * math.log10(verdict.signal / (verdict.noise or verdict.variance)),
         fits=fits,
-        ambiguous=ambiguous,
+        ambiguous=verdict.ambiguous,
         warnings=tuple(warnings),
+        grade=verdict.grade,
+        misfit=verdict.misfit,
     )
+
+
+def doubts_of(verdict: Verdict) -> list[str]:
+    """What speaks against the wave, in words that say how much."""
+    doubts = []
+    rest = "reflections, an extended source, position errors or noise"
+    if verdict.grade == "rough":
+        doubts.append(
+            f"one spherical wave does not fit exactly, but dominates: {verdict.misfit:.0%} of the "
+            f"power is {rest}. The direction is that of the strongest wave; there are no intervals"
+        )
+    elif not verdict.detected:
+        doubts.append(
+            "one spherical wave does not fit: none stands out of the noise, so the location means "
+            "nothing; check the source, the cables and the parameter"
+        )
+    elif verdict.grade == "none" and verdict.misfit >= GOOD_MISFIT:
+        doubts.append(
+            f"one spherical wave does not fit: {verdict.misfit:.0%} of the power is {rest}. The "
+            "location may be far off, so do not use it; `nfma select` needs no model"
+        )
+    if verdict.ambiguous and verdict.detected:
+        doubts.append(
+            "the direction is ambiguous, since another may fit as well; use a wider band, more "
+            "frequencies, or sites that are closer or less regular"
+        )
+    return doubts
 
 
 def _from_origin(wave: Floats, centre: Floats) -> Floats:
@@ -147,23 +150,3 @@ def _from_origin(wave: Floats, centre: Floats) -> Floats:
     x, y, z = towards = direction(wave) + wave[2] * centre
     angles = np.degrees([math.atan2(y, x), math.atan2(math.hypot(x, y), z)])
     return np.append(angles, wave[2] / np.linalg.norm(towards))
-
-
-def _noise_power(fit: Fit) -> float:
-    """Noise fills all delays alike and a misfit only a few, so the median over delay is noise."""
-    sites, frequencies = fit.residuals.shape
-    if frequencies < 8:
-        return 0.0
-    window = np.hanning(frequencies + 2)[1:-1]
-    spectrum = np.abs(np.fft.fft(fit.residuals * window)) ** 2 / (window @ window)
-    return float(np.median(spectrum.mean(0)) * sites / (sites - 1))
-
-
-def _has_rival(fits: list[Fit], traces: Traces, scatter: float) -> bool:
-    """Whether a different wave explains the data as well, within the errors."""
-    for fit in fits[1:]:
-        change = paths(fit.wave, traces.points) - paths(fits[0].wave, traces.points)
-        turned = middle(traces.k) * np.ptp(traces.centred(change[:, None], traces.power))
-        if turned > math.pi and fit.residual_power - fits[0].residual_power < 6 * scatter:
-            return True
-    return False

@@ -1,17 +1,20 @@
 """The closed loop: scan, locate, optimise, move, measure and refine."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from nfma_calibration.background import Background, CorrectedInstrument, correction_for
 from nfma_calibration.calibration import Calibration
 from nfma_calibration.instruments import Instrument
 from nfma_calibration.journal import refuse_existing
 from nfma_calibration.locating import Location, locate
 from nfma_calibration.scanning import Progress, check_instrument, scan
-from nfma_calibration.scans import Scan, band_text, same_frequencies
+from nfma_calibration.scans import Scan, band_text, delay_range_m, same_frequencies
 from nfma_calibration.sites import grid_sites, in_rail_order
+from nfma_calibration.soundness import coarse_steps
 from nfma_calibration.waves import (
     Complexes,
     Floats,
@@ -22,7 +25,7 @@ from nfma_calibration.waves import (
     wave_of,
     wavenumbers,
 )
-from nfma_core.errors import InputError
+from nfma_core.errors import InputError, NfmaError
 from nfma_core.layout import Layout
 from nfma_core.scenario import LIGHT_SPEED, Scenario
 from nfma_core.text import FilePath
@@ -33,6 +36,8 @@ MAX_RUN_ANTENNAS = 1024
 
 # A move that promises less gain than this is not worth making.
 _WORTH_A_MOVE = 1e-3
+# Noise and drift stay within this share of a gain; a measurement below it shows something else.
+_AS_EXPECTED = 0.9
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,9 @@ class RunReport:
     """What `run` found. `gains` has "movable", and "compact" and "spread" for the fixed arrays.
 
     `first_layout` came from the model alone, phase shifts included, and measured `first_gain`.
-    `layout` is where the rig now stands, with the phase shifts that measured best.
+    `layout` is where the rig now stands, with the phase shifts that measured best. Its gain is
+    measured anew, on other frequencies than were fitted if `proved_between_points`; if not, it
+    holds at the sweep's points only.
     """
 
     location: Location
@@ -59,6 +66,7 @@ class RunReport:
     refinements: int
     simulated: bool
     warnings: tuple[str, ...]
+    proved_between_points: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +79,12 @@ class _Trial:
     shifts: Floats
 
     def gain(self, shifts: Floats | None = None) -> float:
-        weights = np.exp(1j * (self.shifts if shifts is None else shifts))
-        full = np.maximum(np.abs(self.traces).sum(0), 1e-300)
-        return float((np.abs(weights @ self.traces) / full).min())
+        return _worst_gain(self.traces, self.shifts if shifts is None else shifts)
+
+
+def _worst_gain(traces: Complexes, shifts: Floats) -> float:
+    full = np.maximum(np.abs(traces).sum(0), 1e-300)
+    return float((np.abs(np.exp(1j * shifts) @ traces) / full).min())
 
 
 def run(
@@ -88,12 +99,15 @@ def run(
     scan_path: FilePath | None = None,
     seed: int = 0,
     progress: Progress | None = None,
+    background: Background | None = None,
+    conjugate: bool = False,
 ) -> RunReport:
     """Home, find the source, place the antennas for it, and measure the gain.
 
     A `scenario` gives the spacing and the number of antennas; its user is only a first guess,
     and the reach is the rig's. Without one, a virtual array has `antennas` positions (16) half a
-    wavelength apart or more. `grid` is the coarse scan, which `scan_path` keeps.
+    wavelength apart or more. `grid` is the coarse scan, which `scan_path` keeps. `background` and
+    `conjugate` correct every trace, as in `Scan.load`.
     """
     rig, report = testbed.rig, progress or (lambda fraction: None)
     task = scenario_for(rig, instrument, scenario, antennas)
@@ -104,7 +118,10 @@ def run(
         calibration.check(rig, simulated=testbed.simulated)
     if scan_path is not None:
         refuse_existing(scan_path)
-    sites = coarse_sites(rig, grid)
+    sites, band = coarse_sites(rig, grid), instrument.frequencies_hz
+    if background is not None or conjugate:
+        correction = correction_for(band, len(rig.antennas), background, conjugate)
+        instrument = CorrectedInstrument(instrument, correction)
 
     import nfma_torch
 
@@ -156,23 +173,34 @@ def run(
             break
         best, result = trial, again
 
-    # The proof is a new measurement, so that the phase shifts cannot have fitted its noise.
-    proof = loop.measure(best.positions).gain(best.shifts)
-    if proof < 0.9 * result.objective:
+    proof, between = loop.prove(best)
+    warnings = list(dict.fromkeys(warnings + loop.warnings))
+    if not between:
+        warnings += coarse_steps(band, best.positions, len(rig.antennas))
+    if between and proof < _AS_EXPECTED * best.gain():
+        warnings.append(
+            f"between the sweep's points the gain is {proof:.3f}, against {best.gain():.3f} at "
+            f"them, and the other gains hold at the points only. Delays are unambiguous within "
+            f"+-{delay_range_m(band):.3g} m, and cables or reflections may differ by more; sweep "
+            "with more points"
+        )
+    elif proof < _AS_EXPECTED * result.objective:
         warnings.append(
             "the measured gain falls well short of the prediction; with strong reflections, "
             "`nfma select` on a dense scan does better"
         )
+    final = _layout(result, best.shifts, coarse.simulated)
     report(1.0)
     return RunReport(
         location=location,
-        layout=_layout(result, best.shifts, coarse.simulated).replace(measured_gain=proof),
+        layout=final.replace(measured_gain=proof, warnings=warnings),
         gains={"movable": Gain(result.objective, proof), **fixed},
         first_layout=first_layout,
         first_gain=first.gain(first_shifts),
         refinements=moves,
         simulated=coarse.simulated,
         warnings=tuple(warnings),
+        proved_between_points=between,
     )
 
 
@@ -240,6 +268,7 @@ class _Loop:
         self._testbed, self._instrument, self._task = testbed, instrument, task
         self._calibration, self._seed = calibration, seed
         self._wave, self._k = wave_of(task.users[0]), wavenumbers(instrument.frequencies_hz)
+        self.warnings: list[str] = []
 
     def optimize(self, task: Scenario, present: Floats | None) -> Any:
         from nfma_torch import optimize
@@ -274,13 +303,42 @@ class _Loop:
             return np.radians(self._calibration.phase_shifts_deg(positions, user, centre))
         return middle(self._k) * paths(self._wave, in_space(positions))
 
-    def measure(self, positions: Floats) -> _Trial:
+    def prove(self, trial: _Trial) -> tuple[float, bool]:
+        """The gain in a new measurement, whose noise the phase shifts cannot have fitted.
+
+        Also whether that was between the points. With one point fewer, the two grids drift
+        apart over the band, so a delay that is off by any number of periods shows.
+        """
+
+        def gain() -> float:
+            return _worst_gain(self._traces(trial.positions), trial.shifts)
+
+        # A virtual array would have to make its tour twice.
+        gains, points = [] if self._testbed.rig.virtual else [gain()], len(self._k)
+        with ExitStack() as stack:
+            if points > 1 and self._can_sweep(points - 1 if points > 3 else points + 1, stack):
+                return min([*gains, gain()]), True
+        return min(gains or [gain()]), False
+
+    def _can_sweep(self, points: int, stack: ExitStack) -> bool:
+        try:
+            stack.enter_context(self._instrument._with_points(points))
+            self._instrument.measure()  # a function may not heed its frequencies
+        except NfmaError:
+            return False
+        return True
+
+    def _traces(self, positions: Floats) -> Complexes:
         if self._testbed.rig.virtual:
             found = scan(self._testbed, self._instrument, positions)
         else:
             found = scan(self._testbed, self._instrument, positions[None], reference_every=0)
+        self.warnings += found.warnings
         rows = np.abs(positions[:, None] - found.commanded_m).sum(2).argmin(1)
-        traces = found.transmission[rows]
+        return np.asarray(found.transmission[rows])
+
+    def measure(self, positions: Floats) -> _Trial:
+        traces = self._traces(positions)
         delays, values = self._beyond_nominal(positions, traces)
         shifts = middle(self._k) * paths(self._wave, in_space(positions)) - np.angle(values)
         return _Trial(positions, traces, delays, shifts)

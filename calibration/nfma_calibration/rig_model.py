@@ -63,6 +63,8 @@ class Observed:
         delays, values = delays_and_values(flattened / np.abs(flattened).max(), k)
         self.nominal_m, self.delays_m, self.phases = nominal, delays, np.angle(values)
         self.levels: Floats = np.abs(values) * (1 + wave[2] * nominal)  # without the 1 / distance
+        # How much of each trace its delay explains, up to a common factor.
+        self.explained: Floats = np.abs(values) ** 2 / (np.abs(flattened) ** 2).sum(1)
         self.weights: Floats = np.abs(values) / math.sqrt(np.mean(np.abs(values) ** 2))
 
 
@@ -107,9 +109,16 @@ class RigModel:
         """A view of each antenna's values: (antennas, kinds)."""
         return self.values[: self.fitted.size].reshape(self.fitted.shape)
 
-    def solve(self) -> None:
-        """Delays first, which are unambiguous; the phases then fall within half a turn."""
+    def solve(self, *, hold_sources: bool) -> None:
+        """Delays first, which are unambiguous; the phases then fall within half a turn.
+
+        In a narrow band they do not, and `hold_sources` keeps the delays from moving those.
+        """
+        spreads = self.spreads.copy()
+        if hold_sources:
+            self.spreads[self.fitted.size :].reshape(-1, 5)[:, :3] = 0
         self._descend(with_phases=False)
+        self.spreads = spreads
         if self._scans:
             self._start_phases()
             self._descend(with_phases=True)

@@ -13,7 +13,7 @@ from nfma_calibration.instruments import Instrument
 from nfma_calibration.journal import Header, Journal, Point
 from nfma_calibration.scans import Scan, band_text, check_size, same_frequencies
 from nfma_calibration.sites import MAX_STOPS
-from nfma_calibration.waves import Floats
+from nfma_calibration.waves import Complexes, Floats
 from nfma_core.errors import InputError
 from nfma_core.text import FilePath, check_writable
 from nfma_hardware import NoPlanError, Plan, Rig, Testbed
@@ -135,6 +135,7 @@ class _Scanner:
         if self._calibration:
             self._calibration.check(testbed.rig, simulated=testbed.simulated)
         self._stops, self._done = np.array(journal.header.stops_m), journal.measured
+        self._first: dict[int, Complexes] = {}  # each antenna's trace at the reference site
         self._poses = self._stops.shape[1] > 1
         self._session = 1 + max((point.session for point in journal.points), default=0)
         self._approach, self._began = np.zeros((len(testbed.rig.antennas), 2)), instrument.now()
@@ -183,6 +184,8 @@ class _Scanner:
             trace = self._instrument.measure(antenna)
             seconds = (began + self._instrument.now()) / 2 - self._began
             testbed.verify()  # a trace counts only if the rig stood still for it
+            if stop is None and (self._first.setdefault(antenna, trace) != trace).any():
+                self._instrument._noisy = True  # so a repeat can only be stale
             point = Point(
                 stop=stop,
                 session=self._session,

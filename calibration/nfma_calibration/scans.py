@@ -1,5 +1,6 @@
 """A scan: complex transmission over frequency at a set of sites."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from nfma_calibration.calibration import Calibration
 from nfma_calibration.waves import Complexes, Floats, Indices, in_space, numbers
 from nfma_core.errors import InputError
-from nfma_core.scenario import MAX_LENGTH_M
+from nfma_core.scenario import LIGHT_SPEED, MAX_LENGTH_M
 from nfma_core.text import FilePath
 from nfma_hardware import Rig
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 MAX_VALUES = 10_000_000  # sites x frequencies
 MAX_FREQUENCIES = 100_001
+NO_NUMBER = 9e37  # SCPI writes 9.9e37 for infinity, and 9.91e37 for "not a number"
 
 
 class Scan:
@@ -171,6 +173,13 @@ def same_frequencies(one: Floats, other: Floats) -> bool:
 def is_constant(values: Complexes) -> bool:
     """Whether several values are all the same, as no measurement is."""
     return values.size > 1 and np.allclose(values, values.flat[0], rtol=1e-9, atol=0)
+
+
+def delay_range_m(frequencies_hz: Floats) -> float:
+    """Two paths whose lengths differ by twice this look alike at these frequencies."""
+    if len(frequencies_hz) == 1:
+        return math.inf  # there is nothing between the frequencies
+    return LIGHT_SPEED / 2 / float(np.median(np.diff(frequencies_hz)))
 
 
 def band_text(frequencies_hz: Floats) -> str:

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nfma_calibration.scans import Scan
-from nfma_calibration.waves import Complexes, middle
+from nfma_calibration.soundness import coarse_steps, examine
+from nfma_calibration.waves import Complexes, Indices, middle
 from nfma_core.documents import Count, Number
 from nfma_core.errors import InputError
 from nfma_core.layout import Layout
@@ -24,7 +25,8 @@ class Selection(Layout):
     """A layout of measured sites; `objective` is its worst gain on the data that chose it.
 
     A trial choice from every other frequency scored `trial_objective` on those and
-    `held_out_objective` on the rest. `sites` are rows of the scan, from 0.
+    `held_out_objective` on the rest. `sites` are rows of the scan, from 0. `warnings` say what
+    in the scan may make the choice wrong.
     """
 
     sites: tuple[Count, ...]
@@ -32,6 +34,7 @@ class Selection(Layout):
     trial_objective: Number | None = None
     held_out_objective: Number | None = None
     simulated: bool = False
+    warnings: tuple[str, ...] = ()
     commanded: bool = True  # measured at these very commands, so no calibration applies
 
 
@@ -48,13 +51,16 @@ def select(
         raise InputError(f"antennas must be a whole number from 1 to {MAX_SELECTED}")
     if not 0 <= min_spacing_m < math.inf:
         raise InputError("the spacing must be finite and not negative")
+    if not scan.transmission.any():
+        raise InputError("the scan holds only zeros")
+    soundness = examine(scan)
+    rows = np.flatnonzero(soundness.usable)
+    whole, scan = scan, _part(scan, rows)
     owners = len(np.unique(scan.antennas))
     if antennas > (owners if owners > 1 else len(scan)):
         what = f"was taken by {owners} antennas" if owners > 1 else f"has {len(scan)} sites"
         raise InputError(f"the scan {what}, too few for {antennas} antennas")
     frequencies, peak = scan.frequencies_hz, np.abs(scan.transmission).max()
-    if not peak:
-        raise InputError("the scan holds only zeros")
     centre = int(np.abs(frequencies - middle(frequencies)).argmin())
     values = scan.transmission / peak
     sizes = np.abs(values) if phase_only else np.sqrt((np.abs(values) ** 2).mean(0))
@@ -73,7 +79,7 @@ def select(
         used = np.arange(len(frequencies)) % 2 == centre % 2
         tried = choose(used)
         trial = {"trial_objective": worst(tried, used), "held_out_objective": worst(tried, ~used)}
-        sites = max(sites, tried, key=lambda rows: worst(rows, everything))
+        sites = max(sites, tried, key=lambda choice: worst(choice, everything))
     sites.sort(key=lambda row: (scan.antennas[row], row))
     result = {
         "positions_m": scan.positions_m[sites],
@@ -81,11 +87,22 @@ def select(
         "method": "select, phases only" if phase_only else "select",
         "seed": seed,
         "phase_shifts_deg": np.degrees(shifts[None, sites]) % 360,
-        "sites": sites,
+        "sites": rows[sites].tolist(),
         "centre_hz": float(frequencies[centre]),
-        "simulated": scan.simulated,
+        "simulated": whole.simulated,
+        "warnings": [
+            *soundness.warnings,
+            *coarse_steps(frequencies, scan.positions_m[sites], min(owners, antennas)),
+        ],
     }
     return Selection.from_dict(result | trial)
+
+
+def _part(scan: Scan, rows: Indices) -> Scan:
+    if not len(rows):
+        raise InputError("no site of the scan holds a measurement")
+    positions, values = scan.positions_m[rows], scan.transmission[rows]
+    return Scan(scan.frequencies_hz, positions, values, antennas=scan.antennas[rows])
 
 
 class _Chooser:

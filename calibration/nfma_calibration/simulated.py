@@ -1,6 +1,7 @@
 """An instrument that computes what the simulated motors' antennas would receive."""
 
 from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from typing import Self
 
 import numpy as np
@@ -119,6 +120,9 @@ class SimulatedInstrument(Instrument):
         trace *= np.exp(-1j * drift * self.frequencies_hz / middle(self.frequencies_hz))
         self.stages.clock.sleep(self.sweep_s)
         return trace + self._random.normal(0, noise, 2 * len(trace)).view(np.complex128)
+
+    def _with_points(self, count: int) -> AbstractContextManager[None]:
+        return self._swept_as(count)
 
     def now(self) -> float:
         return self.stages.seconds

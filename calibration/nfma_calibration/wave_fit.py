@@ -52,6 +52,10 @@ class Traces:
     def part(self, rows: Indices) -> "Traces":
         return Traces(self.points[rows], self.values[rows], self.groups[rows], self.k)
 
+    def conjugated(self) -> "Traces":
+        """The traces of the mirrored wave: each of its three numbers has the other sign."""
+        return Traces(self.points, self.values.conj(), self.groups, self.k)
+
     def nearest(self, count: int) -> "Traces":
         """A sample of the `count` sites nearest to the strong middle of the scan."""
         centre = self.power @ self.points / self.power.sum()
@@ -69,6 +73,11 @@ class Traces:
         shares = self.members * weights
         means = shares @ values / np.maximum(shares.sum(1, keepdims=True), 1e-300)
         return np.asarray(values - means[self.groups])
+
+    def lobes_differ(self, one: Floats, other: Floats) -> bool:
+        """Whether two waves turn the sites against each other by more than half a period."""
+        change = paths(one, self.points) - paths(other, self.points)
+        return bool(middle(self.k) * np.ptp(self.centred(change[:, None], self.power)) > math.pi)
 
     def polish(self, wave: Floats) -> Fit:
         """Gauss-Newton on the wave, with the levels and responses solved for at each step."""

@@ -2,39 +2,65 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from nfma_calibration import lobes
 from nfma_calibration.wave_fit import Fit, Traces
 from nfma_calibration.waves import Floats, delay_profiles, middle, path_slopes, paths, physical
 from nfma_core.errors import InputError
 
-_FEWEST_SITES = 12
-_MOST_TRIALS = 150_000
+# With fewer sites than this in the middle of a scan, chance fits would crowd out the source.
+_FEWEST_SITES = 24
+_MOST_DELAY_TRIALS = 150_000
 _MOST_PROFILE_WORK = 10**8
-# Steps of the two searches, as the RMS change of phase over the sites.
-_DELAY_STEP_RAD, _CARRIER_STEP_RAD = 0.5, 0.7
+_MOST_CARRIER_WORK = 1.2e9  # trials x sites: about two seconds
+_DELAY_STEP_RAD = 0.5  # the RMS change of phase over the sites, at the band's edge
+_MOST_BOXES = 12
+_LOBES_CARRIED, _LOBES_POLISHED, _LOBES_COMPARED = 2000, 10, 4
 
 
-def fit_waves(traces: Traces) -> tuple[Fit, list[Fit], bool]:
-    """The best fit; it and its rivals on a sample of sites; and whether the search was full."""
+class _Box(NamedTuple):
+    """The wave that the delays point to, and the corners of what they allow."""
+
+    wave: Floats
+    low: Floats
+    high: Floats
+
+
+def fit_waves(traces: Traces) -> tuple[list[Fit], bool]:
+    """The best fits of diverging waves, the very best first, and whether every lobe was tried."""
     everything = len(traces.points)
-    sample, found, complete = traces.nearest(everything), [], True
-    for low, high in _Search(sample).by_delay():
+    sample = traces.nearest(everything)
+    whole, found = _Search(sample), []
+    boxes, complete = whole.by_delay()
+    for box in boxes:
         # Where delay tells little, begin with the middle of the scan, whose beam is wider.
-        count, search = everything, _Search(sample)
-        while search.carrier_trials(low, high) > _MOST_TRIALS and count >= 2 * _FEWEST_SITES:
+        count, search = everything, whole
+        while search.carrier_work(box) > _MOST_CARRIER_WORK and count >= 2 * _FEWEST_SITES:
             count //= 2
             search = _Search(traces.nearest(count))
-        complete &= search.carrier_trials(low, high) <= _MOST_TRIALS
-        waves = search.by_carrier(low, high)
+        waves, all_tried = search.by_carrier(box)
+        complete &= all_tried
         while count < everything:
-            part, count = traces.nearest(count), 2 * count
-            waves = [part.polish(wave).wave for wave in waves]
-        found += [sample.polish(wave) for wave in waves]
+            waves = _Search(traces.nearest(count)).phases(box.wave).refined(waves, _LOBES_CARRIED)
+            count *= 2
+        phases = whole.phases(box.wave)
+        waves = phases.refined(waves, _LOBES_CARRIED)
+        found += [sample.polish(wave) for wave in phases.distinct(waves, _LOBES_POLISHED)]
     found.sort(key=lambda fit: fit.residual_power)
-    best = found[0] if len(sample.points) == everything else traces.polish(found[0].wave)
-    return best, found, complete
+    fits = [traces.polish(fit.wave) for fit in _of_other_lobes(found, sample)[:_LOBES_COMPARED]]
+    return sorted(fits, key=lambda fit: fit.residual_power), complete
+
+
+def _of_other_lobes(fits: list[Fit], traces: Traces) -> list[Fit]:
+    """The first fit of each lobe; several starts can end on one."""
+    kept: list[Fit] = []
+    for fit in fits:
+        if all(traces.lobes_differ(fit.wave, other.wave) for other in kept):
+            kept.append(fit)
+    return kept
 
 
 class _Search:
@@ -52,50 +78,75 @@ class _Search:
                 "number of frequencies; check the unit of y and z"
             )
         self._delays = np.linspace(-reach, reach, count)
-        relative = traces.values * traces.values[self._references].conj()
-        self._profiles = delay_profiles(relative, traces.k - self._centre, self._delays)
+        self._relative = traces.values * traces.values[self._references].conj()
+        self._profiles = delay_profiles(self._relative, traces.k - self._centre, self._delays)
 
-    def by_delay(self) -> list[tuple[Floats, Floats]]:
-        """The lower and upper corner of each box of waves that the delays allow."""
+    def by_delay(self) -> tuple[list[_Box], bool]:
+        """The boxes of waves that the delays allow, and whether those are all."""
         traces = self._traces
         low, high = np.array([-1.0, -1, 0]), np.array([1, 1, 2 / traces.radius])
         if self._edge * traces.radius < 0.01:
-            return [(low, high)]
-        trials, cell = self._grid(low, high, _DELAY_STEP_RAD / self._edge, fewest=7)
-        scores, boxes = self._scores(trials, coherent=False), []
-        for wave in _peaks(trials, scores, 5.5 * cell, least=0.9, most=3):
-            wave, spread = self._fit_delays(wave)
-            boxes.append((np.maximum(wave - spread, low), np.minimum(wave + spread, high)))
-        return [(np.minimum(*box), np.maximum(*box)) for box in boxes]
+            return [_Box(np.zeros(3), low, high)], True
+        trials, cell = self._grid(low, high)
+        peaks = _peaks(trials, self._scores(trials), 5.5 * cell, least=0.9, most=_MOST_BOXES + 1)
+        boxes: list[_Box] = []
+        for peak in peaks[:_MOST_BOXES]:
+            wave, spread = self._fit_delays(peak)
+            near = (np.abs(wave - box.wave) < spread / 3 for box in boxes)
+            if not any(map(np.all, near)):
+                ends = np.maximum(wave - spread, low), np.minimum(wave + spread, high)
+                boxes.append(_Box(wave, np.minimum(*ends), np.maximum(*ends)))
+        return boxes, len(peaks) <= _MOST_BOXES
 
-    def carrier_trials(self, low: Floats, high: Floats) -> float:
-        return float(self._counts(low, high, _CARRIER_STEP_RAD / self._centre, 3).prod())
+    def carrier_work(self, box: _Box) -> float:
+        return float(self._carrier_counts(box).prod() * len(self._traces.points))
 
-    def by_carrier(self, low: Floats, high: Floats) -> list[Floats]:
-        """The peaks in a box that are worth polishing, those near its middle first."""
-        trials, cell = self._grid(low, high, _CARRIER_STEP_RAD / self._centre, fewest=3)
-        away = ((2 * trials - low - high) / np.maximum(high - low, 1e-12)) ** 2
-        scores = self._scores(trials, coherent=True) * (1 - 0.1 * away.mean(1))
-        return _peaks(trials, scores, 3.5 * cell, least=0.75, most=10)
+    def by_carrier(self, box: _Box) -> tuple[Floats, bool]:
+        """The peaks of a box, and whether all were found. Too large a box loses its near end."""
+        share = min(_MOST_CARRIER_WORK / self.carrier_work(box), 1)
+        high = np.append(box.high[:2], box.low[2] + share * (box.high[2] - box.low[2]))
+        counts = self._carrier_counts(box._replace(high=high))
+        counts = _thinned(counts, 2 * _MOST_CARRIER_WORK / len(self._traces.points), fewest=3)
+        waves, all_kept = self.phases(box.wave).peaks(box.low, high, counts)
+        return waves, all_kept and share == 1
 
-    def _fit_delays(self, wave: Floats) -> tuple[Floats, Floats]:
-        """The least-squares wave through the profiles' peaks, and how far off it may be."""
-        traces, pitch = self._traces, self._delays[1] - self._delays[0]
+    def phases(self, wave: Floats) -> lobes.Phases:
+        """The sites reduced to a value and a delay each, near the delays of this wave."""
+        traces = self._traces
+        spectrum = np.abs(self._relative).sum(0) + 1e-300
+        carrier = float(np.average(traces.k, weights=spectrum))
+        offsets = traces.k - carrier
+        turned = self._relative * np.exp(1j * np.outer(self._relative_paths(wave), offsets))
+        values = turned.sum(1) * np.sqrt(traces.power / traces.power[self._references])
+        bandwidth = math.sqrt(np.average(offsets**2, weights=spectrum))
+        return lobes.Phases(traces, values, self._site_delays(wave), carrier, bandwidth)
+
+    def _site_delays(self, wave: Floats) -> Floats:
+        """The peak of each site's profile that is near this wave's delay."""
+        pitch = self._delays[1] - self._delays[0]
         near = np.abs(self._delays - self._relative_paths(wave)[:, None]) < 2.5 / self._edge
         heights = np.abs(self._profiles)
         peaks = (heights * near).argmax(1).clip(1, len(self._delays) - 2)
         before, top, after = (heights[np.arange(len(peaks)), peaks + n] for n in (-1, 0, 1))
         bend = np.maximum(2 * top - before - after, 1e-300)
-        delays = self._delays[peaks] + pitch * np.clip((after - before) / (2 * bend), -1, 1)
+        return np.asarray(
+            self._delays[peaks] + pitch * np.clip((after - before) / (2 * bend), -1, 1)
+        )
+
+    def _fit_delays(self, wave: Floats) -> tuple[Floats, Floats]:
+        """The least-squares wave through the profiles' peaks, and how far off it may be."""
+        traces, pitch = self._traces, self._delays[1] - self._delays[0]
+        delays, nearest = self._site_delays(wave), 2 / traces.radius
         weights = traces.power / traces.power.mean()
         freedom = len(delays) - len(traces.members) - 3
         variance = pitch**2
-        for _ in range(8):
+        for _ in range(16):
             errors = traces.centred((delays - paths(wave, traces.points))[:, None], weights)[:, 0]
             slopes = traces.centred(path_slopes(wave, traces.points), weights)
             covariance = np.linalg.inv(slopes.T * weights @ slopes / variance + traces.prior)
             step = covariance @ slopes.T @ (weights * errors) / variance
             wave = physical(wave + step / max(1, 4 * math.sqrt(step @ traces.prior @ step)))
+            wave[2] = np.clip(wave[2], -nearest, nearest)
             variance = weights @ errors**2 / max(freedom, 1) + (pitch / 100) ** 2
         # With few sites, their scatter can be far below the noise by chance.
         return wave, (6 + 20 / max(freedom, 1)) * np.sqrt(np.diag(covariance))
@@ -108,10 +159,12 @@ class _Search:
         change = np.sqrt(np.max(spreads, axis=0) / traces.power.sum()) * (high - low)
         return np.asarray(np.maximum(2 * np.ceil(change / step_m / 2) + 1, fewest))
 
-    def _grid(self, low: Floats, high: Floats, step_m: float, fewest: int) -> tuple[Floats, Floats]:
-        counts = self._counts(low, high, step_m, fewest)
-        while counts.prod() > _MOST_TRIALS:
-            counts = np.maximum(np.floor(0.9 * counts), fewest)
+    def _carrier_counts(self, box: _Box) -> Floats:
+        return self._counts(box.low, box.high, lobes.STEP_RAD / self._centre, fewest=3)
+
+    def _grid(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        counts = self._counts(low, high, _DELAY_STEP_RAD / self._edge, fewest=7)
+        counts = _thinned(counts, _MOST_DELAY_TRIALS, fewest=7)
         axes = [np.linspace(a, b, int(n)) for a, b, n in zip(low, high, counts, strict=True)]
         trials = np.stack(np.meshgrid(*axes), -1).reshape(-1, 3)
         trials = trials[np.hypot(trials[:, 0], trials[:, 1]) < 1]
@@ -121,17 +174,20 @@ class _Search:
         lengths = paths(waves, self._traces.points)
         return np.asarray(lengths - lengths[..., self._references])
 
-    def _scores(self, trials: Floats, *, coherent: bool) -> Floats:
+    def _scores(self, trials: Floats) -> Floats:
         scores, sites = [], np.arange(len(self._profiles))
         for some in np.array_split(trials, len(trials) // 4096 + 1):
             lengths = self._relative_paths(some)
             cells = np.rint((lengths - self._delays[0]) / (self._delays[1] - self._delays[0]))
             values = self._profiles[sites, cells.astype(np.intp).clip(0, len(self._delays) - 1)]
-            if coherent:
-                phases = (self._centre * lengths).astype(np.float32)  # several times faster
-                values = values * (np.cos(phases) + 1j * np.sin(phases)) @ self._traces.members.T
             scores.append(np.abs(values).sum(1))
         return np.concatenate(scores)
+
+
+def _thinned(counts: Floats, most: float, fewest: int) -> Floats:
+    while counts.prod() > most:
+        counts = np.maximum(np.floor(0.9 * counts), fewest)
+    return counts
 
 
 def _peaks(trials: Floats, scores: Floats, apart: Floats, least: float, most: int) -> list[Floats]:

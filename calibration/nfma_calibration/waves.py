@@ -81,10 +81,10 @@ def path_slopes(wave: Floats, points: Floats) -> Floats:
     return (paths(wave + steps, points) - paths(wave - steps, points)).T / 2e-5
 
 
-def physical(wave: Floats) -> Floats:
-    """The wave with its direction drawn back into the unit circle."""
-    shrink = max(1.0, math.hypot(wave[0], wave[1]) / (1 - 1e-9))
-    return wave / [shrink, shrink, 1]
+def physical(waves: Floats) -> Floats:
+    """Waves (..., 3) with their directions drawn back into the unit circle."""
+    shrink = np.maximum(np.hypot(waves[..., :1], waves[..., 1:2]) / (1 - 1e-9), 1)
+    return np.concatenate([waves[..., :2] / shrink, waves[..., 2:]], -1)
 
 
 def delay_profiles(traces: Complexes, offsets: Floats, delays_m: Floats) -> Complexes:

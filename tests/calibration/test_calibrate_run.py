@@ -112,8 +112,8 @@ def test_the_file_is_versioned_and_tied_to_its_rig(calibration, tmp_path):
         calibration.correct_rig(shifted)
     with pytest.raises(rf.InputError, match="comes from a simulation"):
         calibration.check(RAILS)
-    path.write_text(path.read_text().replace("format = 1", "format = 2"))
-    with pytest.raises(rf.InputError, match="format 2 is newer"):
+    path.write_text(path.read_text().replace("format = 2", "format = 3"))
+    with pytest.raises(rf.InputError, match="format 3 is newer"):
         rf.Calibration.load(path)
 
 

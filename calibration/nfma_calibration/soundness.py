@@ -1,0 +1,194 @@
+"""The one check of a scan, for all that rests on it: what it holds that is not the source."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nfma_calibration.calibration import Calibration
+from nfma_calibration.scans import NO_NUMBER, Scan, corrected, delay_range_m, is_constant
+from nfma_calibration.verdict import Verdict, judge
+from nfma_calibration.wave_fit import Traces
+from nfma_calibration.waves import Complexes, Floats, Indices, middle, paths, wavenumbers
+from nfma_core.errors import InputError
+
+# A flat trace this far from the others' level is an analyser's filler: 15 dB.
+_FILLER_LEVEL = 5.6
+# Shares of the power that does not change with position: in all, and beside the wave.
+_STILL_DOMINATES, _STILL_MATTERS = 0.5, 0.05
+# A wave that varies by less than this share of its power could be leakage.
+_CLEARLY_VARIES = 0.01
+# Test cables come in lengths of a metre or so, and may well differ by that.
+_LIKELY_CABLE_DIFFERENCE_M = 1.0
+# An apparent advance that could only be a delay of more than this is taken as an advance.
+_LONGEST_LINK_M = 50.0
+
+
+@dataclass(frozen=True, eq=False)
+class Soundness:
+    """Which sites hold a measurement, the wave in them as seen from `centre`, and the doubts.
+
+    Without a `verdict`, `no_wave` says why none could be fitted.
+    """
+
+    usable: NDArray[np.bool_]
+    warnings: tuple[str, ...]
+    verdict: Verdict | None
+    centre: Floats
+    no_wave: str = ""
+
+
+def examine(scan: Scan, calibration: Calibration | None = None) -> Soundness:
+    """Refuse a scan that holds no measurement, and warn of what would mislead its user.
+
+    The default calibration is the one that the scan was taken with.
+    """
+    if scan.transmission.any() and len(scan) > 1 and is_constant(scan.transmission):
+        raise InputError(
+            f"every value is {20 * math.log10(abs(scan.transmission[0, 0])):.0f} dB, as an "
+            "analyser writes for what it did not measure; was it another parameter, such as S12?"
+        )
+    calibration = calibration or scan.calibration
+    usable = _measured(scan.transmission)
+    warnings = [*scan.warnings, *_gaps(scan, usable)]
+    points, values = corrected(scan, calibration)
+    points, values, antennas = points[usable], values[usable], scan.antennas[usable]
+    shared = calibration is not None and calibration.centre_hz is not None
+    groups = np.zeros_like(antennas) if shared else antennas
+    cables = max(len(np.unique(groups)), 1)
+    try:
+        if len(np.unique(np.column_stack([groups, points.round(6)]), axis=0)) < cables + 4:
+            raise InputError(
+                f"too few distinct sites with a signal; locating needs at least {cables + 4}"
+                + " with these antennas, or a calibration" * (cables > 1)
+            )
+        centre, k = points.mean(0), wavenumbers(scan.frequencies_hz)
+        verdict = judge(Traces(points - centre, values / np.abs(values).max(), groups, k))
+    except InputError as error:
+        return Soundness(usable, tuple(warnings), None, np.zeros(3), str(error))
+    warnings += [*_leakage(verdict, antennas), *_repeats(verdict, scan, usable), *_sign(verdict)]
+    return Soundness(usable, tuple(warnings), verdict, centre)
+
+
+def scan_warnings(scan: Scan) -> tuple[str, ...]:
+    """The same check for those who only store or show a scan, and so refuse none."""
+    try:
+        return examine(scan).warnings
+    except InputError as error:
+        return (*scan.warnings, str(error))
+
+
+def coarse_steps(frequencies_hz: Floats, positions_m: Floats, antennas: int) -> list[str]:
+    """Warn where delays, and so the gain between the frequencies, may not be what they seem."""
+    reach, span = delay_range_m(frequencies_hz), math.hypot(*np.ptp(positions_m, axis=0))
+    cables = antennas > 1 and reach < _LIKELY_CABLE_DIFFERENCE_M
+    # Sites can be a whole period apart in delay only if they are that far apart in space.
+    if not (cables or 2 * reach < span):
+        return []
+    return [
+        f"delays are unambiguous only within +-{reach:.3g} m, and the "
+        f"{'cables' if cables else 'sites'} may differ by more; the result then holds at the "
+        "measured frequencies only, and not between them. Sweep with more points"
+    ]
+
+
+def _measured(values: Complexes) -> NDArray[np.bool_]:
+    peaks = np.abs(values).max(1)
+    valid = peaks < NO_NUMBER
+    varies = valid & (np.abs(values - values[:, :1]).max(1) > 1e-9 * peaks)
+    if varies.any():
+        usual = np.median(peaks[varies])
+        valid &= varies | ((peaks < usual * _FILLER_LEVEL) & (peaks > usual / _FILLER_LEVEL))
+    return np.asarray(valid & (peaks > 1e-12 * peaks[valid].max(initial=0)))
+
+
+def _site(scan: Scan, row: int) -> str:
+    y, z = scan.positions_m[row] * 1e3
+    return f"y = {y:g} mm, z = {z:g} mm"
+
+
+def _gaps(scan: Scan, usable: NDArray[np.bool_]) -> Iterator[str]:
+    if not usable.all():
+        yield (
+            f"{(~usable).sum()} of {len(scan)} sites hold no measurement (zeros, a filler, or "
+            f"9.91e37) and are left out, such as {_site(scan, int(usable.argmin()))}"
+        )
+    holes = (scan.transmission == 0) & usable[:, None]
+    if holes.any():
+        row, column = np.argwhere(holes)[0]
+        yield (
+            f"{holes.sum()} values are exactly 0, such as at {_site(scan, row)} and "
+            f"{scan.frequencies_hz[column] / 1e9:.9g} GHz; the instrument may have skipped them"
+        )
+
+
+def _still_power(values: Complexes, owners: Indices) -> float:
+    """The power of each owner's mean trace, less what its sites' changes add by chance."""
+    power = 0.0
+    for owner in np.unique(owners):
+        rows = values[owners == owner]
+        if len(rows) > 2:  # two sites cannot show that nothing changes
+            mean = rows.mean(0)
+            chance = (np.abs(rows - mean) ** 2).sum() / (len(rows) - 1)
+            power += len(rows) * (np.abs(mean) ** 2).sum() - chance
+    return power
+
+
+def _leakage(verdict: Verdict, antennas: Indices) -> Iterator[str]:
+    traces, left = verdict.traces, verdict.best.residual_power
+    noise = verdict.noise * traces.values.size
+    signal = verdict.signal * traces.values.size
+    share = _still_power(traces.values, antennas) / signal
+    # A source near broadside changes little too, but the wave then explains those changes.
+    changes = signal - _still_power(traces.values, traces.groups)
+    is_source = changes > _CLEARLY_VARIES * signal and left - noise < changes / 10
+    if share < _STILL_DOMINATES or is_source:
+        unaligned = np.exp(-1j * np.outer(paths(verdict.best.wave, traces.points), traces.k))
+        share = _still_power(verdict.best.residuals * unaligned, antennas) / signal
+        # Reflections leave a mean of about one site's worth.
+        if share < max(_STILL_MATTERS, 5 * left / signal / np.bincount(antennas).max()):
+            return
+    if verdict.detected:
+        yield (
+            f"{min(share, 1):.0%} of the signal does not change with position, and may be leakage "
+            "between the ports; a far source at broadside looks the same. Measure with the "
+            "source's antenna taken off, and subtract that with --background"
+        )
+
+
+def _repeats(verdict: Verdict, scan: Scan, usable: NDArray[np.bool_]) -> Iterator[str]:
+    """Equal traces at sites that the wave tells apart; computed data repeat only by symmetry."""
+    rows = np.flatnonzero(usable).tolist()
+    lengths = paths(verdict.best.wave, verdict.traces.points)
+    if len(scan.frequencies_hz) == 1:  # single values, being rounded, can agree by chance
+        return
+    first: dict[bytes, int] = {}
+    for at, row in enumerate(rows):
+        other = first.setdefault(scan.transmission[row].tobytes(), at)
+        if middle(verdict.traces.k) * abs(lengths[at] - lengths[other]) > math.pi / 8:
+            yield (
+                f"the trace at {_site(scan, row)} repeats that at {_site(scan, rows[other])} bit "
+                "for bit, so one of them is stale or a copy; measure both again"
+            )
+            return
+
+
+def _sign(verdict: Verdict) -> Iterator[str]:
+    cure = "if so, every phase shift is wrong, and --conjugate flips them"
+    if verdict.converging:
+        yield (
+            "the wavefront converges: a lens focuses it, or the phases have the opposite sign to "
+            f"exp(-jkr); {cure}"
+        )
+    elif verdict.curvature_in_errors < 5 and len(k := verdict.traces.k) >= 8:
+        values, step = verdict.traces.values, np.diff(k).max()
+        turn = np.vdot(values[:, :-1], values[:, 1:]) / verdict.traces.power.sum()
+        advance_m = np.angle(turn) / step
+        longest = 2 * math.pi / step - _LONGEST_LINK_M
+        if abs(turn) > 0.85 and verdict.traces.radius < advance_m < longest:
+            yield (
+                f"the signal seems to arrive {advance_m:.3g} m before it is sent, so the phases "
+                f"may have the opposite sign to exp(-jkr); {cure}"
+            )
