@@ -36,6 +36,10 @@ SETTINGS = {
     "INST:NSEL": "1",
     "SERV:CHAN:COUN": "16",
     "SERV:CHAN:ACT": "1",
+    "SERV:CHAN:TRAC:ACT": "1",
+    "TRIG:SCOP": "ALL",
+    "DISP:SPL": "2",
+    "SENS:CORR:STAT": "1",
     "DISP:WIND:CAT": '"1"',
 }
 
@@ -48,6 +52,8 @@ class Scpi:
         self.traces, self.selected = {"Trc1": "S11"}, "Trc1"
         self.sweeps, self.count, self.busy_until = [], 0, 0.0
         self.field, self.silent, self.highest_hz = lambda f: np.exp(-1j * f / 1e9), False, 67e9
+        self.early = False  # *OPC? does not wait, and the last trace is read again meanwhile
+        self.shown, self.refused = None, set()
 
     @property
     def frequencies(self):
@@ -59,9 +65,17 @@ class Scpi:
             with suppress(AttributeError):  # else each write waits for a delayed ACK
                 handler.request.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
             head, _, argument = line.decode().strip().partition(" ")
+            self.activate(head, argument)
             reply = self.answer(re.sub(r"\d", "", head), argument.replace("'", ""))
             if reply is not None and not self.silent:
                 handler.wfile.write(reply.encode() + b"\n")
+
+    def activate(self, head, argument):
+        """A PNA's active channel follows its selected trace, and a Cobalt's its window."""
+        if found := re.fullmatch(r"CALC(\d):PAR:SEL", head):
+            self.settings["SYST:ACT:CHAN"] = f"+{found[1]}"
+        if found := re.fullmatch(r"DISP:WIND(\d):ACT", head):
+            self.settings["SERV:CHAN:ACT"] = found[1]
 
     def trigger(self, count):
         self.busy_until = time.monotonic() + count * float(self.settings["SENS:SWE:TIME"])
@@ -71,14 +85,15 @@ class Scpi:
     def answer(self, head, argument):
         settings = self.settings
         if head == "*OPC?":
-            time.sleep(max(self.busy_until - time.monotonic(), 0))
+            time.sleep(0 if self.early else max(self.busy_until - time.monotonic(), 0))
             return "+1"
         if head in ("CALC:DATA?", "CALC:DATA:SDATA?", "CALC:SEL:DATA:SDAT?"):
             named = self.traces[self.selected] if self.selected == "NFMA" else None
             fresh = self.sweeps and time.monotonic() >= self.busy_until
-            trace = np.full(len(self.frequencies), 9j)
+            trace = np.full(len(self.frequencies), 9j) if self.shown is None else self.shown
             if fresh and (named or settings["CALC:PAR:DEF"]) == "S21":
                 trace = np.mean(self.sweeps[-int(settings["SENS:AVER:COUN"]) :], axis=0)
+                self.shown = trace
             assert "ASC" in settings["FORM"] + settings["FORM:DATA"]
             return ",".join(f"{value:+.11E}" for value in trace.view(float))
         replies = {
@@ -97,7 +112,9 @@ class Scpi:
 
     def obey(self, head, argument):
         settings = self.settings
-        if head == "SENS:AVER:CLE":
+        if (head, argument) in self.refused:
+            self.errors.append('-221,"Settings conflict"')
+        elif head == "SENS:AVER:CLE":
             self.sweeps = []
         elif (head, argument) == ("SENS:SWE:MODE", "GRO") and settings["TRIG:SOUR"] == "IMM":
             self.trigger(int(settings["SENS:SWE:GRO:COUN"]))
@@ -111,6 +128,8 @@ class Scpi:
             del self.traces[argument]
         elif head == "CALC:PAR:SEL":
             self.selected = argument or "Trc1"
+        elif head == "SENS:SWE:POIN":  # as with interpolation off
+            settings[head], settings["SENS:CORR:STAT"] = f"{int(argument):+}", "0"
         elif head == "SENS:FREQ:STOP":
             settings[head] = str(min(float(argument), self.highest_hz))
         elif head in settings:
@@ -123,8 +142,17 @@ class NanoVna:
     """The V2's binary protocol: registers, and a queue that fills whether or not it is read."""
 
     def __init__(self):
-        self.registers, self.queue = {}, []
-        self.field = lambda f: np.exp(-1j * f / 1e9)
+        # Values for each frequency, data mode, variant, board and firmware.
+        self.registers, self.queue = {0x22: 1, 0x26: 0, 0xF0: 2, 0xF2: 2, 0xF3: 1}, []
+        self.field, self.most_points, self.dropped = lambda f: np.exp(-1j * f / 1e9), 1024, []
+
+    def sweep(self):
+        start, step, points = (self.registers[at] for at in (0, 0x10, 0x20))
+        trace = 1e9 * self.field(start + step * np.arange(min(points, self.most_points)))
+        lost = self.dropped.pop() if self.dropped else None  # the queue overflowed
+        for index, value in enumerate(trace):
+            values = 10**9, 0, 0, 0, round(value.real), round(value.imag), index
+            self.queue += [struct.pack("<6iH6x", *values)] * self.registers[0x22] * (index != lost)
 
     def serve(self, handler):
         while operation := handler.rfile.read(1):
@@ -132,16 +160,14 @@ class NanoVna:
                 continue
             address = handler.rfile.read(1)[0]
             if operation == b"\x10":
-                handler.wfile.write(b"\x02")
+                handler.wfile.write(bytes([self.registers[address]]))
             elif operation == b"\x18":
                 count = handler.rfile.read(1)[0]
-                start, step, points = (self.registers[at] for at in (0, 0x10, 0x20))
-                trace = 1e9 * self.field(start + step * np.arange(points))
-                for index, value in enumerate(trace):
-                    values = 10**9, 0, 0, 0, round(value.real), round(value.imag), index
-                    self.queue.append(struct.pack("<6iH6x", *values))
-                handler.wfile.write(b"".join(self.queue[:count]))
-                self.queue = self.queue[:count]  # what the next sweep would hold by then
+                while len(self.queue) < 2 * count:
+                    self.sweep()
+                if self.registers[0x26] != 1:  # raw samples are no traces
+                    handler.wfile.write(b"".join(self.queue[:count]))
+                self.queue = self.queue[count:]
             else:
                 size = 2 ** (operation[0] - 0x20)
                 self.registers[address] = int.from_bytes(handler.rfile.read(size), "little")

@@ -22,7 +22,6 @@ def test_each_trace_is_a_whole_new_average(analyser, driver):
             server.field = lambda f, value=value: value * f / 60e9
             np.testing.assert_allclose(vna.measure(), value * vna.frequencies_hz / 60e9)
             assert len(server.sweeps) == 3
-    server.settings["SENS:SWE:GRO:COUN"] = f"{int(server.settings['SENS:SWE:GRO:COUN']):+}"
     assert (server.settings, server.traces, server.errors) == (before, {"Trc1": "S11"}, [])
 
 
@@ -45,12 +44,14 @@ def test_a_slow_averaged_sweep_outlasts_the_timeout(analyser, driver):
 
 def test_silence_ends_in_an_error_at_the_start_and_later(analyser):
     server = analyser()
-    with rf.VnaInstrument("pna", server.address, timeout_s=0.5) as vna:
-        server.silent = True
-        with pytest.raises(rf.InstrumentError, match="Timeout"):
-            vna.measure()
-        with pytest.raises(rf.InstrumentError, match="open it again"):
-            vna.measure()
+    vna = rf.VnaInstrument("pna", server.address, timeout_s=0.5)
+    server.silent = True
+    with pytest.raises(rf.InstrumentError, match="Timeout"):
+        vna.measure()
+    with pytest.raises(rf.InstrumentError, match="open it again"):
+        vna.measure()
+    with pytest.warns(rf.InstrumentWarning, match="did not confirm.*SENS1:SWE:MODE CONT"):
+        vna.close()
     with pytest.raises(rf.InstrumentError, match="no working pna"):
         rf.VnaInstrument("pna", server.address, timeout_s=0.1)
 
