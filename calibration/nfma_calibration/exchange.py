@@ -36,6 +36,7 @@ def read_foreign(path: Path) -> Scan:
     assumed: tuple[str, ...] = ()
     if is_wide(table.written):
         frequencies, traces, assumed = read_wide(table)
+        _refuse_repeated_sites(table, plane.sites, antennas)
     elif table.has("file") and not _named(table, _FREQUENCIES, FREQUENCY):
         frequencies, traces = _indexed_files(table)
     else:
@@ -167,6 +168,18 @@ def _rows_by_site(
             f"{place(rows[short])} at {lacking[0] / 1e9:.9g} GHz; add the rows or remove the site"
         )
     return rows, frequencies, values[order].reshape(len(rows), -1)
+
+
+def _refuse_repeated_sites(table: Table, sites: Floats, antennas: Indices) -> None:
+    visits = [table.numbers("visit")] if table.has("visit") else []
+    seen: dict[tuple[float, ...], int] = {}
+    keys = np.column_stack([sites.round(9), antennas, *visits]).tolist()
+    for line, key in zip(table.lines, keys, strict=True):
+        if (other := seen.setdefault(tuple(key), line)) != line:
+            raise InputError(
+                f"{table.path}: lines {other} and {line} both hold the site y = {key[0] * 1e3:g} "
+                f"mm, z = {key[1] * 1e3:g} mm; keep one plane, or number repeats in a column visit"
+            )
 
 
 def _indexed_files(table: Table) -> tuple[Floats, Complexes]:

@@ -63,8 +63,11 @@ def plane_in(table: Table) -> Plane:
             coordinates[axis] = table.numbers(axis, LENGTH)
         elif table.has(axis) and len(units) == 1:
             coordinates[axis] = table.numbers(axis) * LENGTH[units.pop()]
-    if len(coordinates) < 2:
-        axis = next((a for a in AXES if table.has(a) and a not in coordinates), "y")
+    bare = [axis for axis in AXES if table.has(axis) and axis not in coordinates]
+    spanned = sum(bool(np.ptp(values)) for values in coordinates.values())
+    # An axis without a unit may be left out only if the others span the plane, or it stands still.
+    if len(coordinates) < 2 or (spanned < 2 and any(len(set(table.texts(a))) > 1 for a in bare)):
+        axis = next(iter(bare), "z" if "y" in coordinates else "y")
         names = " or ".join(f"{axis}_{unit}" for unit in LENGTH)
         raise InputError(f"{table.path}: needs a column named {names}")
     return plane_of(coordinates)

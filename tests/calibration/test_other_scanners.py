@@ -132,6 +132,9 @@ def test_what_a_wide_table_leaves_open_is_not_guessed(tmp_path):
     ]:
         with pytest.raises(rf.InputError, match=message):
             wide(tmp_path, head, [*SITES.T, *columns])
+    for first, message in [("x", "needs a column named x_m"), ("a", "lines 2 and 6 both hold")]:
+        with pytest.raises(rf.InputError, match=message):
+            wide(tmp_path, f"{first},y_m,z_m,{titles('{0},{0}')}", [*SITES.T, [1] * 12, *PARTS])
 
 
 @pytest.mark.parametrize(
