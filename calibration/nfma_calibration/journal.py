@@ -17,7 +17,7 @@ from filelock import FileLock, Timeout
 from pydantic import Field, model_validator
 
 from nfma_calibration.calibration import Calibration
-from nfma_calibration.scans import Scan
+from nfma_calibration.scans import NO_NUMBER, Scan
 from nfma_calibration.waves import Complexes, Floats, delays_and_values, middle, wavenumbers
 from nfma_core.documents import FROM_ARRAY, Count, Document, Number, parse
 from nfma_core.errors import InputError, NfmaError
@@ -110,7 +110,9 @@ class Journal:
                 f"the scan has only {len(points)} of its {self.total} points; "
                 "`nfma scan --resume` measures the rest"
             )
-        references = [p for p in self.points if p.stop is None]
+        references = [
+            p for p in self.points if p.stop is None and np.abs(p.trace).max() < NO_NUMBER
+        ]
         if remove_drift and references:
             k = wavenumbers(header.frequencies_hz)
             (level, phase, delay), step = _drift(references, points, k)

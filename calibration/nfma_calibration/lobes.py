@@ -34,10 +34,12 @@ class Phases:
     carrier: float
     bandwidth: float
 
-    def peaks(self, low: Floats, high: Floats, counts: Floats) -> tuple[Floats, bool]:
+    def peaks(
+        self, low: Floats, high: Floats, counts: Floats, effort: float
+    ) -> tuple[Floats, bool]:
         """The grid's local maxima that could be the highest, and whether all of them were kept."""
         cell = (high - low) / (counts - 1)
-        most = _MOST_CANDIDATE_VALUES // len(self.values)
+        most = int(effort * _MOST_CANDIDATE_VALUES / len(self.values))
         waves, scores, top, cut = np.empty((0, 3)), np.empty(0), 0.0, 0.0
         corners, shape = self._squares(low, high, counts)
         offsets = [(np.arange(side) - (side - 1) / 2) * cell[at] for at, side in enumerate(shape)]

@@ -35,13 +35,14 @@ def fit_waves(traces: Traces) -> tuple[list[Fit], bool]:
     sample = traces.nearest(everything)
     whole, found = _Search(sample), []
     boxes, complete = whole.by_delay()
+    effort = 1 / len(boxes)  # so that the whole search is bounded
     for box in boxes:
         # Where delay tells little, begin with the middle of the scan, whose beam is wider.
-        count, search = everything, whole
-        while search.carrier_work(box) > _MOST_CARRIER_WORK and count >= 2 * _FEWEST_SITES:
+        count, search, work = everything, whole, effort * _MOST_CARRIER_WORK
+        while search.carrier_work(box) > work and count >= 2 * _FEWEST_SITES:
             count //= 2
             search = _Search(traces.nearest(count))
-        waves, all_tried = search.by_carrier(box)
+        waves, all_tried = search.by_carrier(box, effort)
         complete &= all_tried
         while count < everything:
             waves = _Search(traces.nearest(count)).phases(box.wave).refined(waves, _LOBES_CARRIED)
@@ -101,13 +102,14 @@ class _Search:
     def carrier_work(self, box: _Box) -> float:
         return float(self._carrier_counts(box).prod() * len(self._traces.points))
 
-    def by_carrier(self, box: _Box) -> tuple[Floats, bool]:
+    def by_carrier(self, box: _Box, effort: float) -> tuple[Floats, bool]:
         """The peaks of a box, and whether all were found. Too large a box loses its near end."""
-        share = min(_MOST_CARRIER_WORK / self.carrier_work(box), 1)
+        work = effort * _MOST_CARRIER_WORK
+        share = min(work / self.carrier_work(box), 1)
         high = np.append(box.high[:2], box.low[2] + share * (box.high[2] - box.low[2]))
         counts = self._carrier_counts(box._replace(high=high))
-        counts = _thinned(counts, 2 * _MOST_CARRIER_WORK / len(self._traces.points), fewest=3)
-        waves, all_kept = self.phases(box.wave).peaks(box.low, high, counts)
+        counts = _thinned(counts, 2 * work / len(self._traces.points), fewest=3)
+        waves, all_kept = self.phases(box.wave).peaks(box.low, high, counts, effort)
         return waves, all_kept and share == 1
 
     def phases(self, wave: Floats) -> lobes.Phases:

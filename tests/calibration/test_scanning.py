@@ -110,6 +110,50 @@ def test_drift_is_removed_also_across_a_restart_of_the_instrument(tmp_path):
     assert rf.locate(scan).coherence > 0.999
 
 
+def test_drift_in_level_phase_and_delay_is_taken_back_to_the_first_sweep(tmp_path):
+    instrument, times = simulated("eight-rails", snr_db=300, sweep_s=3), []
+    instrument.gains_db, sweep = np.array([-400.0, *np.zeros(7)]), instrument.sweep
+
+    def drifted(seconds):
+        delay = 2e-13 * seconds * (BAND - 60e9)
+        return np.exp(1e-3 * seconds + 0.02j * seconds - 2j * np.pi * delay)
+
+    def drifting(antenna):
+        times.append(instrument.now() + 1.5)  # the middle of the sweep
+        return sweep(antenna) * drifted(times[-1])
+
+    instrument.sweep = drifting
+    scan = scan_with(instrument, 6, 1, path=tmp_path / "a", reference_every=1)
+    assert scan.drift_deg > 300
+    still = scan_with(simulated("eight-rails", snr_db=300), 6, 1, reference_every=0)
+    heard = scan.antennas > 0
+    ratios = scan.transmission[heard] / still.transmission[heard]
+    assert min(np.abs(ratios - drifted(time)).max() for time in times[:8]) < 1e-3
+
+
+def test_drift_in_a_long_sweep_counts_at_its_middle():
+    instrument = simulated(snr_db=300)
+    sweep, lengths = instrument.sweep, iter([1, 40, 1, 40, 1])
+
+    def drifting(antenna):
+        instrument.sweep_s = next(lengths)
+        return np.exp(0.01j * (instrument.now() + instrument.sweep_s / 2)) * sweep(antenna)
+
+    instrument.sweep = drifting
+    still = scan_with(simulated(snr_db=300), 3, 1).transmission
+    assert np.ptp(np.angle(scan_with(instrument, 3, 1).transmission / still)) < 1e-6
+
+
+@pytest.mark.parametrize("value", [0, 9.91e37])
+def test_a_reference_without_a_measurement_says_nothing_of_drift(tmp_path, value):
+    scan_with(simulated(), 3, 3, path=tmp_path / "a")
+    lines = [json.loads(line) for line in (tmp_path / "a").read_text().splitlines()]
+    lines[-1] |= {"re": [value] * 33, "im": [0] * 33}
+    (tmp_path / "a").write_text("\n".join(map(json.dumps, lines)))
+    raw = rf.Scan.load(tmp_path / "a", remove_drift=False)
+    np.testing.assert_allclose(rf.Scan.load(tmp_path / "a").transmission, raw.transmission)
+
+
 def test_drift_too_fast_to_follow_is_named():
     scan = scan_with(simulated(drift_deg_per_min=150), 5, 5)
     assert "too fast to follow" in scan.warnings[0]

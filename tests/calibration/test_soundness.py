@@ -78,12 +78,27 @@ def test_clean_scans_earn_no_warning(place, snr_db):
 def test_a_reflection_is_not_taken_for_leakage():
     room = source() + 0.7 * source((-30, 100, 2)) + 0.5 * source((10, 130, 2.5))
     assert not rf.select(measured(room), 4, min_spacing_m=0.02).warnings
+    # With few sites for each antenna, a mean is left by chance.
+    random, sites, antennas = np.random.default_rng(0), SITES[:21], np.arange(7).repeat(3)
+    for _ in range(4):
+        places = random.uniform([-60, 40, 1], [60, 140, 4], (4, 3))
+        places[:, 0] += 8 * np.sign(places[:, 0])
+        field = sum(wave(place, sites, HERTZ[:9]) for place in places)
+        found = rf.locate(rf.Scan(HERTZ[:9], sites, field, antennas=antennas))
+        assert not any("leakage" in text for text in found.warnings)
 
 
 def test_each_antennas_own_leakage_shows():
     field = source() + LEAK * np.exp(2j * np.arange(7).repeat(7))[:, None]
     scan = rf.Scan(HERTZ, SITES, measured(field).transmission, antennas=np.arange(7).repeat(7))
     assert any("leakage" in text for text in rf.locate(scan).warnings)
+
+
+def test_the_share_of_leakage_is_right_with_few_sites_for_each_antenna():
+    field = source((33, 70, 3))[:21] + LEAK * 0.15
+    scan = rf.Scan(HERTZ, SITES[:21], field, antennas=np.arange(7).repeat(3))
+    (text,) = (text for text in rf.locate(scan).warnings if "leakage" in text)
+    assert int(text.partition("%")[0]) == pytest.approx(100 * 2.25 / 3.25, abs=4)
 
 
 def test_a_background_is_subtracted_from_any_file(nfma):
