@@ -26,7 +26,7 @@ _PROGRESS_EVERY_S = 10
 _GRADES = {
     "good": "good",
     "rough": "rough: one wave dominates, among others",
-    "none": "none: do not use this location",
+    "none": "none: the location may be far off",
 }
 
 ScanArgument = Annotated[

@@ -123,7 +123,7 @@ def _source_of(scan: Scan, place: User | None) -> tuple[Floats, list[str]]:
     doubts, verdict = list(soundness.warnings), soundness.verdict
     # The errors that are yet to be fitted spoil a wave a little; the fit's residuals judge that.
     if verdict and (verdict.grade == "none" or (verdict.ambiguous and not place)):
-        doubts += doubts_of(verdict)
+        doubts += doubts_of(verdict, verdict.grade)
     return wave_of(place or location_of(soundness).user), doubts
 
 

@@ -83,9 +83,12 @@ def location_of(soundness: Soundness) -> Location:
     interval, sure = stdtrit(2 * verdict.scatter_freedom, [0.975, (1 + _SURE) / 2])
     azimuth_std, elevation_std, inverse_std = (errors * interval / 1.96).tolist()
     curved, least = inverse > 3 * inverse_std, 1 / (max(inverse, 0) + 1.96 * inverse_std)
+    vague = verdict.grade != "none" and sure * errors[:2].max() > 1
+    # With no interval to show how vague it is, a rough fit promises a direction.
+    grade = "none" if vague and not fits else verdict.grade
 
-    warnings = [*doubts_of(verdict), *soundness.warnings]
-    if verdict.grade != "none" and sure * errors[:2].max() > 1:
+    warnings = [*doubts_of(verdict, grade), *soundness.warnings]
+    if vague:
         warnings.append(
             "the direction is poorly fixed, and may be more than 1 degree off; scan more sites, "
             "spread wider over both y and z"
@@ -113,16 +116,16 @@ def location_of(soundness: Soundness) -> Location:
         fits=fits,
         ambiguous=verdict.ambiguous,
         warnings=tuple(warnings),
-        grade=verdict.grade,
+        grade=grade,
         misfit=verdict.misfit,
     )
 
 
-def doubts_of(verdict: Verdict) -> list[str]:
+def doubts_of(verdict: Verdict, grade: Grade) -> list[str]:
     """What speaks against the wave, in words that say how much."""
     doubts = []
     rest = "reflections, an extended source, position errors or noise"
-    if verdict.grade == "rough":
+    if grade == "rough":
         doubts.append(
             f"one spherical wave does not fit exactly, but dominates: {verdict.misfit:.0%} of the "
             f"power is {rest}. The direction is that of the strongest wave; there are no intervals"
@@ -132,10 +135,10 @@ def doubts_of(verdict: Verdict) -> list[str]:
             "one spherical wave does not fit: none stands out of the noise, so the location means "
             "nothing; check the source, the cables and the parameter"
         )
-    elif verdict.grade == "none" and verdict.misfit >= GOOD_MISFIT:
+    elif grade == "none" and verdict.misfit >= GOOD_MISFIT:
         doubts.append(
             f"one spherical wave does not fit: {verdict.misfit:.0%} of the power is {rest}. The "
-            "location may be far off, so do not use it; `nfma select` needs no model"
+            "location may be far off; `nfma select` needs no model"
         )
     if verdict.ambiguous and verdict.detected:
         doubts.append(

@@ -203,6 +203,12 @@ def test_a_misfit_is_graded_and_has_no_intervals(nfma):
     assert "may be far off" in rf.calibrate(STAGE, [mixed]).warnings[0]
 
 
+def test_a_misfit_that_leaves_the_direction_vague_is_not_called_rough():
+    found = rf.locate(scan_with(rf.SimulatedInstrument.imperfect(RAILS, user(30, 45, 10), BAND)))
+    assert abs(found.elevation_deg - 45) > 3
+    assert (found.misfit < 0.1, found.grade) == (True, "none")
+
+
 def test_the_loop_warns_of_leakage_and_corrects_its_traces():
     def leaky():
         inner = rf.SimulatedInstrument(SimulatedRig(RAILS), user(*PLACE), BAND)
