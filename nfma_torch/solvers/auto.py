@@ -10,7 +10,8 @@ from nfma_torch.arcs import arc_layouts
 from nfma_torch.physics import Wavefront
 from nfma_torch.problem import Problem
 from nfma_torch.region import has_one_box
-from nfma_torch.solvers.goals import CustomObjective, Goal
+from nfma_torch.solvers.custom import CustomObjective
+from nfma_torch.solvers.goals import Goal
 from nfma_torch.solvers.polish import polish
 from nfma_torch.solvers.result import Progress, Result, Run
 from nfma_torch.solvers.search import Search

@@ -8,7 +8,7 @@ import torch
 from nfma_core.errors import InputError, suggestion
 from nfma_core.scenario import Method, Scenario
 from nfma_torch.solvers.auto import auto
-from nfma_torch.solvers.goals import CustomObjective
+from nfma_torch.solvers.custom import CustomObjective
 from nfma_torch.solvers.result import Progress, Result, Run
 from nfma_torch.solvers.sgda import sgda
 from nfma_torch.solvers.stages import Stages, on_stages, to_whole_steps, with_room_to_round

@@ -16,7 +16,8 @@ from nfma_core.text import FilePath
 from nfma_torch.bounds import bound_of
 from nfma_torch.problem import Problem, phase_shifts_deg
 from nfma_torch.region import FEASIBLE_M, scatter
-from nfma_torch.solvers.goals import CustomGoal, CustomObjective, Goal, ScenarioGoal
+from nfma_torch.solvers.custom import CustomGoal, CustomObjective
+from nfma_torch.solvers.goals import Goal, ScenarioGoal
 from nfma_torch.tensors import TensorLike, as_positions
 
 # Called with the fraction of the work that is done.

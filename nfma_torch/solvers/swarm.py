@@ -5,7 +5,7 @@ from torch import Tensor
 
 from nfma_core.scenario import Scenario
 from nfma_torch.region import STRICTLY_FEASIBLE_M, scatter, separate
-from nfma_torch.solvers.goals import CustomObjective
+from nfma_torch.solvers.custom import CustomObjective
 from nfma_torch.solvers.result import Progress, Result, Run, check_counts
 from nfma_torch.spacing import overlap
 from nfma_torch.tensors import TensorLike
