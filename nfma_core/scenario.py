@@ -18,6 +18,8 @@ MAX_SUBCARRIERS = 100_000
 MAX_USERS = 256
 MAX_LENGTH_M = 100.0
 MIN_SPACING_M = 1e-6
+MIN_FREQUENCY_HZ = 1e6
+MAX_DELAY_S = 1e-5
 
 DistanceModel = Literal["exact", "fresnel", "far-field"]
 Method = Literal["auto", "sgda", "sv", "pso", "dnppso"]
@@ -26,7 +28,7 @@ Method = Literal["auto", "sgda", "sv", "pso", "dnppso"]
 def _frequency(hertz: float) -> float:
     if hertz <= 0:
         raise ValueError(f"must be positive, not {hertz:g}")
-    if hertz < 1e6:
+    if hertz < MIN_FREQUENCY_HZ:
         meant = f"{hertz:g} GHz, write {hertz:g}e9" if hertz < 1e3 else f"MHz, write {hertz:g}e6"
         raise ValueError(f"{hertz:g} Hz is below 1 MHz; if you meant {meant}")
     if hertz > 1e14:
@@ -52,7 +54,7 @@ def _ordered(box: tuple[float, ...]) -> tuple[float, ...]:
 Hertz = Annotated[Number, AfterValidator(_frequency)]
 Metres = Annotated[Number, AfterValidator(_length)]
 Box = Annotated[tuple[Metres, ...], AfterValidator(_ordered)]
-Delay = Annotated[Number, Field(ge=-1e-5, le=1e-5)]
+Delay = Annotated[Number, Field(ge=-MAX_DELAY_S, le=MAX_DELAY_S)]
 
 
 class Band(Section):

@@ -9,6 +9,7 @@ from nfma_core.scenario import Array, Band, Channel, Objective, Scenario, User
 from nfma_core.study import Study
 from nfma_torch.array import MovableArray
 from nfma_torch.bounds import upper_bound
+from nfma_torch.cautions import NfmaWarning
 from nfma_torch.fixed import fixed_arrays
 from nfma_torch.imperfections import Robustness, robustness
 from nfma_torch.physics import analog_weights, channel, gain, path_differences, user_position
@@ -34,6 +35,7 @@ __all__ = [
     "LayoutProjection",
     "MovableArray",
     "NfmaError",
+    "NfmaWarning",
     "Objective",
     "OptimalLayout",
     "Region",

@@ -1,26 +1,39 @@
 """An array whose antenna positions are learnable parameters."""
 
+import math
+from collections.abc import Callable
 from typing import Self
 
 import torch
 from torch import Tensor, nn
 
 from nfma_core.errors import InputError
-from nfma_core.scenario import DistanceModel, Scenario
+from nfma_core.scenario import MIN_FREQUENCY_HZ, DistanceModel, Scenario
 from nfma_torch import physics
+from nfma_torch.cautions import warn
 from nfma_torch.region import Region
-from nfma_torch.tensors import TensorLike, as_positions, as_real
+from nfma_torch.tensors import TensorLike, as_positions, as_real, extremes, is_half
+from nfma_torch.units import check_delays
+
+_SAME_FREQUENCY = 1e-6  # relative; covers the rounding of float32
+_NEAR_BAND = 1.1  # a look just past the band's edge is no mistake
 
 
 class MovableArray(nn.Module):
     """Antennas at `positions` (..., M, 2): `[y, z]` in metres, held as an `nn.Parameter`.
 
     Calling it gives the gain over frequency. After an optimiser's step, `project_()` returns
-    the antennas to `region`.
+    the antennas to `region`. The weights are set for `centre_hz`; without one, for the middle of
+    each call's frequencies.
     """
 
     cable_delays_s: Tensor
+    # Plain attributes with defaults, so that state dicts and pickles which lack them still load.
+    centre_hz: float | None = None
+    _band_hz: tuple[float, float] | None = None
+    _last_middle_hz: float | None = None
 
+    @torch.inference_mode(False)
     def __init__(
         self,
         positions: TensorLike,
@@ -28,6 +41,7 @@ class MovableArray(nn.Module):
         region: Region | None = None,
         model: DistanceModel = "exact",
         cable_delays_s: TensorLike | None = None,
+        centre_hz: float | None = None,
     ) -> None:
         super().__init__()
         physics.check_model(model)
@@ -35,33 +49,76 @@ class MovableArray(nn.Module):
         self.positions = nn.Parameter(start)
         self.region = region
         self.model = model
+        if centre_hz is not None:
+            if not 0 <= centre_hz < math.inf:
+                raise InputError(f"centre_hz must be finite and not negative, not {centre_hz}")
+            self.centre_hz = float(centre_hz)
         if cable_delays_s is None:
             cable_delays_s = start.new_zeros(start.shape[-2])
         self.register_buffer("cable_delays_s", as_real(cable_delays_s, "cable_delays_s", start))
+        if is_half(cable_delays_s):  # forward() sees only the widened copy
+            check_delays(cable_delays_s)
 
     @classmethod
     def from_scenario(cls, scenario: Scenario, positions: TensorLike | None = None) -> Self:
-        """The scenario's array, at `positions` or on the default grid."""
+        """The scenario's array and band centre, at `positions` or on the default grid."""
         region = Region.from_scenario(scenario)
-        return cls(
+        array = cls(
             region.grid() if positions is None else positions,
             region=region,
             model=scenario.channel.model,
             cable_delays_s=scenario.array.cable_delays_s,
         )
+        # Set afterwards, since a subclass's constructor may take only the arguments above.
+        array.centre_hz = scenario.band.centre_hz
+        array._band_hz = scenario.band.start_hz, scenario.band.stop_hz
+        return array
 
     def forward(
         self, user: TensorLike, frequencies_hz: TensorLike, *, centre_hz: float | None = None
     ) -> Tensor:
         """Eq. (3) as a fraction of M: user (..., 3), frequencies_hz (F,) -> (..., F)."""
-        return physics.gain(
+        gains = physics.gain(
             self.positions,
             user,
             frequencies_hz,
-            centre_hz=centre_hz,
+            centre_hz=self.centre_hz if centre_hz is None else centre_hz,
             model=self.model,
             cable_delays_s=self.cable_delays_s,
         )
+        if centre_hz is None and (ends := extremes(frequencies_hz)):
+            self._check_centre(*ends)
+        return gains
+
+    def _check_centre(self, low_hz: float, high_hz: float) -> None:
+        """Warn where the weights are probably set for another frequency than the caller thinks."""
+        if self.centre_hz is None:
+            before, self._last_middle_hz = self._last_middle_hz, (low_hz + high_hz) / 2
+            if before and not math.isclose(before, self._last_middle_hz, rel_tol=_SAME_FREQUENCY):
+                warn(
+                    "the middle of frequencies_hz has moved since the last call, and the weights "
+                    "with it; for parts of one band, give its centre as centre_hz"
+                )
+        elif self._band_hz and high_hz >= MIN_FREQUENCY_HZ:  # lower ones are warned of already
+            start, stop = self._band_hz
+            far = low_hz > stop * _NEAR_BAND or high_hz < start / _NEAR_BAND
+            if far and start <= self.centre_hz <= stop:
+                warn(
+                    "frequencies_hz lie far outside the scenario's band, for whose centre the "
+                    "weights stay set; for another band, give its centre as centre_hz"
+                )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Stay in float32 inside a model that is cast to half precision, which holds no delay."""
+
+        def at_least_single(tensor: Tensor) -> Tensor:
+            cast = fn(tensor)
+            return tensor.to(cast.device, torch.float32) if is_half(cast) else cast
+
+        for child in self.children() if recurse else ():
+            child._apply(fn)
+        super()._apply(at_least_single, recurse=False)  # type: ignore[no-untyped-call]
+        return self
 
     @torch.no_grad()
     def project_(self) -> Self:

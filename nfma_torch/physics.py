@@ -1,7 +1,7 @@
 """The line-of-sight channel, analog weights and gain: the paper's eqs. (1) to (3).
 
 The array lies in the y-z plane. Batch dimensions (...) of positions and users broadcast.
-Results take the dtype and device of the positions.
+Results take the dtype and device of the positions, but are never coarser than float32.
 """
 
 import math
@@ -12,7 +12,9 @@ from torch import Tensor
 
 from nfma_core.errors import InputError, suggestion
 from nfma_core.scenario import LIGHT_SPEED, DistanceModel
+from nfma_torch.cautions import warn
 from nfma_torch.tensors import TensorLike, as_positions, as_real, as_users, check_batches
+from nfma_torch.units import check_delays, check_hertz
 
 RADIANS_PER_METRE_HZ = 2 * math.pi / LIGHT_SPEED
 
@@ -116,6 +118,7 @@ def path_differences(
             f"cable_delays_s has shape {tuple(delays.shape)} for {paths.shape[-1]} antennas; "
             "give one delay for each"
         )
+    check_delays(cable_delays_s)
     return paths + LIGHT_SPEED * delays
 
 
@@ -133,6 +136,7 @@ def channel(
     """
     paths = path_differences(positions, user, model=model, cable_delays_s=cable_delays_s)
     wavenumbers = RADIANS_PER_METRE_HZ * _as_frequencies(frequencies_hz, paths)
+    check_hertz(frequencies_hz, "frequencies_hz")
     return phasor(-wavenumbers[:, None] * paths[..., None, :])
 
 
@@ -146,7 +150,8 @@ def analog_weights(
 ) -> Tensor:
     """w = b(centre_hz), complex (..., M). The phase shifters apply its conjugate."""
     paths = path_differences(positions, user, model=model, cable_delays_s=cable_delays_s)
-    return phasor(-RADIANS_PER_METRE_HZ * centre_hz * paths)
+    check_hertz(centre_hz, "centre_hz")
+    return phasor(-RADIANS_PER_METRE_HZ * _widened(centre_hz) * paths)
 
 
 def gain(
@@ -162,12 +167,22 @@ def gain(
 
     positions (..., M, 2), user (..., 3), frequencies_hz (F,) -> (..., F).
     The weights are set for `centre_hz`, by default midway between the extreme frequencies.
+    So give it whenever `frequencies_hz` is only a part of the band.
     """
     paths = path_differences(positions, user, model=model, cable_delays_s=cable_delays_s)
     frequencies = _as_frequencies(frequencies_hz, paths)
     if centre_hz is None:
+        check_hertz(frequencies_hz, "frequencies_hz")
+        if frequencies.shape[0] == 1:
+            warn(
+                "with one frequency and no centre_hz the weights are set for that frequency, so "
+                "the gain is 1 for any layout; give the band's centre as centre_hz"
+            )
         centre_hz = (frequencies.min() + frequencies.max()).detach() / 2
-    return gain_of_paths(paths, RADIANS_PER_METRE_HZ * (frequencies - centre_hz))
+    elif isinstance(centre_hz, Tensor) or centre_hz != 0:  # 0 marks offsets from the carrier
+        check_hertz(frequencies_hz, "frequencies_hz")
+        check_hertz(centre_hz, "centre_hz")
+    return gain_of_paths(paths, RADIANS_PER_METRE_HZ * (frequencies - _widened(centre_hz)))
 
 
 def gain_of_paths(paths: Tensor, offsets: Tensor, phase_errors: Tensor | None = None) -> Tensor:
@@ -185,7 +200,11 @@ def phasor(phases: Tensor) -> Tensor:
 
 def _as_frequencies(frequencies_hz: TensorLike, like: Tensor) -> Tensor:
     frequencies = torch.atleast_1d(as_real(frequencies_hz, "frequencies_hz", like))
-    if frequencies.ndim != 1 or not len(frequencies):
+    if frequencies.ndim != 1 or frequencies.shape[0] == 0:
         raise InputError(f"frequencies_hz must have shape (F,); got {tuple(frequencies.shape)}")
     result: Tensor = frequencies
     return result
+
+
+def _widened(centre_hz: float | Tensor) -> float | Tensor:
+    return as_real(centre_hz, "centre_hz") if isinstance(centre_hz, Tensor) else centre_hz

@@ -78,7 +78,7 @@ class Problem:
         users, antennas = paths.shape[-2:]
         beams = phasor(self.carrier * paths if beam_phases is None else beam_phases) / antennas
         channels = phasor(-(self.carrier + offsets)[:, None] * paths[..., None, :])
-        fields = (channels.flatten(-3, -2) @ beams.mT).unflatten(-2, (users, -1))
+        fields = (channels.flatten(-3, -2) @ beams.mT).unflatten(-2, (users, len(offsets)))
         powers: Tensor = fields.real.square() + fields.imag.square()  # (..., user, offset, beam)
         own = powers.diagonal(dim1=-3, dim2=-1).mT
         leaked = (powers.sum(-1) - own).clamp_min(0)
@@ -93,7 +93,9 @@ class Problem:
         paths = self.paths(positions)
         symmetric = beam_phases is None and not self.is_rate
         offsets = self.upper_offsets if symmetric else self.offsets
-        parts = offsets.split(max(1, _PHASES_AT_ONCE // max(paths.numel(), 1)))
+        parts: tuple[Tensor, ...] = (offsets,)
+        if not torch.compiler.is_compiling():  # a traced batch has no size to divide by
+            parts = offsets.split(max(1, _PHASES_AT_ONCE // max(paths.numel(), 1)))
         if self.is_rate:
             sums = [self.rates(paths, part, beam_phases).sum(-1, keepdim=True) for part in parts]
             return torch.stack(sums).sum(0) / len(offsets)

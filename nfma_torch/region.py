@@ -19,13 +19,15 @@ FEASIBLE_M = 1e-9
 STRICTLY_FEASIBLE_M = 2e-10
 
 _ALL_BOX_PAIRS_UP_TO = 1024
+# Of the spacing. Rounding excuses no more than this, however large the boxes.
+_MOST_ROUNDING = 0.01
 
 
 class Region:
     """Where M antennas may stand.
 
     `boxes_m` is (M, 4): y_min, y_max, z_min, z_max. A rail is a box of no height. Methods take
-    layouts (..., M, 2) and follow their dtype and device.
+    layouts (..., M, 2) and follow their dtype and device; half precision becomes float32.
     """
 
     def __init__(self, boxes_m: TensorLike, min_spacing_m: float) -> None:
@@ -57,7 +59,8 @@ class Region:
 
     def bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The lower and upper corners, each (M, 2), in the dtype and on the device of `like`."""
-        boxes = self.boxes_m.to(like)
+        # A copy, since autograd cannot save a tensor that was made under inference mode.
+        boxes = self.boxes_m.to(as_real(like, "like"), copy=True)
         return boxes[:, ::2], boxes[:, 1::2]
 
     def violation(self, positions: TensorLike) -> Tensor:
@@ -69,10 +72,10 @@ class Region:
         return breach.nan_to_num(math.inf, math.inf)
 
     def contains(self, positions: TensorLike) -> Tensor:
-        """Whether each layout is feasible to 1e-9 m, or to the rounding of a coarser dtype."""
+        """Whether each layout is feasible to 1e-9 m, or to the rounding of float32."""
         breach = self.violation(positions)
         rounding = 4 * torch.finfo(breach.dtype).eps * float(self.boxes_m.abs().max())
-        return breach <= max(FEASIBLE_M, rounding)
+        return breach <= max(FEASIBLE_M, min(rounding, _MOST_ROUNDING * self.min_spacing_m))
 
     def project(self, positions: TensorLike) -> Tensor:
         """A feasible layout near each given one: clamped to the boxes, then pushed apart.

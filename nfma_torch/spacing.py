@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 _ALL_PAIRS_UP_TO = 32
+# A trace cannot hold a list of pairs whose length depends on the values, so it takes them all.
+_TRACED_PAIRS_UP_TO = 256
 # A pile of antennas would otherwise give a quadratic number of pairs.
 _MOST_NEIGHBOURS = 48
 _MOST_CELLS_ACROSS = 2**20
@@ -13,7 +15,7 @@ def close_pairs(positions: Tensor, radius: float) -> tuple[Tensor, Tensor]:
     """Pairs closer than `radius` in each layout (..., M, 2), as rows of `reshape(-1, 2)`."""
     count = positions.shape[-2]
     layouts = positions.detach().reshape(-1, count, 2)
-    if count <= _ALL_PAIRS_UP_TO and len(layouts) * count**2 < 2**22:
+    if not len(layouts) or (count <= _ALL_PAIRS_UP_TO and len(layouts) * count**2 < 2**22):
         near = torch.cdist(layouts, layouts, compute_mode="donot_use_mm_for_euclid_dist") < radius
         layout, first, second = near.triu_(1).nonzero(as_tuple=True)
         return layout * count + first, layout * count + second
@@ -56,6 +58,11 @@ def overlap(positions: Tensor, spacing: float) -> Tensor:
 
 def largest_shortfall(positions: Tensor, spacing: float) -> Tensor:
     """How far the closest pair is short of `spacing`, or 0: (..., M, 2) -> (...)."""
+    count = positions.shape[-2]
+    if torch.compiler.is_compiling() and 1 < count <= _TRACED_PAIRS_UP_TO:
+        first, second = torch.triu_indices(count, count, 1, device=positions.device)
+        gaps: Tensor = (positions[..., first, :] - positions[..., second, :]).norm(dim=-1)
+        return (spacing - gaps.amin(-1)).clamp_min(0)
     first, second = close_pairs(positions, spacing)
     worst = positions.new_zeros(positions.shape[:-2].numel())
     shortfalls = spacing - pair_gaps(positions, first, second)

@@ -14,7 +14,10 @@ TensorLike = Tensor | NDArray[Any] | Sequence[Any] | float
 
 
 def as_real(value: TensorLike, name: str, like: Tensor | None = None) -> Tensor:
-    """A real tensor in the dtype of `like`; without one, anything but a float tensor is float64."""
+    """A real tensor in the dtype of `like`.
+
+    Without one, half precision becomes float32, and anything but a float tensor float64.
+    """
     if not isinstance(value, Tensor):
         try:
             plain = np.array(value, dtype=np.float64)
@@ -26,6 +29,8 @@ def as_real(value: TensorLike, name: str, like: Tensor | None = None) -> Tensor:
     if value.is_complex():
         raise InputError(f"{name} must be real, not {value.dtype}")
     if like is None:
+        if is_half(value):
+            return value.float()
         return value if value.is_floating_point() else value.double()
     if value.device != like.device and value.ndim:
         raise InputError(
@@ -33,6 +38,23 @@ def as_real(value: TensorLike, name: str, like: Tensor | None = None) -> Tensor:
             "move one with .to()"
         )
     return value.to(like)
+
+
+def is_half(value: object) -> bool:
+    """Whether this is a tensor of two or three digits, too few for a phase or a spacing."""
+    return isinstance(value, Tensor) and value.is_floating_point() and value.dtype.itemsize < 4
+
+
+def extremes(value: TensorLike) -> tuple[float, float] | None:
+    """The lowest and highest number, or None where looking would break a trace or stall a GPU."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():  # type: ignore[attr-defined, no-untyped-call]
+        return None
+    if not isinstance(value, Tensor):
+        return float(np.min(value)), float(np.max(value))
+    try:
+        return (float(value.detach().min()), float(value.detach().max())) if value.is_cpu else None
+    except RuntimeError:  # under vmap, or empty
+        return None
 
 
 def as_positions(value: TensorLike, antennas: int | None = None, name: str = "positions") -> Tensor:
@@ -63,9 +85,11 @@ def as_users(value: TensorLike, like: Tensor | None = None) -> Tensor:
 
 def check_batches(**shapes: Sequence[int]) -> torch.Size:
     """The common batch shape of the named arguments."""
+    # NumPy would fix the size of a traced batch. torch's version loads SymPy, which is slow.
+    broadcast = torch.broadcast_shapes if torch.compiler.is_compiling() else np.broadcast_shapes
     try:
-        return torch.Size(np.broadcast_shapes(*map(tuple, shapes.values())))
-    except ValueError:
+        return torch.Size(broadcast(*map(tuple, shapes.values())))
+    except (ValueError, RuntimeError):
         sides = " and ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
         raise InputError(
             f"the batch shapes of {sides} do not broadcast; add axes of size 1 with [:, None]"

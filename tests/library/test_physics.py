@@ -5,6 +5,8 @@ import torch
 import nfma_torch as nt
 from solver_support import C, distances, scenario_of, square, worst_gain
 
+pytestmark = pytest.mark.filterwarnings("error::nfma_torch.NfmaWarning")
+
 MODELS = ["exact", "fresnel", "far-field"]
 POSITIONS = np.random.default_rng(0).uniform(-0.25, 0.25, (9, 2))
 BAND = np.linspace(58.92e9, 61.08e9, 21)
@@ -67,6 +69,7 @@ def test_physics_stays_on_the_device():
         (lambda: nt.evaluate(nt.Scenario.published(), POSITIONS), "9 antennas"),
         (lambda: nt.evaluate("scenario.toml", POSITIONS), "Scenario.load"),
         (lambda: nt.MovableArray(POSITIONS).project_(), "no region"),
+        (lambda: nt.MovableArray(POSITIONS, centre_hz=np.nan), "centre_hz must be finite"),
     ],
 )
 def test_misuse_is_named(call, message):
@@ -112,6 +115,43 @@ def test_module_trains_with_a_torch_optimiser_and_round_trips():
     gains = copy.to(torch.float32)(user, BAND)
     assert gains.dtype == torch.float32
     torch.testing.assert_close(gains, array(user, BAND).float())
+
+
+def test_an_array_keeps_its_centre_on_any_part_of_the_band():
+    paths = distances(USER.numpy(), POSITIONS)
+    expected = abs(np.exp(2j * np.pi / C * np.outer(BAND - 60e9, paths)).mean(1))
+    for array in (
+        nt.MovableArray.from_scenario(scenario_of(square(9)), POSITIONS),
+        nt.MovableArray(POSITIONS, centre_hz=60e9),
+    ):
+        for part in ([20], [0, 3, 4], slice(None)):
+            np.testing.assert_allclose(array(USER, BAND[part]).detach(), expected[part])
+        assert array(USER, 28e9, centre_hz=28e9).item() == pytest.approx(1)
+    np.testing.assert_allclose(nt.gain(POSITIONS, USER, (BAND - 60e9)[10], centre_hz=0), 1)
+
+
+def published_array():
+    return nt.MovableArray.from_scenario(nt.Scenario.published())
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: published_array()(USER, BAND / 1e9), "frequencies_hz .* GHz"),
+        (lambda: nt.gain(POSITIONS, USER, torch.tensor(BAND / 1e6)), "frequencies_hz .* MHz"),
+        (lambda: nt.gain(POSITIONS, USER, BAND, centre_hz=60), "centre_hz .* GHz"),
+        (lambda: nt.channel(POSITIONS, USER, [59, 61]), "frequencies_hz .* GHz"),
+        (lambda: nt.analog_weights(POSITIONS, USER, 60), "centre_hz .* GHz"),
+        (lambda: nt.gain(POSITIONS, USER, BAND, cable_delays_s=np.arange(9)), "if you meant ns"),
+        (lambda: nt.gain(POSITIONS, USER, BAND[-1]), "1 for any layout"),
+        (lambda: published_array()(USER, BAND / 2), "outside the scenario's band"),
+        (lambda: list(map(nt.MovableArray(POSITIONS), [USER] * 2, [BAND, BAND[:5]])), "has moved"),
+    ],
+)
+def test_a_slip_that_would_give_a_plausible_gain_is_named_once(call, message):
+    with pytest.warns(nt.NfmaWarning, match=message) as caught:
+        call()
+    assert [warning.filename for warning in caught] == [__file__]
 
 
 def test_position_error_costs_what_the_carrier_phase_predicts():

@@ -1,0 +1,38 @@
+"""Notice frequencies and delays in the wrong unit, or in a dtype that cannot hold them.
+
+A scenario refuses such values. The physics functions take any number, so they only warn.
+"""
+
+import torch
+from torch import Tensor
+
+from nfma_core.errors import InputError
+from nfma_core.scenario import MAX_DELAY_S, MIN_FREQUENCY_HZ
+from nfma_torch.cautions import warn
+from nfma_torch.tensors import TensorLike, extremes, is_half
+
+
+def check_hertz(value: TensorLike, name: str) -> None:
+    if isinstance(value, Tensor) and value.dtype == torch.float16:
+        ends = extremes(value)
+        if ends is None or ends[1] == torch.inf:
+            raise InputError(
+                f"{name} is float16, which ends at 65,504 Hz; keep it in float32 or float64"
+            )
+    _check_digits(value, name)
+    if (ends := extremes(value)) and 0 < ends[1] < MIN_FREQUENCY_HZ:
+        warn(f"{name} is below 1 MHz; if you meant GHz, multiply by 1e9, or by 1e6 for MHz")
+
+
+def check_delays(value: TensorLike) -> None:
+    _check_digits(value, "cable_delays_s")
+    if (ends := extremes(value)) and max(-ends[0], ends[1]) > MAX_DELAY_S:
+        warn("cable_delays_s stands for kilometres of cable; if you meant ns, multiply by 1e-9")
+
+
+def _check_digits(value: TensorLike, name: str) -> None:
+    if is_half(value):
+        warn(
+            f"{name} is in half precision, whose rounding can turn phases by tens of degrees; "
+            "keep it in float32 or float64"
+        )
