@@ -1,15 +1,18 @@
 """Differentiable projections on the feasible set, with the spacing linearised as in eq. (8)."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from nfma_core.errors import InputError, NfmaError, suggestion
+from nfma_torch.curvature import Margins, with_higher_derivatives
 from nfma_torch.halfplanes import HalfPlanes, nearest_point, room_to_move
 from nfma_torch.region import STRICTLY_FEASIBLE_M, Region, colliding_pairs, diagonal
-from nfma_torch.tensors import TensorLike, as_positions, as_real, check_batches
+from nfma_torch.tensors import TensorLike, as_positions, as_real, check_batches, is_half
+from nfma_torch.tracing import Layer, exportable, untraced
 
 Backend = Literal["cvxpylayers", "exact"]
 _Program = tuple[Any, list[Any], Any]  # a cvxpy problem, its parameters and its variable
@@ -25,6 +28,8 @@ _ACCURATE = {
 }
 # Dense differentiation is exact but cubic in the number of constraints.
 _DENSE_UP_TO = 300
+# In spacings: fine enough to keep the target's shape, and coarse enough to change seldom.
+_DIRECTION_GRID = 1 / 8
 
 
 class ProjectionError(NfmaError):
@@ -52,18 +57,39 @@ class AntennaProjection(nn.Module):
 
     def forward(self, point: TensorLike, positions: TensorLike, index: int) -> Tensor:
         """Project `point` (..., 2) for antenna `index` of feasible `positions` (..., M, 2)."""
+        rounding = 0.0
+        if isinstance(positions, Tensor) and is_half(positions):
+            rounding = torch.finfo(positions.dtype).eps
         positions = as_positions(positions, self.region.antennas)
         point = as_real(point, "point", positions)
-        if point.shape[-1:] != (2,) or not point.isfinite().all():
+        if point.shape[-1:] != (2,):
             raise InputError("point must be finite and have shape (..., 2), as [y, z]")
         if not -self.region.antennas <= index < self.region.antennas:
             raise InputError(f"index {index} is not one of {self.region.antennas} antennas")
-        if not self.region.contains(positions).all():
-            raise InputError("positions must be feasible; pass them through Region.project first")
         batch = check_batches(point=point.shape[:-1], positions=positions.shape[:-2])
-        layouts = positions.double().expand(*batch, -1, -1)
-        room = room_to_move(self.region, layouts, index % self.region.antennas)
-        return self._onto(room, point.double().expand(*batch, 2)).to(positions.dtype)
+        layer = partial(self._project, index % self.region.antennas, rounding)
+        inputs = point.expand(*batch, 2), positions.expand(*batch, *positions.shape[-2:])
+        if not torch.compiler.is_compiling():
+            return layer(*inputs)
+        backend = "exact" if self._solver is None else "cvxpylayers"
+        options = {"backend": backend, "index": index % self.region.antennas, "rounding": rounding}
+        return untraced(layer, inputs, (*batch, 2), _antenna_projection, self.region, **options)
+
+    def _project(self, index: int, rounding: float, point: Tensor, positions: Tensor) -> Tensor:
+        """`rounding` is the relative error that the positions may have from half precision."""
+        if not point.isfinite().all():
+            raise InputError("point must be finite and have shape (..., 2), as [y, z]")
+        layouts, region = positions.double(), self.region
+        if not region.contains(positions).all():
+            excused = min(
+                2 * rounding * float(region.boxes_m.abs().max()), region.min_spacing_m / 2
+            )
+            if (region.violation(layouts) > excused).any():
+                raise InputError(
+                    "positions must be feasible; pass them through Region.project first"
+                )
+            layouts = layouts + (region.project(layouts) - layouts).detach()
+        return self._onto(room_to_move(region, layouts, index), point.double()).to(positions.dtype)
 
     def _onto(self, room: HalfPlanes, point: Tensor) -> Tensor:
         if self._solver is None:
@@ -75,7 +101,8 @@ class AntennaProjection(nn.Module):
         # The answer is no farther than the antenna's own place, so in that unit the step is at
         # most 1 and farther half-planes cannot matter: the solver sees a well-scaled problem.
         unit = (point - room.origin)[outside].detach().norm(dim=-1, keepdim=True)
-        step = self._solver(room.normals[outside], (clearance[outside] / unit).clamp_max(2))
+        data = room.normals[outside], (clearance[outside] / unit).clamp_max(2)
+        step = self._solver(_antenna_margins, *data)
         moved = point.masked_scatter(outside[..., None], point[outside] + unit * step)
         if not (room.clearance(moved) >= -STRICTLY_FEASIBLE_M).all():
             raise ProjectionError("Clarabel did not solve the projection (P6)")
@@ -87,7 +114,7 @@ class LayoutProjection(nn.Module):
 
     It minimises |x - target|^2 inside the boxes, with n . (x_m - x_s) >= spacing for each pair
     that could collide, n being the pair's direction in the target. A feasible target is
-    returned as it is.
+    returned as it is. Derivatives of any order are exact.
     """
 
     def __init__(self, region: Region) -> None:
@@ -105,13 +132,18 @@ class LayoutProjection(nn.Module):
     def forward(self, target: TensorLike) -> Tensor:
         """(..., M, 2) -> (..., M, 2)."""
         target = as_positions(target, self.region.antennas, "target")
+        if torch.compiler.is_compiling():
+            return untraced(self._project, [target], target.shape, _layout_projection, self.region)
+        return self._project(target)
+
+    def _project(self, target: Tensor) -> Tensor:
         if not target.isfinite().all():
             raise InputError("target holds NaN or infinity, so it cannot be projected")
         if self._solver is None:
             return target.clamp(*self.region.bounds(target))
         layouts = goals = target.double().reshape(-1, self.region.antennas, 2)
         # The target's own directions may admit no layout; those of a feasible one always do.
-        for directions_of in (torch.clone, self.region.project, None):
+        for directions_of in (torch.clone, self._feasible_near, None):
             wrong = self.region.violation(layouts.detach()) > STRICTLY_FEASIBLE_M
             if not wrong.any():
                 break
@@ -120,6 +152,19 @@ class LayoutProjection(nn.Module):
             solved = self._solve(self._solver, goals[wrong], directions_of)
             layouts = layouts.index_put((wrong,), solved)
         return layouts.reshape(target.shape).to(target.dtype)
+
+    def _feasible_near(self, goals: Tensor) -> Tensor:
+        """Autograd takes this for a constant. Rounding the goals makes it one, between jumps."""
+        step = _DIRECTION_GRID * self.region.min_spacing_m
+        return self.region.project((goals.detach() / step).round() * step)
+
+    def _margins(
+        self, steps: Tensor, normals: Tensor, clearance: Tensor, lower: Tensor, upper: Tensor
+    ) -> Tensor:
+        """The constraints of `_layout_program`, for steps (N, M, 2)."""
+        parting = (normals * (steps[:, self._first] - steps[:, self._second])).sum(-1)
+        walls = [(steps - lower).flatten(1), (upper - steps).flatten(1)]
+        return torch.cat([parting + clearance, *walls], 1)
 
     def _solve(self, solver: "_ConvexLayer", goals: Tensor, directions_of: Any) -> Tensor:
         reference = directions_of(goals)
@@ -133,18 +178,29 @@ class LayoutProjection(nn.Module):
         if goals.requires_grad:
             # Differentiating an empty set gives NaN, so find the failures first and skip them.
             with torch.no_grad():
-                trial = goals + unit * solver(*data)
+                trial = goals + unit * solver(self._margins, *data)
             solved = self.region.violation(trial) <= STRICTLY_FEASIBLE_M
             if not solved.any():
                 return goals
-            steps = solver(*(part[solved] for part in data))
+            steps = solver(self._margins, *(part[solved] for part in data))
             return goals.index_put((solved,), goals[solved] + unit * steps)
-        return goals + unit * solver(*data)
+        return goals + unit * solver(self._margins, *data)
+
+
+@exportable
+def _antenna_projection(region: Region, backend: Backend, index: int, rounding: float) -> Layer:
+    return partial(AntennaProjection(region, backend=backend)._project, index, rounding)
+
+
+@exportable
+def _layout_projection(region: Region) -> Layer:
+    return LayoutProjection(region)
 
 
 class _ConvexLayer:
     """A cvxpylayers layer held outside the module tree, so that `.to()` leaves it in float64."""
 
+    @torch.inference_mode(False)
     def __init__(self, build: Callable[..., _Program], *arguments: Any) -> None:
         from cvxpylayers.torch import CvxpyLayer
 
@@ -158,12 +214,18 @@ class _ConvexLayer:
         # A copy is built anew, since a cvxpylayers layer can be neither copied nor pickled.
         return _ConvexLayer, self._recipe
 
-    def __call__(self, *data: Tensor) -> Tensor:
+    def __call__(self, margins: Margins, *data: Tensor) -> Tensor:
         # diffcp passes `mode` on to Clarabel, which rejects it, when no gradient is needed.
         needs_gradient = torch.is_grad_enabled() and any(part.requires_grad for part in data)
         options = {"mode": self._mode} if needs_gradient else {}
         solution: Tensor = self._layer(*(part.cpu() for part in data), solver_args=options)[0]
-        return solution.to(data[0].device)
+        solution = solution.to(data[0].device)
+        return with_higher_derivatives(solution, margins, *data) if needs_gradient else solution
+
+
+def _antenna_margins(steps: Tensor, normals: Tensor, clearance: Tensor) -> Tensor:
+    """The constraints of `_antenna_program`, for steps (N, 2)."""
+    return steps @ normals.mT + clearance
 
 
 def _antenna_program(half_planes: int) -> _Program:

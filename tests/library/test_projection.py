@@ -90,6 +90,50 @@ def test_layout_projection_passes_gradcheck():
     assert torch.autograd.gradcheck(project, target, eps=1e-4, atol=3e-4)
 
 
+def test_the_gradient_is_true_where_the_targets_own_directions_admit_no_layout():
+    # As the target stands, the pair would have to part along z, where there is no room.
+    region = nt.Region([[-0.012, 0.012, -0.003, 0.003]] * 2, 0.02)
+    target = torch.tensor([[0.0004, -0.004], [0.0031, 0.0049]], dtype=torch.float64)
+    project = nt.LayoutProjection(region)
+    assert torch.autograd.gradcheck(project, target.requires_grad_(), eps=1e-5, atol=3e-3)
+
+
+def test_second_derivatives_of_parting_two_antennas_equal_the_closed_form():
+    def by_hand(target):
+        direction = torch.nn.functional.normalize(target[1] - target[0], dim=0)
+        return target.mean(0) + 0.05 * torch.stack([-direction, direction])
+
+    target = torch.tensor([[0.01, 0.0], [0.03, 0.04]], dtype=torch.float64)
+    found, expected = (
+        torch.autograd.functional.hessian(lambda t, f=f: f(t).sin().prod(1).sum(), target)
+        for f in (nt.LayoutProjection(nt.Region.square(2, 1, 0.1)), by_hand)
+    )
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["square", "close rails", *BACKENDS])
+def test_second_derivatives_equal_differences_of_the_gradient(name):
+    region = region_of("square" if name in BACKENDS else name)
+    shape = (3, 2, region.antennas, 2)
+    given, mix, move = torch.tensor(np.random.default_rng(1).normal(0, 1, shape))
+    if name in BACKENDS:
+        given, step = region.sample(2) * 0.999, nt.AntennaProjection(region, backend=name)
+
+        def project(at):
+            return step(at[:, 1] * 1.02, at, 0)[:, None]
+    else:
+        given, project = given * 0.03, nt.LayoutProjection(region)
+
+    def slope(at, **options):
+        return torch.autograd.grad((project(at) * mix).sum(), at, **options)[0]
+
+    (found,) = torch.autograd.grad(
+        (slope(given.requires_grad_(), create_graph=True) * move).sum(), given
+    )
+    expected = (slope(given + 1e-5 * move) - slope(given - 1e-5 * move)) / 2e-5
+    assert (found - expected).norm() < 0.01 * expected.norm()
+
+
 def test_projections_can_be_copied_and_used_for_inference():
     region = region_of("square")
     pile, project = torch.zeros(6, 2), nt.LayoutProjection(region)

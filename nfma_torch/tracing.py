@@ -1,0 +1,83 @@
+"""Let torch.compile and torch.export pass over layers whose steps depend on their input's values.
+
+torch.compile gets a graph break. torch.export gets one opaque operator, which carries a
+description of the layer as text, so a saved program runs wherever nfma_torch is imported.
+"""
+
+import json
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nfma_torch.region import Region
+
+Layer = Callable[..., Tensor]
+Builder = Callable[..., Layer]  # from a region and plain options
+
+_BUILDERS: dict[str, Builder] = {}
+
+
+def exportable(build: Builder) -> Builder:
+    """Register how a layer is made again. Saved programs hold the builder's name and options."""
+    _BUILDERS[build.__name__] = build
+    return build
+
+
+def untraced(
+    layer: Layer,
+    inputs: Sequence[Tensor],
+    shape: Sequence[int],
+    build: Builder,
+    region: Region,
+    **options: object,
+) -> Tensor:
+    """`layer(*inputs)`, of this `shape`, while tracing. `build(region, **options)` is its equal."""
+    if torch.compiler.is_dynamo_compiling():
+        result: Tensor = torch.compiler.disable(layer)(*inputs)
+        return result
+    recipe = json.dumps([build.__name__, region.min_spacing_m, options])
+    result = _opaque(list(inputs), inputs[0].new_empty(shape), region.boxes_m, recipe)
+    return result
+
+
+def _built(boxes: Tensor, recipe: str) -> Layer:
+    return _built_once(tuple(map(tuple, boxes.tolist())), recipe)
+
+
+@lru_cache(maxsize=16)
+def _built_once(boxes: tuple[tuple[float, ...], ...], recipe: str) -> Layer:
+    name, spacing, options = json.loads(recipe)
+    return _BUILDERS[name](Region(boxes, spacing), **options)
+
+
+@torch.library.custom_op("nfma_torch::layer", mutates_args=())
+def _opaque(inputs: list[Tensor], like: Tensor, boxes: Tensor, recipe: str) -> Tensor:
+    return torch.empty_like(like).copy_(_built(boxes, recipe)(*(part.detach() for part in inputs)))
+
+
+@_opaque.register_fake
+def _shape_only(inputs: list[Tensor], like: Tensor, boxes: Tensor, recipe: str) -> Tensor:
+    return torch.empty_like(like)
+
+
+def _remember(ctx: Any, inputs: tuple[list[Tensor], Tensor, Tensor, str], output: Tensor) -> None:
+    tensors, _, ctx.boxes, ctx.recipe = inputs
+    ctx.save_for_backward(*tensors)
+
+
+def _backward(ctx: Any, upstream: Tensor) -> tuple[list[Tensor | None], None, None, None]:
+    """Run the layer again, this time under autograd."""
+    keep_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        inputs = [part.clone().requires_grad_() for part in ctx.saved_tensors]
+        output = _built(ctx.boxes, ctx.recipe)(*inputs)
+    slopes = torch.autograd.grad(
+        output, inputs, upstream, create_graph=keep_graph, allow_unused=True
+    )
+    return list(slopes), None, None, None
+
+
+_opaque.register_autograd(_backward, setup_context=_remember)
