@@ -1,5 +1,6 @@
 """Commands that work on a scenario alone: optimize and evaluate."""
 
+import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -16,6 +17,7 @@ from nfma_cli.common import (
     print_json,
     print_rows,
     progress_bar,
+    warn,
 )
 from nfma_cli.rig_options import load_rig
 from nfma_core.errors import InputError, NfmaError, naming
@@ -79,7 +81,9 @@ def optimize(
 
     import nfma_torch
 
-    with progress_bar(method) as progress, naming(scenario_file):
+    # The result carries the warnings, which are printed below without Python's source lines.
+    quiet = warnings.catch_warnings(action="ignore", category=nfma_torch.NfmaWarning)
+    with quiet, progress_bar(method) as progress, naming(scenario_file):
         result = nfma_torch.optimize(
             scenario,
             method,
@@ -90,9 +94,11 @@ def optimize(
             travel_tolerance=travel_tolerance,
             progress=progress,
         )
+    for message in result.warnings:
+        warn(message)
     if output:
         result.save(output)
-    names = ("objective", "upper_bound", "method", "solve_seconds", "stop_reason")
+    names = ("objective", "upper_bound", "method", "solve_seconds", "stop_reason", "warnings")
     figures = {name: getattr(result, name) for name in names}
     figures |= _with_errors(
         result.scenario, result.positions_m, position_error_mm, phase_bits, seed
@@ -124,7 +130,8 @@ def evaluate(
     from nfma_core.layout import Layout
     from nfma_core.scenario import Scenario
 
-    scenario, positions = Scenario.load(scenario_file), Layout.load(layout_file).positions_m
+    scenario, layout = Scenario.load(scenario_file), Layout.load(layout_file)
+    positions = layout.positions_m
     if len(positions) != scenario.array.count:
         raise InputError(
             f"{layout_file}: positions_m has {len(positions)} antennas but {scenario_file} has "
@@ -142,6 +149,13 @@ def evaluate(
             "violation_m": float(region.violation(positions)),
         }
     figures |= _with_errors(scenario, positions, position_error_mm, phase_bits, seed)
+    figures["warnings"] = []
+    if layout.objective_kind == "custom":
+        figures["warnings"].append(
+            f"{layout_file} was made for a custom objective; "
+            f"this is its {scenario.objective.kind}, not the objective that the file holds"
+        )
+        warn(figures["warnings"][0])
     if as_json:
         print_json(figures)
     else:

@@ -24,11 +24,13 @@ class Layout(Document):
         tuple[tuple[Metres, Metres], ...], Field(min_length=1, max_length=MAX_ANTENNAS), FROM_ARRAY
     ]
     objective: Number | None = None
+    objective_kind: str | None = None  # the scenario's, or "custom" for the caller's own function
     upper_bound: Number | None = None
     method: str | None = None
     seed: Count | None = None
     solve_seconds: Number | None = None
     stop_reason: str | None = None
+    solver_warnings: tuple[str, ...] | None = None
     # One row for each user's beam: the phase to add to each antenna's signal.
     phase_shifts_deg: Annotated[tuple[tuple[Number, ...], ...], FROM_ARRAY] | None = None
     scenario: Scenario | None = None

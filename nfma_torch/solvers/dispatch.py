@@ -78,8 +78,14 @@ def optimize(
             layout = to_whole_steps(run.problem.region, layout, rig)
         if run.problem.region.contains(layout):
             value = float(run.goal.value(layout).detach())
-            final = run.result(layout, [value], result.stop_reason)
-            return replace(final, history=result.history)
+            return replace(
+                result,
+                positions_m=layout,
+                objective=value,
+                upper_bound=run.bound(value),
+                solve_seconds=run.seconds,
+                scenario=scenario,
+            )
     raise InputError(
         "found no layout in whole motor steps that keeps the spacing; "
         "use fewer antennas or a smaller spacing"

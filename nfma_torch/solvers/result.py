@@ -14,6 +14,7 @@ from nfma_core.layout import Layout
 from nfma_core.scenario import Scenario
 from nfma_core.text import FilePath
 from nfma_torch.bounds import bound_of
+from nfma_torch.cautions import warn
 from nfma_torch.problem import Problem, phase_shifts_deg
 from nfma_torch.region import FEASIBLE_M, scatter
 from nfma_torch.solvers.custom import CustomGoal, CustomObjective
@@ -37,12 +38,19 @@ class Result:
     method: str
     seed: int
     scenario: Scenario = field(repr=False)
+    warnings: tuple[str, ...] = ()  # why the layout may be far from the best
+
+    @property
+    def objective_kind(self) -> str:
+        """What `objective` measures: the scenario's kind, or `custom`."""
+        return "custom" if self.upper_bound is None else self.scenario.objective.kind
 
     def to_layout(self) -> Layout:
         """The positions with their phase shifts, figures and scenario."""
         shared = {name: getattr(self, name) for name in Layout.model_fields if hasattr(self, name)}
         phases = phase_shifts_deg(self.scenario, self.positions_m)
-        return Layout.from_dict({**shared, "phase_shifts_deg": phases})
+        more = {"phase_shifts_deg": phases, "solver_warnings": self.warnings or None}
+        return Layout.from_dict(shared | more)
 
     def save(self, path: FilePath) -> None:
         """Write a JSON layout, or a table if the name ends in `.csv`."""
@@ -66,6 +74,7 @@ class Run:
         self.problem = Problem(scenario)
         self.report: Progress = progress or (lambda fraction: None)
         self.is_custom = objective is not None
+        self.warnings: list[str] = []
         self._bound: float | None = None
         self.goal: Goal = ScenarioGoal(self.problem)
         if objective is not None:
@@ -113,6 +122,10 @@ class Run:
         if self.problem.region.violation(positions) > FEASIBLE_M:
             raise NfmaError(f"{self.method} ended on an infeasible layout; please report this")
         self.report(1.0)
+        if isinstance(self.goal, CustomGoal):
+            self.warnings += self.goal.doubts(history[-1])
+        for message in self.warnings:
+            warn(message)
         return Result(
             positions_m=positions,
             objective=history[-1],
@@ -123,6 +136,7 @@ class Run:
             method=self.method,
             seed=self.seed,
             scenario=self.problem.scenario,
+            warnings=tuple(self.warnings),
         )
 
 

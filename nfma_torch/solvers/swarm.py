@@ -19,6 +19,7 @@ _TOP_SPEED = 0.15
 _SURVIVORS = 0.1
 
 
+@torch.inference_mode(False)
 def pso(
     scenario: Scenario,
     *,
@@ -34,6 +35,7 @@ def pso(
     return _fly(run, start, particles, particles, iterations)
 
 
+@torch.inference_mode(False)
 def dnppso(
     scenario: Scenario,
     *,
