@@ -5,6 +5,7 @@ Everything is batched over users and differentiable; only discrete choices carry
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,18 +22,51 @@ from nfma_torch.tensors import pick
 _ROOMY_PITCH = 1.5
 _TRIAL_RADII = 48
 _SITES_AT_ONCE = 2_000_000
+# The closed form makes the paths as equal as it can. Down to this gain a search finds at most
+# about 1% more. Below it, clumps a turn of phase apart can be far better.
+TRUSTED_GAIN = 0.95
+# Where an arc starts jumps with the heading. This keeps the jumps off the axes and diagonals,
+# where users are often put.
+_OFF_AXIS_RAD = 0.1
+# Mirror images have equal variances. Left to rounding, the layout would flicker between them.
+_TIE = 1 + 1e-6
 
 
-def arc_layouts(region: Region, wavefront: Wavefront) -> Tensor:
-    """Feasible layouts for float64 users (..., 3) -> (..., M, 2)."""
+class Arcs(NamedTuple):
+    """The closed form for U users."""
+
+    layouts: Tensor  # (U, M, 2), feasible
+    equal: Tensor  # (U,): all paths are known to be equal
+    pinned: Tensor  # (U,): the sites are fixed in the box, so they do not follow the user
+    creased: Tensor  # (U,): two mirror images meet at this user, so there is no derivative
+
+
+def may_be_beaten(arcs: Arcs, wavefront: Wavefront, edge: float) -> Tensor:
+    """Which layouts (U,) are not proven to keep `TRUSTED_GAIN` up to the offset `edge`, in rad/m.
+
+    Since cos x >= 1 - x^2 / 2, the gain is at least 1 - F^2 var(paths) / 2.
+    """
+    rest = ~arcs.equal
+    if not rest.any():
+        return rest
+    users = wavefront.users.detach().reshape(-1, 3)[rest]
+    paths = Wavefront(users, wavefront.model).paths(arcs.layouts.detach()[rest])
+    loss = edge**2 * paths.var(-1, correction=0) / 2
+    return rest.masked_scatter(rest, loss > 1 - TRUSTED_GAIN)
+
+
+def arc_layouts(region: Region, wavefront: Wavefront) -> Arcs:
+    """For float64 users (..., 3), whose batch is flattened."""
     box, count = hull(region), region.antennas
     circles = Circles.of(wavefront, box)
     users = wavefront.users.reshape(-1, 3)
     lower, upper = region.bounds(users)
     # The margin covers the rounding of very large circles.
     spacing = region.min_spacing_m + 1e-9 * outer_radius(box)
+    equal = users.new_ones(len(users), dtype=torch.bool)
+    pinned = ~equal
     if count == 1:
-        return ((lower + upper) / 2 + 0 * wavefront.direction).clone()
+        return Arcs((lower + upper) / 2 + 0 * users[:, None, 1:], equal, pinned, pinned)
 
     # The circle through the middle moves smoothly with the user, so it is the first choice.
     ring = _ROOMY_PITCH * spacing / (2 * math.sin(math.pi / count))
@@ -44,7 +78,10 @@ def arc_layouts(region: Region, wavefront: Wavefront) -> Tensor:
         if not other_fits.all():
             crowded = users[~fits][~other_fits].split(max(1, _SITES_AT_ONCE // (16 * count)))
             parts = [_several_arcs(region, Wavefront(u, wavefront.model), spacing) for u in crowded]
-            other = other.index_put((~other_fits,), torch.cat(parts))
+            several, on_rows = (torch.cat(part) for part in zip(*parts, strict=True))
+            other = other.index_put((~other_fits,), several)
+            equal = fits.masked_scatter(~fits, other_fits)
+            pinned = pinned.masked_scatter(~equal, on_rows)
         layouts = layouts.index_put((~fits,), other)
     layouts = layouts.clamp(lower, upper)
 
@@ -54,15 +91,15 @@ def arc_layouts(region: Region, wavefront: Wavefront) -> Tensor:
         slid = slide_to_path(flat, layouts, common, lower, upper)
         feasible = region.violation(slid.detach()) <= STRICTLY_FEASIBLE_M
         layouts = torch.where(feasible[:, None, None], slid, layouts)
-    return layouts.reshape(*wavefront.users.shape[:-1], count, 2)
+        equal, pinned = torch.zeros_like(equal), pinned & ~feasible
+    return Arcs(layouts, equal, pinned, ~fits & circles.on_mirror_line)
 
 
 def _one_arc(circles: Circles, radius: Tensor, count: int, spacing: float) -> tuple[Tensor, Tensor]:
     """Antennas evenly along the parts of one circle (U, 1) inside the box, and whether they fit."""
     first, length = (part[:, 0] for part in circles.arcs(radius))
     # Start in the quadrant that faces away from the box, so that no arc is cut in two.
-    towards = circles.to_centre.detach()
-    facing = (torch.atan2(towards[:, 1:], towards[:, :1]) // (math.pi / 2)).long()
+    facing = ((circles.heading.detach() + _OFF_AXIS_RAD) // (math.pi / 2)).long()
     quadrants = facing + 2 + torch.arange(4, device=facing.device)
     first = first.gather(1, quadrants % 4) + quadrants.to(first.dtype) * (math.pi / 2)
     length = length.gather(1, quadrants % 4)
@@ -91,35 +128,41 @@ def _roomiest_radius(circles: Circles) -> Tensor:
     walls = circles.walls
     corners = torch.stack([walls, walls.roll(1, -1)], -1).norm(dim=-1)
     radii = torch.cat([circles.radii(_TRIAL_RADII), corners, walls.abs()], -1).clamp_min(1e-12)
-    return radii.gather(1, _arc_length(circles, radii).argmax(1, keepdim=True))
+    lengths = _arc_length(circles, radii)
+    longest = lengths * _TIE >= lengths.amax(1, keepdim=True)
+    return radii.gather(1, longest.byte().argmax(1, keepdim=True))
 
 
 def _arc_length(circles: Circles, radii: Tensor) -> Tensor:
     return circles.arcs(radii)[1].sum(-1) * radii.clamp_min(0)
 
 
-def _several_arcs(region: Region, wavefront: Wavefront, spacing: float) -> Tensor:
-    """For more antennas than one arc holds: the M sites of most equal path on a few lattices."""
+def _several_arcs(region: Region, wavefront: Wavefront, spacing: float) -> tuple[Tensor, Tensor]:
+    """For more antennas than one arc holds: the M sites of most equal path on a few lattices.
+
+    Also tells which users got sites that are fixed in the box.
+    """
     count = region.antennas
     best = region.grid().to(wavefront.users).expand(len(wavefront.users), -1, -1)
     least = wavefront.paths(best).var(-1, correction=0).detach()
     lower, upper = (corner[0] for corner in region.bounds(best))
-    for sites in _lattices(region, Circles.of(wavefront, hull(region)), spacing):
+    pinned = torch.ones_like(least, dtype=torch.bool)
+    for sites, fixed in _lattices(region, Circles.of(wavefront, hull(region)), spacing):
         with torch.no_grad():
             inside = ((sites >= lower) & (sites <= upper)).all(-1)
             # A slight tilt, or rounding would pick the sites of a part-filled arc at random.
-            tilt = torch.arange(sites.shape[1], device=sites.device) * (1e-8 * spacing)
+            tilt = torch.arange(sites.shape[1], device=sites.device).to(sites) * (1e-8 * spacing)
             chosen, variance = _most_equal(wavefront.paths(sites) + tilt, inside, count)
         layout = pick(sites.expand(len(best), -1, -1), chosen.sort().values)
-        best = torch.where((variance < least)[:, None, None], layout, best)
-        least = torch.minimum(variance, least)
-    return best
+        better = variance * _TIE < least
+        best = torch.where(better[:, None, None], layout, best)
+        pinned, least = pinned.masked_fill(better, fixed), variance.where(better, least)
+    return best, pinned
 
 
-def _lattices(region: Region, circles: Circles, spacing: float) -> Iterator[Tensor]:
-    """Sets of sites (U, N, 2), N >= M, in which any two keep the spacing."""
-    count, box = region.antennas, circles.box
-    most_sites = 32 * count + 20_000
+def _lattices(region: Region, circles: Circles, spacing: float) -> Iterator[tuple[Tensor, bool]]:
+    """Sets of N >= M sites (U, N, 2) that keep the spacing, and whether they ignore the user."""
+    count, most_sites = region.antennas, _most_sites(region)
     radius, length = _thinnest_band(circles, count, spacing)
     arcs = (count * spacing / length).ceil()
     # A wider pitch lets staggered arcs close up; these pitches fill a whole number of arcs.
@@ -127,13 +170,24 @@ def _lattices(region: Region, circles: Circles, spacing: float) -> Iterator[Tens
         pitch = torch.full_like(radius, spacing) if rows is None else rows * length / count
         sites = _staggered_arcs(circles, radius, length, pitch, count, spacing, most_sites)
         if sites is not None and sites.shape[1] >= count:
-            yield sites
+            yield sites, False
     # Straight rows pack better than arcs where the band is thick beside its radius.
+    sites = dense_sites(region).to(circles.foot)
+    if len(sites) >= count:
+        yield sites[None], True
+
+
+def dense_sites(region: Region) -> Tensor:
+    """A lattice (N, 2) over the shared box that keeps the spacing, as full as memory allows."""
+    box, most_sites = hull(region), _most_sites(region)
     width, height = box[1] - box[0], box[3] - box[2]
     pitch_m = max(region.min_spacing_m, math.sqrt(width * height / most_sites))
-    sites = densest(box, max(pitch_m, max(width, height) / most_sites)).to(circles.foot)
-    if len(sites) >= count:
-        yield sites.clamp(*(corner[0] for corner in region.bounds(sites)))[None]
+    sites = densest(box, max(pitch_m, max(width, height) / most_sites))
+    return sites.clamp(*(corner[0] for corner in region.bounds(sites)))
+
+
+def _most_sites(region: Region) -> int:
+    return 32 * region.antennas + 20_000
 
 
 def _thinnest_band(circles: Circles, count: int, spacing: float) -> tuple[Tensor, Tensor]:
@@ -167,12 +221,8 @@ def _staggered_arcs(
     step = _angle_of_chord(pitch, innermost)
 
     # Cover the angle under which the foot sees the box; a full turn if it stands inside.
-    towards = circles.to_centre
-    towards = towards + 1e-30 * (towards == 0)
-    heading = torch.atan2(towards[:, 1:], towards[:, :1])
     with torch.no_grad():
-        half_diagonal = (circles.walls[:, :2] + circles.walls[:, 2:]).norm(dim=1, keepdim=True) / 2
-        sine = half_diagonal / towards.norm(dim=1, keepdim=True)
+        sine = circles.half_diagonal / circles.to_centre.norm(dim=1, keepdim=True)
         view = torch.where(sine < 1, 2 * sine.asin() + 2 * step, 2 * math.pi)
         columns = (view.clamp_max(2 * math.pi) / step).floor()
     most_rows, most_columns = int(rows.max()), int(columns.max())
@@ -180,7 +230,7 @@ def _staggered_arcs(
         return None
     index = torch.arange(most_rows * most_columns, device=radius.device)
     row, column = (index // most_columns).to(radius), (index % most_columns).to(radius)
-    angles = heading + (column - columns // 2 + row % 2 / 2) * step
+    angles = circles.heading + (column - columns // 2 + row % 2 / 2) * step
     sites = circles.points(innermost + row * gap, angles)
     # Other users of the batch may need more sites; park this one's extras outside the box.
     return sites.masked_fill(((row >= rows) | (column >= columns))[..., None], 1e6)
@@ -196,5 +246,7 @@ def _most_equal(paths: Tensor, usable: Tensor, count: int) -> tuple[Tensor, Tens
         return (sums[:, count:] - sums[:, :-count]) / count
 
     variances = window_mean(centred.square()) - window_mean(centred).square()
-    variance, first = variances.masked_fill(ordered[:, count - 1 :].isinf(), torch.inf).min(-1)
-    return order.gather(1, first[:, None] + torch.arange(count, device=paths.device)), variance
+    variances = variances.clamp_min(0).masked_fill(ordered[:, count - 1 :].isinf(), torch.inf)
+    variance = variances.amin(-1, keepdim=True)
+    first = (variances <= variance * _TIE).byte().argmax(-1, keepdim=True)
+    return order.gather(1, first + torch.arange(count, device=paths.device)), variance[:, 0]

@@ -17,6 +17,7 @@ from nfma_torch.problem import Problem
 from nfma_torch.region import FEASIBLE_M, can_collide, hull
 
 _PHASES = 512
+PHASE_GRID_SLACK = math.cos(math.pi / _PHASES)
 _REACH_WORK = 2**19  # boxes x users x subcarriers x phases
 _RINGS = 8192
 _PACKING_USERS = 8
@@ -65,7 +66,7 @@ def _reach_bound(problem: Problem) -> tuple[Tensor, Tensor]:
         centres, widths = (offsets[:, None] * part[:, None, None] for part in (middle, half))
         miss = (((centres - some + math.pi) % (2 * math.pi) - math.pi).abs() - widths).clamp_min(0)
         best = torch.maximum(best, miss.cos().mean(-1).amax(1))
-    return offsets, (best / math.cos(math.pi / _PHASES)).clamp_max(1)
+    return offsets, (best / PHASE_GRID_SLACK).clamp_max(1)
 
 
 def _rate_bound(problem: Problem, offsets: Tensor, gains: Tensor) -> float:
@@ -98,7 +99,7 @@ def _packing_bound(problem: Problem, wavefront: Wavefront) -> float:
     def at(offset: float) -> float:
         within_disc = disc**2 / 8 * ((offset * slope) ** 2 + 2 * offset / nearest)
         mean = _best_mean_cosine(offset * (distances - nearest), shares)
-        return (mean + within_disc) / math.cos(math.pi / _PHASES) + offset * mismatch
+        return (mean + within_disc) / PHASE_GRID_SLACK + offset * mismatch
 
     # At the band edge, rings a whole turn apart both count; at a lower subcarrier they do not.
     turns = problem.upper_offsets * (distances[-1] - nearest) / (2 * math.pi)

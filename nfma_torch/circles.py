@@ -11,6 +11,10 @@ from nfma_torch.physics import Wavefront
 
 # Past this many array radii a wavefront is flat enough, and larger circles would lose precision.
 FLAT_RADII = 1e5
+# In half diagonals. Nearer than this to the box's middle, the direction to it would turn ever
+# faster with the user, and any other direction serves as well.
+_CENTRAL = 0.1
+_ON_LINE = 1e-5  # relative; wide enough for a user given in float32
 
 
 class Circles(NamedTuple):
@@ -43,6 +47,26 @@ class Circles(NamedTuple):
     def to_centre(self) -> Tensor:
         """From the foot to the middle of the box: (U, 2)."""
         return (self.walls[:, :2] - self.walls[:, 2:]) / 2
+
+    @property
+    def half_diagonal(self) -> float:
+        y_min, y_max, z_min, z_max = self.box
+        return math.hypot(y_max - y_min, z_max - z_min) / 2
+
+    @property
+    def heading(self) -> Tensor:
+        """The angle of `to_centre`, or 0 for a foot near the middle: (U, 1)."""
+        towards = self.to_centre
+        central = towards.norm(dim=-1, keepdim=True) <= _CENTRAL * self.half_diagonal
+        y, z = towards.split(1, -1)
+        return torch.atan2(z.masked_fill(central, 0.0), y.masked_fill(central, 1.0))
+
+    @property
+    def on_mirror_line(self) -> Tensor:
+        """Which feet (U,) lie on an axis or a diagonal through the box's middle."""
+        y, z = self.to_centre.detach().abs().unbind(-1)
+        off = torch.minimum(torch.minimum(y, z), (y - z).abs())
+        return off <= _ON_LINE * (y + z + self.half_diagonal)
 
     def radii(self, count: int) -> Tensor:
         """Evenly from the smallest circle that touches the box to the largest: (U, count)."""

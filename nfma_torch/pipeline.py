@@ -1,31 +1,43 @@
 """Layouts for whole batches of users, in tensor operations on the users' device."""
 
+import math
+from functools import partial
 from itertools import islice
 
 import torch
 from torch import Tensor, nn
 
 from nfma_core.errors import InputError
-from nfma_core.scenario import Scenario
-from nfma_torch.arcs import arc_layouts
+from nfma_core.scenario import DistanceModel, Scenario
+from nfma_torch.arcs import TRUSTED_GAIN, arc_layouts, may_be_beaten
+from nfma_torch.cautions import warn
 from nfma_torch.physics import Wavefront
 from nfma_torch.problem import Problem
-from nfma_torch.solvers.auto import has_closed_form
+from nfma_torch.region import Region, can_collide, has_one_box
+from nfma_torch.solvers.auto import MOST_BRED_ANTENNAS, has_closed_form, population_for
 from nfma_torch.solvers.goals import ScenarioGoal
 from nfma_torch.solvers.result import seeded
 from nfma_torch.solvers.search import Search
 from nfma_torch.tensors import TensorLike, as_users, pick
+from nfma_torch.tracing import Layer, exportable, untraced
 
-_POPULATION = 18
-_POSITIONS_AT_ONCE = 2**18
+# Starts for each user. A few users get more, since small tensors cost no less time.
+_POPULATION, _STARTS_IN_ALL = 18, 192
+# Antennas that must make room for each other, and still lose gain, have many more optima.
+_GENERATIONS, _CROWDED_GENERATIONS = 2, 8
+# Choosing sites takes more memory for each user than descent does.
+_POSITIONS_AT_ONCE, _SITED_AT_ONCE = 2**18, 2**15
 
 
 class OptimalLayout(nn.Module):
     """The closed-form layout as a layer: users (..., 3) -> positions (..., M, 2).
 
-    Gradients reach the user's position. The scenario gives the array and the distance model;
-    it needs one box for all antennas, `min-gain` and equal cables.
+    Gradients reach the user's position. The scenario gives the array, the band and the distance
+    model; it needs one box for all antennas, `min-gain` and equal cables. The layer warns where
+    its layout may be far from the best, and where a gradient is wanted but there is none.
     """
+
+    _edge = math.inf  # for a pickle that holds no band
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__()
@@ -35,45 +47,102 @@ class OptimalLayout(nn.Module):
                 "the closed form needs one box for all antennas, min-gain and equal cables; "
                 "solve_batch takes any scenario, but gives no gradient"
             )
-        self.region, self.model = problem.region, scenario.channel.model
+        self.region, self.model, self._edge = problem.region, scenario.channel.model, problem.edge
 
     def forward(self, users: TensorLike) -> Tensor:
-        users = _checked(users)
-        # Arcs round a distant foot point need float64, whatever the caller works in.
-        return arc_layouts(self.region, Wavefront(users.double(), self.model)).to(users.dtype)
+        users = as_users(users)
+        options = {"model": self.model, "edge": self._edge}
+        layer = _optimal_layout(self.region, **options)
+        if torch.compiler.is_compiling():
+            shape = (*users.shape[:-1], self.region.antennas, 2)
+            return untraced(layer, [users], shape, _optimal_layout, self.region, **options)
+        return layer(users)
+
+
+@exportable
+def _optimal_layout(region: Region, model: DistanceModel, edge: float) -> Layer:
+    return partial(_closed_form, region, model, edge)
+
+
+def _closed_form(region: Region, model: DistanceModel, edge: float, users: Tensor) -> Tensor:
+    # Arcs round a distant foot point need float64, whatever the caller works in.
+    wavefront = Wavefront(_checked(users).double(), model)
+    arcs = arc_layouts(region, wavefront)
+    if may_be_beaten(arcs, wavefront, edge).any():
+        warn(
+            "OptimalLayout may not be optimal for some of these users: no arc holds all "
+            f"{region.antennas} antennas, and the gain can be far below the best, even a null; "
+            "solve_batch and optimize search for better layouts"
+        )
+    if wavefront.distance.requires_grad and arcs.pinned.any():
+        warn(
+            f"OptimalLayout has no gradient for some of these users: their {region.antennas} "
+            "antennas stand on a fixed lattice, which changes only in jumps, so the gradient is 0; "
+            "use fewer antennas or more room, or train a MovableArray"
+        )
+    if wavefront.distance.requires_grad and (arcs.creased & ~arcs.pinned).any():
+        warn(
+            "OptimalLayout has only a one-sided gradient for some of these users: they face the "
+            "box's middle, an axis or a diagonal, where two mirrored layouts meet; "
+            "move them a little off it"
+        )
+    return arcs.layouts.reshape(*users.shape[:-1], region.antennas, 2).to(users.dtype)
+
+
+def solve_batch(scenario: Scenario, users: TensorLike, *, seed: int = 0) -> Tensor:
+    """A feasible layout for each user, served alone: (..., 3) -> (..., M, 2), without gradient.
+
+    The scenario's own users are ignored. Those for whom the closed form does not hold, or
+    loses over 5% of the gain, share a short search, so `optimize` can do a little better on each.
+    """
+    solve = torch.compiler.disable(_solve) if torch.compiler.is_dynamo_compiling() else _solve
+    layouts: Tensor = solve(scenario, as_users(users), seed)
+    return layouts
 
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def solve_batch(scenario: Scenario, users: TensorLike, *, seed: int = 0) -> Tensor:
-    """A feasible layout for each user, served alone: (..., 3) -> (..., M, 2), without gradient.
-
-    The scenario's own users are ignored. Where there is no closed form, all users share one
-    short search, so `optimize` can do a little better on each.
-    """
-    users, generator = _checked(users), seeded(seed)
-    flat = users.double().reshape(-1, 1, 1, 3).clone()
+def _solve(scenario: Scenario, users: Tensor, seed: int) -> Tensor:
+    flat, generator = _checked(users).double().reshape(-1, 1, 1, 3).clone(), seeded(seed)
     whole = Problem(scenario, flat)
-    if has_closed_form(whole):
-        layouts: Tensor = OptimalLayout(scenario)(users)
-        return layouts
-    region, parts = whole.region, []
-    for some in flat.split(max(1, _POSITIONS_AT_ONCE // (_POPULATION * region.antennas))):
-        problem = Problem(scenario, some)
-        search = Search(problem, ScenarioGoal(problem), generator, _POPULATION)
-        _, last = islice(search.evolve(search.fresh_starts(_POPULATION)), 2)
-        found, values = search.finish(last.finalists[:, :2])
-        value, which = values.max(-1, keepdim=True)
-        parts.append(
-            pick(found, which)[:, 0].where(value.isfinite()[..., None], region.grid().to(some))
-        )
-    return torch.cat(parts).reshape(*users.shape[:-1], -1, 2).to(users.dtype)
+    region, open_users = whole.region, torch.arange(len(flat), device=flat.device)
+    if has_one_box(region):
+        arcs = arc_layouts(region, whole.wavefront)
+        layouts = arcs.layouts
+        if not whole.has_unequal_cables:
+            open_users = open_users[may_be_beaten(arcs, whole.wavefront, whole.edge)]
+    else:
+        layouts = region.grid().to(flat).repeat(len(flat), 1, 1)
+    at_once = _SITED_AT_ONCE if has_closed_form(whole) else _POSITIONS_AT_ONCE
+    for some in open_users.split(max(1, at_once // (_POPULATION * region.antennas))):
+        if len(some):
+            layouts[some] = _search(Problem(scenario, flat[some]), layouts[some, None], generator)
+    return layouts.reshape(*users.shape[:-1], region.antennas, 2).to(users.dtype)
 
 
-def _checked(users: TensorLike) -> Tensor:
-    users = as_users(users)
-    if not users.numel():
-        raise InputError("the batch holds no user")
+def _search(problem: Problem, known: Tensor, generator: torch.Generator) -> Tensor:
+    """Each user's best layout found (U, M, 2), which is no worse than `known` (U, 1, M, 2)."""
+    region, closed = problem.region, has_closed_form(problem)
+    population = _POPULATION
+    if can_collide(region):
+        population = max(population, min(population_for(problem), _STARTS_IN_ALL // len(known)))
+    search = Search(problem, ScenarioGoal(problem), generator, population)
+    found = [(known, problem.objective(known))]
+    if closed:
+        found.append(search.on_sites(known))
+    if not closed or region.antennas <= MOST_BRED_ANTENNAS:
+        starts = [layouts for layouts, _ in found if has_one_box(region)]
+        generations = search.evolve(torch.cat([*starts, search.fresh_starts(population)], 1))
+        *_, last = islice(generations, _GENERATIONS)
+        lowest = problem.objective(last.finalists[:, :1]).min() / problem.ceiling
+        if can_collide(region) and lowest < TRUSTED_GAIN:
+            *_, last = islice(generations, _CROWDED_GENERATIONS - _GENERATIONS)
+        found.append(search.finish(last.finalists[:, :2]))
+    layouts, values = (torch.cat(part, 1) for part in zip(*found, strict=True))
+    return pick(layouts, values.argmax(1, keepdim=True))[:, 0]
+
+
+def _checked(users: Tensor) -> Tensor:
     if not (users.isfinite().all() and users.any(-1).all()):
         raise InputError("each user must be finite and away from the array's origin")
     return users

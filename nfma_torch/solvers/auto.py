@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from nfma_core.scenario import Scenario
-from nfma_torch.arcs import arc_layouts
+from nfma_torch.arcs import TRUSTED_GAIN, arc_layouts
+from nfma_torch.bounds import PHASE_GRID_SLACK
 from nfma_torch.physics import Wavefront
 from nfma_torch.problem import Problem
 from nfma_torch.region import has_one_box
@@ -19,8 +20,12 @@ from nfma_torch.tensors import TensorLike
 
 # Relative to the bound. Nearer than this, no search is worth its time.
 _GOOD_ENOUGH = 2e-4
-# Past this many antennas a search takes too long beside the closed form.
-_SEARCH_ARCS_UP_TO = 256
+# Past this many antennas in one box, breeding takes long and adds little to arcs or sites.
+MOST_BRED_ANTENNAS = 256
+# Past this many, choosing sites takes several times as long as the closed form, so it is done
+# only where that has lost more than a quarter of the gain.
+_MOST_SITED_ANTENNAS, _SPOILT_GAIN = 16_384, 0.75
+_NO_ROOM_FOR_SITES = 0.01  # a gap to the bound; a lattice is too coarse to close a smaller one
 _MOST_GENERATIONS = 30
 _WORTHWHILE = 3e-4  # the relative gain that counts as progress
 # Gaps to the bound: stop at once; stop after one more generation; search three times as long.
@@ -53,7 +58,8 @@ def auto(
     problem, region, goal = run.problem, run.problem.region, run.goal
     known = [] if start is None else [run.start(start)]
     if has_one_box(region):
-        known.append(arc_layouts(region, Wavefront(problem.users[0], problem.wavefront.model)))
+        wavefront = Wavefront(problem.users[0], problem.wavefront.model)
+        known.append(arc_layouts(region, wavefront).layouts[0])
     else:
         known.append(region.grid())
     best = _Best(goal, torch.stack(known))
@@ -62,12 +68,26 @@ def auto(
     def near_bound(value: float) -> bool:
         return bound is not None and value >= bound * (1 - _GOOD_ENOUGH)
 
-    settled = near_bound(best.value) or region.antennas > _SEARCH_ARCS_UP_TO
-    if settled and has_closed_form(problem) and not run.is_custom:
+    closed = has_closed_form(problem) and not run.is_custom
+    many = closed and region.antennas > MOST_BRED_ANTENNAS
+    trusted = best.value >= min(TRUSTED_GAIN, (bound or 1) * (1 - _NO_ROOM_FOR_SITES))
+    if (closed and near_bound(best.value)) or (many and trusted):
+        return run.result(best.layout, best.history, "closed form")
+    if many and region.antennas > _MOST_SITED_ANTENNAS and best.value >= _SPOILT_GAIN:
+        run.warnings.append(
+            f"no arc holds {region.antennas} antennas, and so many are not searched; "
+            "a layout with several percent more gain may exist"
+        )
         return run.result(best.layout, best.history, "closed form")
 
     population = population_for(problem)
     search = Search(problem, goal, run.generator, population)
+    if closed and not trusted:
+        sited, values = search.on_sites(known[-1][None])
+        best.offer(sited, values)
+        known += list(sited)
+    if many:
+        return run.result(best.layout, best.history, "found nothing better")
     layouts = torch.cat([torch.stack(known), search.fresh_starts(population)])
     feasible = layouts[region.contains(layouts)]
     promising = goal.rough_losses(feasible, 4)(feasible).amax(-1).argsort()[:2]
@@ -78,7 +98,9 @@ def auto(
         best.offer(finalists, values)
         rivals = [(finalists[i], float(values[i])) for i in values.argsort(descending=True)[1:2]]
     before = best.value
-    for layout, value in [(best.layout, before), *rivals]:
+    # Within the bound's own slack a polish could add nothing of note, and loading it is slow.
+    proven = bound is not None and problem.ceiling > bound >= before > bound * PHASE_GRID_SLACK
+    for layout, value in [] if proven else [(best.layout, before), *rivals]:
         # A rival is worth its polish only if a gain like the leader's would put it ahead.
         if value + 2 * (best.value - before) >= best.value:
             polished = polish(region, goal, layout)[None]

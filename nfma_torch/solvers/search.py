@@ -15,6 +15,7 @@ from nfma_torch.physics import phasor
 from nfma_torch.problem import Problem
 from nfma_torch.region import diagonal, has_one_box, separate
 from nfma_torch.solvers.goals import Goal, Losses
+from nfma_torch.solvers.sites import best_sites
 from nfma_torch.solvers.starts import Starts
 from nfma_torch.spacing import overlap
 from nfma_torch.tensors import pick
@@ -34,6 +35,7 @@ TIGHT = Stage(sharpness=600, stiffness=3000, density=16, steps=64)
 
 _POOL = 4  # starts that are scored for each one that is followed
 _FINALISTS = 4
+_SITE_STARTS = 32
 _RIGID_STEPS = 16
 _SAME_COST = 5e-4
 
@@ -50,7 +52,7 @@ class Search:
         self, problem: Problem, goal: Goal, generator: torch.Generator, population: int
     ) -> None:
         self._problem, self._goal, self._population = problem, goal, population
-        self._starts = Starts(problem, generator)
+        self._starts, self._generator = Starts(problem, generator), generator
 
     def fresh_starts(self, count: int) -> Tensor:
         """About `count` starts: the most promising few of each family."""
@@ -68,6 +70,16 @@ class Search:
         if self._problem.users.shape[-2] > 1:
             chosen.append(starts.gathered(max(1, each // 2)))
         return torch.cat(chosen, -3)
+
+    def on_sites(self, arcs: Tensor) -> tuple[Tensor, Tensor]:
+        """Two layouts and their objectives, as `score` gives, for the closed form `arcs`' box."""
+        # Autocast would round the sums that rank the sites to two digits.
+        with torch.autocast(arcs.device.type, enabled=False):
+            chosen = best_sites(self._problem, arcs, self._generator, _SITE_STARTS)
+        costs = self._goal.rough_losses(chosen, FIRM.density)(chosen).amax(-1)
+        chosen = _lowest(chosen, costs, _FINALISTS)
+        eased, _ = self.finish(_lowest(*self.relax(chosen, FIRM), 1))
+        return self.score(torch.cat([chosen[..., :1, :, :], eased], -3))
 
     def evolve(self, layouts: Tensor) -> Iterator[Generation]:
         """Descend, then breed from the best, for as long as the caller asks."""

@@ -97,7 +97,7 @@ def _sweep(
 ) -> Iterator[int]:
     """Give each antenna its turn, in place; yields after each."""
     paths = problem.paths(positions)[0]
-    fields = sum((phasor(problem.offsets * path) for path in paths), torch.tensor(0j))
+    fields = sum((phasor(problem.offsets * path) for path in paths), paths.new_zeros(()))
     for antenna in range(len(positions)):
         room = room_to_move(problem.region, positions, antenna)
         others = fields - phasor(problem.offsets * paths[antenna])

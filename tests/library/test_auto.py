@@ -1,4 +1,5 @@
 import json
+import sys
 
 import numpy as np
 import pytest
@@ -48,6 +49,13 @@ def test_many_antennas_come_close_to_the_bound(user):
     result = nt.optimize(scenario)
     assert breach(scenario, result.positions_m) <= 1e-9
     assert result.upper_bound * 0.995 < result.objective <= result.upper_bound
+
+
+def test_a_layout_within_the_bounds_own_slack_needs_no_scipy(monkeypatch):
+    monkeypatch.setitem(sys.modules, "scipy.optimize", None)  # loading it outlasts the search
+    rails = boxes([(-0.25, 0.25, z, z) for z in np.linspace(-0.14, 0.14, 8)])
+    result = nt.optimize(scenario_of(rails))
+    assert result.upper_bound * (1 - 2e-5) < result.objective < 0.999
 
 
 def test_cable_delays_are_made_up_by_position():

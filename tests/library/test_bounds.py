@@ -1,4 +1,5 @@
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -52,7 +53,11 @@ def test_crowded_squares_do_not_beat_the_packing_bound():
         spacing = rng.uniform(0.002, 0.012)
         array = square(int(rng.integers(300, 700)), spacing * rng.uniform(28, 50), spacing)
         scenario = scenario_of(array, [random_user(rng)], MODELS[trial % 3], 5)
-        layout, bound = nt.optimize(scenario).positions_m.numpy(), nt.upper_bound(scenario)
+        with warnings.catch_warnings(action="ignore", category=nt.NfmaWarning):
+            layout = nt.OptimalLayout(scenario)(nt.scenario_users(scenario)[0]).numpy()
+        if trial % 8 == 0:  # a search tries the bound harder, but takes longer
+            layout = nt.optimize(scenario).positions_m.numpy()
+        bound = nt.upper_bound(scenario)
         reached = worst_gain(scenario, layout)
         assert breach(scenario, layout) <= 1e-9
         assert reached <= bound
