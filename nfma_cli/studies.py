@@ -37,7 +37,7 @@ def sweep(
 ) -> None:
     """Solve every case of a study into one table. Run it again to resume."""
     from nfma_core.study import Study
-    from nfma_core.sweeping import run_study
+    from nfma_core.sweeping import doubts, run_study
 
     study = Study.load(study_file)
     check_outputs([output], inputs=[study_file])
@@ -53,6 +53,8 @@ def sweep(
         warn(
             f"{len(failed)} cases failed; the first, case {failed[0]['case']}: {failed[0]['error']}"
         )
+    if message := doubts(rows):
+        warn(message)
     print(f"wrote {output}: {len(rows) - len(failed)} cases solved, {len(failed)} failed")
 
 

@@ -3,13 +3,14 @@
 import copy
 import itertools
 import math
+import numbers
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from nfma_core.documents import Count, Document, Number, Section, parse
 from nfma_core.errors import InputError, suggestion
@@ -26,6 +27,31 @@ _SECTIONS: dict[str, type[Section]] = {
     "channel": Channel,
 }
 _FIELD = re.compile(r"(?P<section>\w+)(?:[.\[](?P<user>\d+)\]?)?(?:\.(?P<key>\w+))?")
+
+
+def _plain(value: Any) -> Any:
+    """Tensors, arrays, ranges and sections as a file would hold them.
+
+    A result is found by its case's text, and the text of a tensor or an array drops digits.
+    """
+    if isinstance(value, Section):
+        return value.model_dump(mode="json", exclude_none=True)
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, str | bytes | bool):
+        return value
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, Iterable):
+        # One more than the limit is enough to refuse an endless generator.
+        return [_plain(item) for item in itertools.islice(value, MAX_CASES + 1)]
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    return float(value) if hasattr(value, "__float__") else value
+
+
+_PLAIN = BeforeValidator(_plain)
+_Seed = Annotated[Count, Field(ge=0, lt=2**63)]
 
 
 class _Range(Section):
@@ -48,12 +74,13 @@ class Study(Document):
 
     `vary` maps a field such as `array.antennas` or `users[2].distance_m` to a list, or to
     `{start, stop, count}`. A list of tables under a section's name varies its fields together.
+    In Python, a range, a generator, an array or a tensor serves as a list.
     """
 
     scenario: Scenario
     methods: tuple[Method, ...] = Field(default=("auto",), min_length=1)
-    seeds: tuple[Annotated[Count, Field(ge=0, lt=2**63)], ...] = Field(default=(0,), min_length=1)
-    vary: dict[str, Any] = Field(default_factory=dict)
+    seeds: Annotated[tuple[_Seed, ...], _PLAIN] = Field(default=(0,), min_length=1)
+    vary: Annotated[dict[str, Any], _PLAIN] = Field(default_factory=dict)
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
@@ -92,7 +119,6 @@ class Study(Document):
             if isinstance(values, Mapping):
                 span = _Range._checked(values, f"vary.{field}")
                 values = np.linspace(span.start, span.stop, span.count).tolist()
-            values = values.tolist() if isinstance(values, np.ndarray) else values
             if not isinstance(values, list | tuple) or not values:
                 raise ValueError(f"vary.{field}: give a list of values, or {{start, stop, count}}")
             axes.append([dict(_flatten({field: value})) for value in values])

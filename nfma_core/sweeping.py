@@ -13,7 +13,7 @@ from nfma_core.tables import write_table
 from nfma_core.text import FilePath, check_replaceable, check_writable
 from nfma_core.workers import Outcome, on_cluster, on_processes
 
-_FIGURES = ("objective", "upper_bound", "solve_seconds", "stop_reason", "error")
+_FIGURES = ("objective", "upper_bound", "solve_seconds", "stop_reason", "error", "warnings")
 _JOURNAL_HEAD = {"format": 1, "holds": "nfma-torch sweep results"}
 MAX_WORKERS = 1024
 
@@ -56,6 +56,17 @@ def run_study(
                     output, list(rows[0]), ([_cell(v) for v in row.values()] for row in rows)
                 )
     return rows
+
+
+def doubts(rows: list[dict[str, Any]]) -> str | None:
+    """One message for all the rows that carry a warning."""
+    warned = [row for row in rows if row["warnings"]]
+    if not warned:
+        return None
+    first = warned[0]
+    return (
+        f"{len(warned)} cases have warnings; the first, case {first['case']}: {first['warnings']}"
+    )
 
 
 def _key(case: Case) -> str:

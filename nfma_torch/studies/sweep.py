@@ -1,13 +1,15 @@
 """Solve every case of a study."""
 
+import warnings
 from typing import Any
 
 import torch
 
 from nfma_core.scenario import Scenario
 from nfma_core.study import Case, Study
-from nfma_core.sweeping import run_study
+from nfma_core.sweeping import doubts, run_study
 from nfma_core.text import FilePath
+from nfma_torch.cautions import NfmaWarning, warn
 from nfma_torch.solvers.dispatch import optimize
 from nfma_torch.solvers.result import Progress
 
@@ -26,12 +28,19 @@ def sweep(
     journal beside it, ending in `.jsonl`, from which a later call resumes. A case that fails is
     a row with its `error`, and is tried again by the next call.
     """
-    return run_study(study, output, f"{__name__}:solve_case", workers, scheduler, progress)
+    rows = run_study(study, output, f"{__name__}:solve_case", workers, scheduler, progress)
+    if message := doubts(rows):
+        warn(message)
+    return rows
 
 
 def solve_case(case: Case) -> dict[str, Any]:
     # One thread, so that sums round alike wherever the case runs and workers do not compete.
     torch.set_num_threads(1)
-    result = optimize(Scenario.from_dict(case.scenario), case.method, seed=case.seed)
+    with warnings.catch_warnings(action="ignore", category=NfmaWarning):  # the row carries them
+        result = optimize(Scenario.from_dict(case.scenario), case.method, seed=case.seed)
     names = ("objective", "upper_bound", "solve_seconds", "stop_reason")
-    return {**{n: getattr(result, n) for n in names}, "positions_m": result.positions_m.tolist()}
+    return {name: getattr(result, name) for name in names} | {
+        "warnings": " ".join(result.warnings) or None,
+        "positions_m": result.positions_m.tolist(),
+    }

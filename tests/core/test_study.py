@@ -1,5 +1,6 @@
 import re
 
+import numpy as np
 import pytest
 
 from nfma_core.errors import InputError
@@ -41,6 +42,25 @@ def test_whole_lists_can_vary_and_the_study_round_trips(study_of, tmp_path):
     study.save(tmp_path / "saved.toml")
     (case,) = Study.load(tmp_path / "saved.toml").cases()
     assert [user.distance_m for user in Scenario.from_dict(case.scenario).users] == [3]
+
+
+@pytest.mark.parametrize(
+    "values",
+    [range(2, 5), np.arange(2, 5), list(np.arange(2, 5)), (n for n in (2, 3, 4)), {2, 3, 4}],
+    ids=["range", "array", "NumPy numbers", "generator", "set"],
+)
+def test_any_collection_serves_as_a_list_and_can_be_saved(values, tmp_path):
+    study = Study(scenario=Scenario.published(), vary={"array.antennas": values}, seeds=range(1))
+    study.save(tmp_path / "study.toml")
+    for same in (study, Study.load(tmp_path / "study.toml")):
+        assert [case.scenario["array"]["antennas"] for case in same.cases()] == [2, 3, 4]
+
+
+def test_sections_serve_as_tables():
+    base = Scenario.published()
+    band, user = base.band.replace(subcarriers=3), base.users[0].replace(distance_m=2)
+    (case,) = Study(scenario=base, vary={"band": [band], "users": [[user]]}).cases()
+    assert Scenario.from_dict(case.scenario) == base.replace(band=band, users=[user])
 
 
 @pytest.mark.parametrize(

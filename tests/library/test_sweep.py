@@ -7,12 +7,16 @@ import time
 from contextlib import ExitStack
 
 import loky
+import numpy as np
 import pytest
+import torch
 from filelock import FileLock
 
 import nfma_torch as nt
-from nfma_core import workers
-from solver_support import ARRAYS, scenario_of, worst_gain
+from nfma_core import sweeping, workers
+from nfma_torch.solvers import auto
+from nfma_torch.studies.sweep import solve_case
+from solver_support import ARRAYS, boxes, scenario_of, worst_gain
 
 STUDY = nt.Study(
     scenario=scenario_of(ARRAYS["rails"]),
@@ -61,6 +65,46 @@ def test_an_interrupted_sweep_resumes_without_repeating_work(finished, tmp_path)
     journal.write_bytes(journal.read_bytes() + b'{"key": "cut sho')
     assert without_times(nt.sweep(STUDY, table, workers=1)) == without_times(finished[0])
     assert journal.read_text().count('"positions_m"') == 24
+
+
+@pytest.fixture
+def in_this_process(monkeypatch):
+    def solve(solver, cases, workers):
+        return ((key, solve_case(case)) for key, case in cases.items())
+
+    monkeypatch.setattr(sweeping, "on_processes", solve)
+
+
+SPACINGS = torch.tensor([0.00251, 0.00252, 0.00254], dtype=torch.float64)
+
+
+@pytest.mark.parametrize("values", [list(SPACINGS), SPACINGS], ids=["tensors", "one tensor"])
+def test_values_that_print_alike_get_results_of_their_own(values, in_this_process, tmp_path):
+    # Two antennas on a rail that points at the user stand one spacing apart.
+    scenario = scenario_of(boxes([(0, 0.1, 0, 0)] * 2), [(90, 90, 5)])
+    study = nt.Study(scenario=scenario, vary={"array.min_spacing_m": values})
+    rows = nt.sweep(study, tmp_path / "r.csv")
+    expected = np.cos(np.pi * 1.08e9 / 299_792_458 * SPACINGS.numpy())
+    assert [row["objective"] for row in rows] == pytest.approx(expected, abs=1e-8)
+    assert [row["array.min_spacing_m"] for row in rows] == SPACINGS.tolist()
+
+
+def test_long_arrays_that_differ_in_the_middle_are_different_cases():
+    reach = np.tile([0, 1.0, 0, 1], (2, 300, 1))
+    reach[1, 150, 1] = 0.5
+    study = nt.Study(scenario=STUDY.scenario, vary={"array.boxes_m": list(reach)})
+    assert len(set(map(sweeping._key, study.cases()))) == 2
+
+
+def test_a_cases_warning_reaches_the_table_and_the_caller(in_this_process, monkeypatch, nfma):
+    monkeypatch.setattr(auto, "_MOST_SITED_ANTENNAS", 256)
+    scenario = scenario_of(boxes([(0, 0.2, 0, 0)] * 260, 0.0003), [(0, 90, 50)])
+    study = nt.Study(scenario=scenario, vary={"users.azimuth_deg": [0, 80]})
+    with pytest.warns(nt.NfmaWarning, match="1 cases have warnings; the first, case 2") as caught:
+        rows = nt.sweep(study, "r.csv")
+    assert (len(caught), rows[0]["warnings"]) == (1, None)
+    study.save("study.toml")
+    assert rows[1]["warnings"] in nfma("sweep", "study.toml", "-o", "r.csv").err
 
 
 class Fatal:
