@@ -1,5 +1,7 @@
 """Algorithms 1 and 2 against the paper's appendices."""
 
+import importlib
+
 import cvxpy as cp
 import cvxpylayers.torch
 import numpy as np
@@ -10,10 +12,20 @@ import nfma_torch as nt
 from nfma_torch import projection
 from nfma_torch.halfplanes import room_to_move
 from nfma_torch.problem import Problem
+from nfma_torch.solvers.result import Run
 from nfma_torch.solvers.sgda import squared_gain
 from nfma_torch.solvers.sv import surrogate
-from nfma_torch.solvers.sweeps import Block, own_path
-from solver_support import C, breach, distances, random_user, scenario_of, square, user_point
+from nfma_torch.solvers.sweeps import Block, own_path, sweep_until_settled
+from solver_support import (
+    C,
+    breach,
+    distances,
+    random_user,
+    scenario_of,
+    square,
+    user_point,
+    worst_gain,
+)
 
 SIDE = 0.5
 
@@ -21,9 +33,9 @@ SIDE = 0.5
 class Paper:
     """The symbols of Appendix A for antenna 0 of a random layout and user."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, place=None):
         rng = np.random.default_rng(seed)
-        scenario = scenario_of(square(8, SIDE), [random_user(rng)], "fresnel", subcarriers=12)
+        scenario = scenario_of(square(8, SIDE), [place or random_user(rng)], "fresnel", 12)
         self.problem, self.layout = Problem(scenario), rng.uniform(-SIDE / 2, SIDE / 2, (8, 2))
         self.user, self.f = user_point(scenario.users[0]), scenario.band.frequencies_hz
         self.r = np.linalg.norm(self.user)
@@ -38,12 +50,23 @@ class Paper:
         angle = self.F * self.a(t) - np.angle(self.C)
         return 2 * abs(self.C) * np.cos(angle) + abs(self.C) ** 2 + 1
 
-    def surrogate(self):
+    def block(self):
         layout = torch.tensor(self.layout)
         paths = self.problem.paths(layout)[0]
         others = torch.exp(1j * self.problem.offsets[:, None] * paths[1:]).sum(1)
-        block = Block(0, room_to_move(self.problem.region, layout, 0), paths, others)
-        return [part.numpy() for part in surrogate(self.problem, block)]
+        return Block(0, room_to_move(self.problem.region, layout, 0), paths, others)
+
+    def surrogate(self):
+        return [part.numpy() for part in surrogate(self.problem, self.block())]
+
+    def turn(self, method, monkeypatch, **options):
+        """The point that a solver proposes for antenna 0, before anything checks it."""
+        monkeypatch.setattr(
+            importlib.import_module(method.__module__),
+            "sweep_until_settled",
+            lambda run, positions, propose, **_: propose(self.block()).numpy(),
+        )
+        return method(self.problem.scenario, start=self.layout, **options)
 
     def autograd_h(self, t, frequency):
         others = self.problem.paths(torch.tensor(self.layout[1:]))[0]
@@ -89,7 +112,7 @@ def test_autograd_equals_appendix_c(seed):
 def test_curvature_equals_appendix_b(seed):
     p = Paper(seed)
     size, cross = 2 * abs(p.C), abs(p.w * p.u)
-    # Eq. (39) for both axes; eq. (34) misprints it.
+    # Eqs. (33), (34) and (36).
     steep = [SIDE / 2 * (1 - v**2 + cross) / p.r + abs(v) for v in (p.w, p.u)]
     mixed = size * (abs(p.F) * cross / p.r + p.F**2 * steep[0] * steep[1])
     expected = [
@@ -109,6 +132,67 @@ def test_surrogate_lies_below_the_true_function():
             assert (
                 value + slope @ step - curvature @ step**2 / 2 <= p.h(p.layout[0] + step) + 1e-9
             ).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_turn_of_sv_solves_p4_and_raises_the_worst_gain_unaided(seed, monkeypatch):
+    p = Paper(seed)
+    value, slope, curvature = p.surrogate()
+    room, point = p.block().room, p.turn(nt.sv, monkeypatch)
+    step = point - p.layout[0]
+    rivals = step + np.random.default_rng(0).normal(0, 0.1 * np.linalg.norm(step), (300, 2))
+    rivals = rivals[(room.clearance(torch.tensor(p.layout[0] + rivals)) >= 0).all(-1).numpy()]
+    steps = np.vstack([step, rivals])
+    floors = (value + steps @ slope.T - steps**2 @ curvature.T / 2).min(1)
+    assert floors[0] >= floors.max() - 1e-6
+    assert p.h(point).min() > p.h(p.layout[0]).min()
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_turn_of_sgda_follows_equations_12_to_17(seed, monkeypatch):
+    p, steps = Paper(seed, (30, 45, 10)), 6
+    edge, q, others = abs(p.F[0]), np.array([p.w, p.u]), p.a(p.layout[1:])
+
+    def path_slope(t):
+        return (t - (t @ q)[..., None] * q) / p.r - q
+
+    def slopes(t, tone):
+        """Of h, in the position and in the frequency as a fraction of the half-band."""
+        apart = others - p.a(t)
+        terms = np.exp(1j * edge * tone * apart)
+        rise = 2j * edge * (1 + terms.sum()).conj() * terms
+        return -tone * rise.sum().real * path_slope(t), (rise @ apart).real
+
+    # The steps and weights are those of docs/methods.md.
+    corners = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) * SIDE / 2
+    curvature = (edge * np.linalg.norm(path_slope(corners), axis=1).max()) ** 2 + edge / p.r
+    eta_t, eta_f = 0.3 / (16 * curvature), 0.2 / (2 * (8 * edge * p.a(p.layout).std()) ** 2)
+    p_s, eta_alpha = 2 * curvature / 360, 0.5
+    assert p_s == pytest.approx(1.85, abs=0.005)
+
+    draw = torch.rand((), generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+    t, alpha, tone = p.layout[0], p.layout[0], 2 * draw.item() - 1
+    for _ in range(steps):
+        t = t + eta_t * (slopes(t, tone)[0] - p_s * (t - alpha))
+        tone = np.clip(tone - eta_f * slopes(t, tone)[1], -1, 1)
+        alpha = alpha + eta_alpha * (t - alpha)
+    assert p.block().room.clearance(torch.tensor(t)).min() > 0, "this turn must need no projection"
+    found = p.turn(nt.sgda, monkeypatch, seed=seed, inner_steps=steps, position_step=0.3)
+    np.testing.assert_allclose(found - p.layout[0], t - p.layout[0], rtol=1e-8)
+
+
+def test_a_sweep_takes_only_the_moves_that_help_and_are_feasible():
+    # The user lies along y, so only y counts: antenna 0 strays, 1 joins the rest, 2 leaves the box.
+    scenario = scenario_of(square(4), [(90, 90, 1)], "far-field")
+    start = torch.tensor([[0, 0], [0.04, 0.1], [0.01, 0.2], [0, -0.1]], dtype=torch.float64)
+    offers = torch.tensor([[-0.01, 0], [0, 0.1], [0, 0.3], [0, -0.1]], dtype=torch.float64)
+    run = Run("sv", scenario, 0, None)
+    result = sweep_until_settled(
+        run, start, lambda block: offers[block.antenna], max_sweeps=1, tolerance=0, patience=1
+    )
+    assert result.positions_m[:, 0].tolist() == [0, 0, 0.01, 0]
+    gains = [worst_gain(scenario, at.numpy()) for at in (start, result.positions_m)]
+    assert result.history == pytest.approx(gains)
 
 
 @pytest.mark.parametrize(

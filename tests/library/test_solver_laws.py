@@ -25,9 +25,17 @@ def test_result_is_feasible_true_and_bounded(solve, array):
     result = solve(scenario, progress=fractions.append)
     assert breach(scenario, result.positions_m) <= 1e-9
     assert result.objective == pytest.approx(worst_gain(scenario, result.positions_m.numpy()))
-    assert list(result.history) == sorted(result.history)
+    start = nt.Region.from_scenario(scenario).grid().numpy()
+    assert worst_gain(scenario, result.positions_m.numpy()) >= worst_gain(scenario, start) - 1e-12
     assert result.objective == result.history[-1] <= result.upper_bound
     assert (fractions, fractions[-1]) == (sorted(fractions), 1)
+
+
+def test_a_poor_start_is_improved(solve):
+    scenario = scenario_of(ARRAYS["cells"], users=[(30, 45, 1.5)])
+    start = nt.Region.from_scenario(scenario).grid()
+    found = solve(scenario, start=start).positions_m
+    assert worst_gain(scenario, found.numpy()) > worst_gain(scenario, start.numpy()) + 0.1
 
 
 def test_seed_decides_the_result_and_global_state_is_untouched(solve):
