@@ -7,7 +7,8 @@ import torch
 
 import nfma_torch as nt
 from nfma_hardware import example_rig
-from solver_support import ARRAYS, boxes, breach, scenario_of, square, worst_gain
+from nfma_torch.solvers import auto
+from solver_support import ARRAYS, boxes, breach, scenario_of, square, user_point, worst_gain
 
 CASES = ["square-16", "square-64", "square-256", "square-1024", "rails-8", "cells-16"]
 USERS = {
@@ -49,6 +50,28 @@ def test_many_antennas_come_close_to_the_bound(user):
     result = nt.optimize(scenario)
     assert breach(scenario, result.positions_m) <= 1e-9
     assert result.upper_bound * 0.995 < result.objective <= result.upper_bound
+
+
+@pytest.mark.parametrize(("polished", "tolerance"), [(True, 1e-7), (False, 3e-4)])
+def test_two_users_meet_where_their_gains_cross(polished, tolerance, monkeypatch):
+    if not polished:
+        monkeypatch.setattr(auto, "polish", lambda region, goal, layout: layout)
+    array = boxes([(0, 0, 0, 0), (-0.1, 0.1, 0.1, 0.1)])
+    scenario = scenario_of(array, [(70, 75, 9), (15, 100, 9)], "far-field")
+    # Each path difference is linear in the one free y, and the best y makes them equally large.
+    (a, b), (c, d) = (user_point(user)[1:] / 9 for user in scenario.users)
+    crossings = [-0.1 * (b + sign * d) / (a + sign * c) for sign in (1, -1)]
+    best = max(worst_gain(scenario, np.array([[0, 0], [y, 0.1]])) for y in crossings)
+    assert nt.optimize(scenario).objective == pytest.approx(best, abs=tolerance)
+
+
+def test_breeding_improves_on_the_starts(monkeypatch):
+    array, found = boxes([(-0.6, 0.6, 0, 0)] * 8, 0.05), []
+    scenario = scenario_of(array, [(35, 90, 2), (-50, 90, 4)], subcarriers=17)
+    for generations in (2, 7):
+        monkeypatch.setattr(auto, "_MOST_GENERATIONS", generations)
+        found.append(worst_gain(scenario, nt.optimize(scenario).positions_m.numpy()))
+    assert found[1] > 1.01 * found[0]
 
 
 def test_a_layout_within_the_bounds_own_slack_needs_no_scipy(monkeypatch):

@@ -75,3 +75,18 @@ def test_several_users_and_cables_do_not_beat_the_bound(snr_db):
         )
         ceiling = 1 if snr_db is None else np.log2(1 + 10 ** (snr_db / 10))
         assert nt.optimize(scenario).objective <= nt.upper_bound(scenario) < ceiling
+
+
+@pytest.mark.parametrize("snr_db", [None, 15])
+def test_antennas_that_cannot_move_meet_the_bound(snr_db):
+    points = np.array([[0.0, 0.0], [0.03, 0.01], [-0.02, 0.05]])
+    array = boxes(points.repeat(2, 1), cable_delays_s=[0, 1e-10, 2e-10])
+    scenario = scenario_of(array, subcarriers=9, snr_db=snr_db)
+    assert nt.upper_bound(scenario) == pytest.approx(float(nt.evaluate(scenario, points)), rel=5e-5)
+
+
+def test_the_packing_bound_holds_where_fresnel_is_far_from_a_sphere():
+    # Fresnel paths are flat round y = 0.42, where a spherical wave's are steep.
+    scenario = scenario_of(boxes([(0.32, 0.52, -0.1, 0.1)] * 300, 0.01), [(45, 90, 0.3)], "fresnel")
+    layout = nt.Region.from_scenario(scenario).grid().numpy()
+    assert worst_gain(scenario, layout) <= nt.upper_bound(scenario)

@@ -4,8 +4,10 @@ import itertools
 
 import numpy as np
 import pytest
+import torch
 
 import nfma_torch as nt
+from nfma_torch.problem import Problem
 from nfma_torch.solvers import auto, sites
 from solver_support import C, boxes, breach, distances, scenario_of, square, user_point, worst_gain
 
@@ -49,6 +51,14 @@ def test_a_batch_matches_brute_force_where_the_closed_form_is_a_null():
     assert worst_gain(scenario, closed[1]) < 0.1 < best <= worst_gain(scenario, layouts[1]) + 1e-9
     assert (breach(scenario, layouts) <= 1e-9).all()
     np.testing.assert_array_equal(layouts[0], closed[0])
+
+
+def test_the_choice_of_sites_is_the_best_of_all_choices():
+    scenario, points = on_a_rail(7, 18, 0.016)
+    best = worst_gain(scenario, points[list(itertools.combinations(range(18), 7))]).max()
+    around, generator = torch.tensor(points[None, :7]), torch.Generator().manual_seed(0)
+    layouts = sites.best_sites(Problem(scenario), around, generator, 4)
+    assert worst_gain(scenario, layouts.numpy()).max() == pytest.approx(best)
 
 
 @pytest.mark.parametrize("most_groups", [4096, 350], ids=["single sites", "groups"])

@@ -17,6 +17,7 @@ from nfma_torch.solvers.sgda import squared_gain
 from nfma_torch.solvers.sv import surrogate
 from nfma_torch.solvers.sweeps import Block, own_path, sweep_until_settled
 from solver_support import (
+    ARRAYS,
     C,
     breach,
     distances,
@@ -148,8 +149,8 @@ def test_a_turn_of_sv_solves_p4_and_raises_the_worst_gain_unaided(seed, monkeypa
     assert p.h(point).min() > p.h(p.layout[0]).min()
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2])
-def test_a_turn_of_sgda_follows_equations_12_to_17(seed, monkeypatch):
+@pytest.mark.parametrize(("seed", "frequency_step"), [(0, 0.2), (1, 0.2), (2, 200)])
+def test_a_turn_of_sgda_follows_equations_12_to_17(seed, frequency_step, monkeypatch):
     p, steps = Paper(seed, (30, 45, 10)), 6
     edge, q, others = abs(p.F[0]), np.array([p.w, p.u]), p.a(p.layout[1:])
 
@@ -166,7 +167,8 @@ def test_a_turn_of_sgda_follows_equations_12_to_17(seed, monkeypatch):
     # The steps and weights are those of docs/methods.md.
     corners = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) * SIDE / 2
     curvature = (edge * np.linalg.norm(path_slope(corners), axis=1).max()) ** 2 + edge / p.r
-    eta_t, eta_f = 0.3 / (16 * curvature), 0.2 / (2 * (8 * edge * p.a(p.layout).std()) ** 2)
+    eta_t = 0.3 / (16 * curvature)
+    eta_f = frequency_step / (2 * (8 * edge * p.a(p.layout).std()) ** 2)
     p_s, eta_alpha = 2 * curvature / 360, 0.5
     assert p_s == pytest.approx(1.85, abs=0.005)
 
@@ -177,8 +179,34 @@ def test_a_turn_of_sgda_follows_equations_12_to_17(seed, monkeypatch):
         tone = np.clip(tone - eta_f * slopes(t, tone)[1], -1, 1)
         alpha = alpha + eta_alpha * (t - alpha)
     assert p.block().room.clearance(torch.tensor(t)).min() > 0, "this turn must need no projection"
-    found = p.turn(nt.sgda, monkeypatch, seed=seed, inner_steps=steps, position_step=0.3)
+    options = {"inner_steps": steps, "position_step": 0.3, "frequency_step": frequency_step}
+    found = p.turn(nt.sgda, monkeypatch, seed=seed, **options)
     np.testing.assert_allclose(found - p.layout[0], t - p.layout[0], rtol=1e-8)
+
+
+def test_sv_mends_a_point_that_the_solver_leaves_just_outside(monkeypatch):
+    solve = cp.Problem.solve
+
+    def overshoot(program, **options):
+        solve(program, **options)
+        for variable in program.variables():
+            variable.value = variable.value * (1 + 1e-4)
+
+    monkeypatch.setattr(cp.Problem, "solve", overshoot)
+    result = nt.sv(scenario_of(ARRAYS["cells"]), max_sweeps=3)
+    assert "failed" not in result.stop_reason
+
+
+def test_sweeps_that_stall_on_a_null_start_again():
+    # Half a turn apart at the band edge, two antennas cancel.
+    scenario = scenario_of(square(2), [(90, 90, 1)], "far-field")
+    start = torch.tensor([[0, 0], [C / 2.16e9, 0]], dtype=torch.float64)
+    run = Run("sv", scenario, 0, None)
+    result = sweep_until_settled(
+        run, start, lambda block: block.room.origin, max_sweeps=20, tolerance=1e-6, patience=1
+    )
+    assert "restarted" in result.stop_reason
+    assert result.history[0] < 1e-9 < 0.05 < worst_gain(scenario, result.positions_m.numpy())
 
 
 def test_a_sweep_takes_only_the_moves_that_help_and_are_feasible():
