@@ -64,16 +64,16 @@ def arc_layouts(region: Region, wavefront: Wavefront) -> Arcs:
     # The margin covers the rounding of very large circles.
     spacing = region.min_spacing_m + 1e-9 * outer_radius(box)
     equal = users.new_ones(len(users), dtype=torch.bool)
-    pinned = ~equal
+    pinned = creased = ~equal
     if count == 1:
-        return Arcs((lower + upper) / 2 + 0 * users[:, None, 1:], equal, pinned, pinned)
+        return Arcs((lower + upper) / 2 + 0 * users[:, None, 1:], equal, pinned, creased)
 
     # The circle through the middle moves smoothly with the user, so it is the first choice.
     ring = _ROOMY_PITCH * spacing / (2 * math.sin(math.pi / count))
     middle = circles.to_centre.norm(dim=-1, keepdim=True).clamp_min(ring)
     layouts, fits = _one_arc(circles, middle, count, spacing)
     if not fits.all():
-        rest = circles.only(~fits)
+        rest, creased = circles.only(~fits), ~fits & circles.on_mirror_line
         other, other_fits = _one_arc(rest, _roomiest_radius(rest), count, spacing)
         if not other_fits.all():
             crowded = users[~fits][~other_fits].split(max(1, _SITES_AT_ONCE // (16 * count)))
@@ -92,7 +92,7 @@ def arc_layouts(region: Region, wavefront: Wavefront) -> Arcs:
         feasible = region.violation(slid.detach()) <= STRICTLY_FEASIBLE_M
         layouts = torch.where(feasible[:, None, None], slid, layouts)
         equal, pinned = torch.zeros_like(equal), pinned & ~feasible
-    return Arcs(layouts, equal, pinned, ~fits & circles.on_mirror_line)
+    return Arcs(layouts, equal, pinned, creased)
 
 
 def _one_arc(circles: Circles, radius: Tensor, count: int, spacing: float) -> tuple[Tensor, Tensor]:

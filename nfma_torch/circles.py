@@ -46,7 +46,8 @@ class Circles(NamedTuple):
     @property
     def to_centre(self) -> Tensor:
         """From the foot to the middle of the box: (U, 2)."""
-        return (self.walls[:, :2] - self.walls[:, 2:]) / 2
+        y_min, y_max, z_min, z_max = self.box
+        return self.foot.new_tensor([(y_min + y_max) / 2, (z_min + z_max) / 2]) - self.foot
 
     @property
     def half_diagonal(self) -> float:
@@ -87,7 +88,8 @@ class Circles(NamedTuple):
 
         def angle(reach: Tensor, radii: Tensor) -> Tensor:
             sine = reach / radii[..., None].clamp_min(1e-30)
-            return sine.where(sine < 1, 1.0).clamp_min(0).asin()
+            # The slope of asin is infinite at 1, which would make second derivatives NaN.
+            return sine.where(sine < 1, 0.0).clamp_min(0).asin().where(sine < 1, math.pi / 2)
 
         leaving, entering = angle(walls, inner), angle(-walls, inner if outer is None else outer)
         first = torch.maximum(math.pi / 2 - leaving, entering.roll(-3, -1))

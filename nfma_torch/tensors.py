@@ -83,12 +83,12 @@ def as_users(value: TensorLike, like: Tensor | None = None) -> Tensor:
     return users
 
 
-def check_batches(**shapes: Sequence[int]) -> torch.Size:
+def check_batches(**shapes: Sequence[int]) -> tuple[int, ...]:
     """The common batch shape of the named arguments."""
     # NumPy would fix the size of a traced batch. torch's version loads SymPy, which is slow.
     broadcast = torch.broadcast_shapes if torch.compiler.is_compiling() else np.broadcast_shapes
     try:
-        return torch.Size(broadcast(*map(tuple, shapes.values())))
+        return tuple(broadcast(*map(tuple, shapes.values())))
     except (ValueError, RuntimeError):
         sides = " and ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
         raise InputError(

@@ -53,7 +53,11 @@ def _built_once(boxes: tuple[tuple[float, ...], ...], recipe: str) -> Layer:
     return _BUILDERS[name](Region(boxes, spacing), **options)
 
 
-@torch.library.custom_op("nfma_torch::layer", mutates_args=())
+# Written out, since torch 2.6 cannot read it from the annotations.
+_SCHEMA = "(Tensor[] inputs, Tensor like, Tensor boxes, str recipe) -> Tensor"
+
+
+@torch.library.custom_op("nfma_torch::layer", mutates_args=(), schema=_SCHEMA)
 def _opaque(inputs: list[Tensor], like: Tensor, boxes: Tensor, recipe: str) -> Tensor:
     return torch.empty_like(like).copy_(_built(boxes, recipe)(*(part.detach() for part in inputs)))
 

@@ -96,7 +96,7 @@ def test_an_array_too_large_to_search_says_so_everywhere(monkeypatch, nfma):
     assert 0.75 < result.objective < 0.95
     scenario.save("rail.toml")
     printed = nfma("optimize", "rail.toml", "--json", "-o", "layout.json")
-    assert printed.err == f"warning: {result.warnings[0]}\n"
+    assert printed.err.strip() == f"warning: {result.warnings[0]}"
     assert result.warnings[0] in printed.out
     assert nt.Layout.load("layout.json").solver_warnings == result.warnings
 

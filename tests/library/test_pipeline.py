@@ -76,7 +76,9 @@ def test_a_batch_never_goes_through_numpy_or_cpu(array):
 @pytest.mark.parametrize("place", [(30, 45, 10), (3, 86, 1)])
 def test_layer_passes_gradcheck(place, model):
     layer = nt.OptimalLayout(scenario_of(square(5), model=model))
-    assert torch.autograd.gradcheck(layer, nt.user_position(*place).requires_grad_())
+    user = nt.user_position(*place).requires_grad_()
+    assert torch.autograd.gradcheck(layer, user)
+    assert torch.autograd.gradgradcheck(layer, user)
 
 
 def test_staggered_arcs_pass_gradcheck():

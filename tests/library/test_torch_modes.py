@@ -115,7 +115,7 @@ class Chain(torch.nn.Module):
 
 
 def exported():
-    shapes = ({0: torch.export.Dim("batch")},)
+    shapes = ({0: torch.export.Dim("batch", max=10**6)},)
     program = torch.export.export(Chain(), (USERS.double(),), dynamic_shapes=shapes, strict=False)
     torch.export.save(program, file := io.BytesIO())
     return torch.export.load(io.BytesIO(file.getvalue())).module()
@@ -139,6 +139,14 @@ def test_layers_keep_their_values_and_gradients(build):
     found, expected = build()(users), Chain()(users)
     torch.testing.assert_close(found, expected)
     torch.testing.assert_close(*(torch.autograd.grad(v.sum(), users) for v in (found, expected)))
+
+
+def test_the_projection_of_a_single_layout_compiles():
+    project, target = nt.LayoutProjection(REGION), (LAYOUTS[0] / 8).double().requires_grad_()
+    found, expected = torch.compile(project, backend="eager")(target), project(target)
+    torch.testing.assert_close(found, expected)
+    slopes = (torch.autograd.grad(at.square().sum(), target) for at in (found, expected))
+    torch.testing.assert_close(*slopes)
 
 
 def test_an_array_compiles_to_one_graph_and_maps_over_bands():
