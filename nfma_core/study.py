@@ -115,7 +115,7 @@ class Study(Document):
     def _axes(self) -> list[list[dict[str, Any]]]:
         """For each entry of `vary`, its choices as field -> value."""
         axes = []
-        for field, values in _flatten(self.vary):
+        for field, values in _flatten(_plain(self.vary)):  # the dict may have been edited since
             if isinstance(values, Mapping):
                 span = _Range._checked(values, f"vary.{field}")
                 values = np.linspace(span.start, span.stop, span.count).tolist()

@@ -17,6 +17,7 @@ from nfma_torch.tensors import TensorLike, as_positions, as_real, as_users, chec
 from nfma_torch.units import check_delays, check_hertz
 
 RADIANS_PER_METRE_HZ = 2 * math.pi / LIGHT_SPEED
+_MODELS = get_args(DistanceModel)
 
 
 def user_position(
@@ -34,8 +35,8 @@ def user_position(
 
 
 def check_model(model: str) -> None:
-    if model not in get_args(DistanceModel):
-        raise InputError(f"unknown model {model!r}; {suggestion(model, get_args(DistanceModel))}")
+    if model not in _MODELS:
+        raise InputError(f"unknown model {model!r}; {suggestion(model, _MODELS)}")
 
 
 class Wavefront:
@@ -179,7 +180,7 @@ def gain(
                 "the gain is 1 for any layout; give the band's centre as centre_hz"
             )
         centre_hz = (frequencies.min() + frequencies.max()).detach() / 2
-    elif isinstance(centre_hz, Tensor) or centre_hz != 0:  # 0 marks offsets from the carrier
+    elif not isinstance(centre_hz, int | float) or centre_hz:  # 0 marks offsets from the carrier
         check_hertz(frequencies_hz, "frequencies_hz")
         check_hertz(centre_hz, "centre_hz")
     return gain_of_paths(paths, RADIANS_PER_METRE_HZ * (frequencies - _widened(centre_hz)))

@@ -1,6 +1,5 @@
 """Layouts for whole batches of users, in tensor operations on the users' device."""
 
-import math
 from functools import partial
 from itertools import islice
 
@@ -37,7 +36,7 @@ class OptimalLayout(nn.Module):
     its layout may be far from the best, and where a gradient is wanted but there is none.
     """
 
-    _edge = math.inf  # for a pickle that holds no band
+    _edge = 1e4  # rad/m, wider than any real band: for a pickle that holds none
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__()

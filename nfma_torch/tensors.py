@@ -50,7 +50,8 @@ def extremes(value: TensorLike) -> tuple[float, float] | None:
     if torch.compiler.is_compiling() or torch.jit.is_tracing():  # type: ignore[attr-defined, no-untyped-call]
         return None
     if not isinstance(value, Tensor):
-        return float(np.min(value)), float(np.max(value))
+        plain = np.asarray(value, dtype=np.float64)
+        return float(plain.min()), float(plain.max())
     try:
         return (float(value.detach().min()), float(value.detach().max())) if value.is_cpu else None
     except RuntimeError:  # under vmap, or empty
