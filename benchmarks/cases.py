@@ -30,6 +30,32 @@ def reference_cases() -> dict[str, tuple[Scenario, float]]:
     }
 
 
+def crowded_cases() -> dict[str, Scenario]:
+    """Wide bands, and one shared box in which no arc fits."""
+
+    def rail(antennas: int, length_m: float) -> Scenario:
+        reach = [(-length_m / 2, length_m / 2, 0, 0)] * antennas
+        return Scenario(
+            band=Band(start_hz=24e9, stop_hz=32e9, subcarriers=65),
+            array=Array(boxes_m=reach, min_spacing_m=0.00625),
+            users=_users((50, 90, 3)),
+        )
+
+    def square(antennas: int, side_m: float) -> Scenario:
+        return Scenario(
+            band=Band(start_hz=21e9, stop_hz=35e9, subcarriers=65),
+            array=Array(antennas=antennas, side_m=side_m, min_spacing_m=0.02),
+            users=_users((50, 60, 1e4)),
+        )
+
+    return {
+        "16 on a 0.5 m rail": rail(16, 0.5),
+        "257 on a 4 m rail": rail(257, 4),
+        "25 in a 0.12 m square": square(25, 0.12),
+        "400 in a 0.6 m square": square(400, 0.6),
+    }
+
+
 def random_case(seed: int) -> tuple[str, Scenario]:
     """Another band, rig and set of users; the kinds of rig and objective take turns."""
     rng = np.random.default_rng(seed)
