@@ -180,7 +180,7 @@ def gain(
                 "the gain is 1 for any layout; give the band's centre as centre_hz"
             )
         centre_hz = (frequencies.min() + frequencies.max()).detach() / 2
-    elif not isinstance(centre_hz, int | float) or centre_hz:  # 0 marks offsets from the carrier
+    elif not isinstance(centre_hz, (int, float)) or centre_hz:  # 0 marks offsets from the carrier
         check_hertz(frequencies_hz, "frequencies_hz")
         check_hertz(centre_hz, "centre_hz")
     return gain_of_paths(paths, RADIANS_PER_METRE_HZ * (frequencies - _widened(centre_hz)))
