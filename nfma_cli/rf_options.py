@@ -118,7 +118,11 @@ def parse_band(text: str) -> "Band":
 
 
 def load_scan(
-    path: Path, background: Path | None, conjugate: bool, *, remove_drift: bool = True
+    path: Path,
+    background: Path | None = None,
+    conjugate: bool = False,
+    *,
+    remove_drift: bool = True,
 ) -> "Scan":
     """Read a scan, and say how it was read."""
     from nfma_calibration import Scan

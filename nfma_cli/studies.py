@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, cast
 import typer
 
 from nfma_cli.common import STUDY, check_outputs, progress_bar, warn
+from nfma_cli.rf_options import load_scan
 from nfma_core.errors import InputError, naming
 
 if TYPE_CHECKING:
@@ -103,15 +104,18 @@ def plot(
     elif set(kinds) != {Picture.scan}:
         raise InputError("--kind scan draws a scan and the other kinds a layout; give one sort")
     else:
-        from nfma_calibration import Scan, plot_scan
+        from nfma_calibration import plot_scan
+        from nfma_calibration.soundness import scan_warnings
 
         try:
-            scan = Scan.load(file)
+            scan = load_scan(file)
         except InputError as error:
             is_table = file.suffix.lower() == ".csv"
             raise InputError(
                 f"{error}" + "\nfor a layout table, add --scenario" * is_table
             ) from None
+        for text in scan_warnings(scan):
+            warn(text)
         figure, axes = new_figure(columns=2)
         with naming(file):
             plot_scan(scan, frequency_hz=frequency_hz, axes=axes)

@@ -67,6 +67,7 @@ def test_every_user_of_a_scan_warns(scan, words, nfma):
         assert re.search(words, done.err)
         assert re.search(words, " ".join(json.loads(done.out)["warnings"]))
     assert re.search(words, nfma("export", "a.csv", "-o", "b.csv").err)
+    assert re.search(words, nfma("plot", "a.csv", "-o", "a.png").err)
 
 
 @pytest.mark.parametrize("place", [PLACE, (0, 90, 2), (0, 90, 60), (1, 89, 5), (-55, 40, 6)])
