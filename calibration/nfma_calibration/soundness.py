@@ -176,7 +176,7 @@ def _repeats(verdict: Verdict, scan: Scan, usable: NDArray[np.bool_]) -> Iterato
 
 
 def _sign(verdict: Verdict) -> Iterator[str]:
-    cure = "if so, every phase shift is wrong, and --conjugate flips them"
+    cure = "with the wrong sign every phase shift is wrong, and --conjugate flips it"
     if verdict.converging:
         yield (
             "the wavefront converges: a lens focuses it, or the phases have the opposite sign to "
