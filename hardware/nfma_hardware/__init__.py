@@ -4,10 +4,10 @@ from nfma_core.errors import InputError, NfmaError
 from nfma_hardware.connection import Probe, connect, probe
 from nfma_hardware.errors import HardwareError, NoPlanError, PositionUnknownError
 from nfma_hardware.export import to_gcode
-from nfma_hardware.link import list_ports
 from nfma_hardware.planning.draw import plot_plan
 from nfma_hardware.planning.jobs import plan_layouts, plan_rig
 from nfma_hardware.planning.plan import Plan
+from nfma_hardware.ports import list_ports
 from nfma_hardware.rig import Rig, example_rig
 from nfma_hardware.sim.faults import FAULTS
 from nfma_hardware.sim.pty_server import serve

@@ -11,7 +11,8 @@ from nfma_hardware.dialects.detect import greet
 from nfma_hardware.errors import HardwareError
 from nfma_hardware.grid import Grid
 from nfma_hardware.ledger import Ledger, MemoryLedger, PortLedger
-from nfma_hardware.link import Link, WireLog, converse, converse_with, ports_present
+from nfma_hardware.link import Link, WireLog, converse, converse_with
+from nfma_hardware.ports import ports_present
 from nfma_hardware.rig import FIRMWARES, Rig
 from nfma_hardware.sim.protocol_sim import ledger_of
 from nfma_hardware.sim.simulated_rig import SimulatedRig

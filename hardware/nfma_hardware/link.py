@@ -1,7 +1,6 @@
 """The one place that touches a port, and the loop that runs conversations over several."""
 
 import json
-import sys
 import time
 from collections import deque
 from collections.abc import Callable, Mapping
@@ -10,43 +9,17 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-import serial
-
 from nfma_core.errors import InputError
 from nfma_core.text import FilePath, check_writable
 from nfma_hardware.dialects.base import Talk
 from nfma_hardware.dialects.replies import LineSplitter
 from nfma_hardware.errors import HardwareError
+from nfma_hardware.ports import open_port
 
 T = TypeVar("T")
 
-# No read blocks for longer, so a fault on another board and Ctrl-C are seen this soon.
-_SLICE_S = 0.05
 _MOST_BYTES_A_READ = 4096
 _MOST_OVERDUE_LINES = 200
-
-# pyserial finds the handler of `sim://` as the module `protocol_sim` in this package.
-serial.protocol_handler_packages.append("nfma_hardware.sim")
-
-
-class Port(NamedTuple):
-    """A serial port of this computer."""
-
-    device: str
-    description: str
-    hardware_id: str
-
-
-def list_ports() -> list[Port]:
-    """The serial ports present. None is opened."""
-    from serial.tools.list_ports import comports
-
-    return sorted(Port(port.device, port.description, port.hwid) for port in comports())
-
-
-def ports_present() -> str:
-    devices = ", ".join(port.device for port in list_ports())
-    return f"ports present: {devices}" if devices else "no serial port is present"
 
 
 class WireLog:
@@ -81,7 +54,7 @@ class Link:
 
     def __init__(self, name: str, url: str, baud: int, log: WireLog | None = None) -> None:
         self.name, self.url, self._log = name, url, log
-        self._port = _open(url, baud)
+        self._port = open_port(url, baud)
         clock = getattr(self._port, "clock", time)
         self.now: Callable[[], float] = clock.monotonic
         self.sleep: Callable[[float], None] = clock.sleep
@@ -122,34 +95,6 @@ class Link:
 
 def _lost(error: OSError) -> HardwareError:
     return HardwareError(f"the link was lost ({error}); check the cable, then connect again")
-
-
-def _open(url: str, baud: int) -> Any:
-    # rfc2217 refuses a write timeout; its socket has one of its own.
-    write_timeout = None if url.startswith("rfc2217://") else 2.0
-    try:
-        port = serial.serial_for_url(
-            url, baudrate=baud, timeout=_SLICE_S, write_timeout=write_timeout, exclusive=True
-        )
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{url}: not a usable port: {error}") from None
-    except OSError as error:
-        reason = str(error)
-        if "No such file" in reason or "FileNotFoundError" in reason:
-            raise InputError(f"{url}: no such port; {ports_present()}") from None
-        cure = "check the port, and close any other program that uses it"
-        if "Permission denied" in reason:
-            cure = "join the group that owns it (often dialout), and log in again"
-        raise HardwareError(f"{url}: cannot open it: {reason}; {cure}") from None
-    if sys.platform != "win32" and isinstance(port, serial.Serial):
-        import termios
-
-        # Leave DTR up on closing, so that opening the port again does not restart an Arduino.
-        with suppress(termios.error):
-            attributes = termios.tcgetattr(port.fileno())
-            attributes[2] &= ~termios.HUPCL
-            termios.tcsetattr(port.fileno(), termios.TCSANOW, attributes)
-    return port
 
 
 class Outcome(NamedTuple):

@@ -7,20 +7,17 @@ from functools import partial
 from nfma_hardware.dialects import grbl_settings as read
 from nfma_hardware.dialects.base import (
     REPLY_S,
-    RESTARTED,
     SILENT,
     BoardSettings,
     Corridor,
-    Dialect,
     Status,
     Talk,
     longest_wait,
 )
+from nfma_hardware.dialects.grbl_wire import MOVING, GrblWire, refused
 from nfma_hardware.dialects.replies import (
     Ack,
-    Alarm,
     Banner,
-    GrblReply,
     Refusal,
     Report,
     Text,
@@ -33,11 +30,9 @@ RESET = b"\x18"
 _BEAT_S = 0.5  # between status requests while the board works
 _MOST_BEATS = 6  # without an answer, or without progress
 _BRAKING_S = 30.0
-_MOVING = ("Run", "Jog", "Home", "Hold:1", "Door:2", "Door:3")
-_UNHOMED_ALARMS = {"grblhal": 11, "fluidnc": 14}
 
 
-class Grbl(Dialect):
+class Grbl(GrblWire):
     LONGEST_LINE = 79
     STEPS_PER_MM_ROUNDING = 0.001
 
@@ -98,7 +93,7 @@ class Grbl(Dialect):
             yield from self._clear_error()
             refusal = yield from self._barrier(seconds, corridor)
         if refusal:
-            raise _refused("G4 P0", refusal)
+            raise refused("G4 P0", refusal)
 
     def home(self, letters: str, *, whole_board: bool) -> Talk[None]:
         if (yield from self._steady_report()).state != "Idle":
@@ -112,9 +107,9 @@ class Grbl(Dialect):
         while not isinstance(reply := (yield from self._next(beat)), Ack):
             if isinstance(reply, Refusal):
                 self._homing = False
-                raise _refused(command, reply)
+                raise refused(command, reply)
             if isinstance(reply, Report):
-                resting = 0 if reply.state in _MOVING else resting + 1
+                resting = 0 if reply.state in MOVING else resting + 1
             # With a letter lost, `$H` prints help and `$HX` unlocks; both then say `ok`.
             other_command = isinstance(reply, Text) and re.search("HLP|Unlocked", reply.text)
             if other_command or resting > _MOST_BEATS:
@@ -165,7 +160,7 @@ class Grbl(Dialect):
             except HardwareError:  # an alarm or a restart has ended the move already
                 return None
             unanswered = 0 if report else unanswered + 1
-            resting = report and report.state not in _MOVING and (report.state, report.values)
+            resting = report and report.state not in MOVING and (report.state, report.values)
             if resting and resting == previous:
                 return report
             previous = resting
@@ -208,83 +203,10 @@ class Grbl(Dialect):
         position = self._in_machine_mm(report, self._offset).position_mm
         return any(not low <= position.get(a, low) <= high for a, (low, high) in corridor.items())
 
-    def _next(self, until: float) -> Talk[GrblReply | None]:
-        line = yield until
-        reply = None if line is None else parse_grbl(line)
-        if isinstance(reply, Banner):
-            raise HardwareError(RESTARTED)
-        if isinstance(reply, Alarm) and reply.code != _UNHOMED_ALARMS.get(self.settings.firmware):
-            raise HardwareError(f"alarm {read.explain(reply.code, read.ALARMS)}")
-        return reply
-
-    def _exchange(self, line: str) -> Talk[list[str] | Refusal | None]:
-        """Send a line; get the text before its `ok`, its refusal, or None if neither came."""
-        yield f"{line}\n".encode()
-        until, texts = self.now() + REPLY_S, list[str]()
-        while (reply := (yield from self._next(until))) is not None:
-            if isinstance(reply, Ack | Refusal):
-                return texts if isinstance(reply, Ack) else reply
-            if isinstance(reply, Text) and len(texts) < 2000:
-                texts.append(reply.text)
-                until = self.now() + REPLY_S  # a long list takes time on a slow link
-        return None
-
-    def _command(self, line: str) -> Talk[None]:
-        answer = yield from self._exchange(line)
-        if isinstance(answer, Refusal):  # nothing was done, so a damaged line can be sent again
-            yield from self._clear_error()
-            answer = yield from self._exchange(line)
-        if isinstance(answer, Refusal):
-            yield from self._clear_error()
-            raise _refused(line, answer)
-        if answer is None:
-            raise HardwareError(SILENT)
-
-    def _clear_error(self) -> Talk[None]:
-        """grblHAL repeats an error for every line until it gets an empty one."""
-        yield from self._exchange("")
-
-    def _query(self, line: str) -> Talk[list[str]]:
-        def ask() -> Talk[list[str] | None]:
-            yield from self.listen(0)
-            answer = yield from self._exchange(line)
-            if not isinstance(answer, list):
-                return None
-            return [text for text in answer if not text.startswith("[MSG")]
-
-        return self.agreed(ask, line)
-
     def _read_offset(self, count: int) -> Talk[None]:
         parameters = read.bracketed((yield from self._query("$#")))
         modes = read.bracketed((yield from self._query("$G"))).get("GC", "")
         self._offset = read.offset_terms(parameters, modes, count)
-
-    def _ask_report(self) -> Talk[Report | None]:
-        yield b"?"
-        until = self.now() + REPLY_S / 2
-        while (reply := (yield from self._next(until))) is not None:
-            if isinstance(reply, Report):
-                return reply
-        return None
-
-    def _steady_report(self) -> Talk[Report]:
-        yield from self.listen(0)
-        previous, unanswered = None, 0
-        for _ in range(8):
-            report = yield from self._ask_report()
-            if report is None:
-                if (unanswered := unanswered + 1) > 2:
-                    raise HardwareError(SILENT)
-                continue
-            same_state = previous and previous.state == report.state
-            if (
-                previous
-                and same_state
-                and (previous.values == report.values or report.state in _MOVING)
-            ):
-                return report
-            previous = report
-        raise HardwareError("no two status reports agree; check the cable and the baud rate")
 
     def _in_machine_mm(self, report: Report, offset: list[list[str]] | None) -> Status:
         terms = [report.values, *(offset or () if report.work else ())]
@@ -302,9 +224,3 @@ def _millimetres(number: str, *, inches: bool) -> tuple[float, float]:
     decimals = len(number.partition(".")[2])
     unit = 25.4 if inches and decimals == 4 else 1.0
     return float(number) * unit, 0.5 * unit * 10.0**-decimals
-
-
-def _refused(line: str, refusal: Refusal) -> HardwareError:
-    return HardwareError(
-        f"it refused '{line}' with error {read.explain(refusal.code, read.ERRORS)}"
-    )
