@@ -49,6 +49,9 @@ class Section(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
+    # Keys that format 1 lacks, with the format that brought each. Their default must be None.
+    NEWER_KEYS: ClassVar[Mapping[str, int]] = {}
+
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, data: Any) -> Any:
@@ -76,7 +79,11 @@ class Section(BaseModel):
 
 
 class Document(Section):
-    """A whole file, with a format number."""
+    """A whole file, with a format number.
+
+    `format` becomes the oldest that has every key in use. So an older release reads all that it
+    can, and refuses the rest by name.
+    """
 
     NEWEST_FORMAT: ClassVar[int] = 1
     SYNTAX: ClassVar[str] = "toml"  # or "json"
@@ -96,6 +103,12 @@ class Document(Section):
             raise ValueError(f"format {found} does not exist; write format = 1")
         return data
 
+    @model_validator(mode="after")
+    def _take_oldest_format(self) -> Self:
+        if self.NEWEST_FORMAT > 1:
+            object.__setattr__(self, "format", _oldest_format(self))
+        return self
+
     @classmethod
     def from_dict(cls, data: object, source: object = None) -> Self:
         """Check data shaped like the file. `source` names it in error messages."""
@@ -114,6 +127,14 @@ class Document(Section):
         """Write the file, whole or not at all."""
         data = self.to_dict()
         write_file(path, tomli_w.dumps(data) if self.SYNTAX == "toml" else json_text(data))
+
+
+def _oldest_format(value: object) -> int:
+    if isinstance(value, Section):
+        used = [n for key, n in value.NEWER_KEYS.items() if getattr(value, key) is not None]
+        return max([*used, _oldest_format(dict(value))])
+    inside = value.values() if isinstance(value, dict) else value if type(value) is tuple else ()
+    return max(map(_oldest_format, inside), default=1)
 
 
 def parse(text: str, syntax: str, source: object) -> dict[str, Any]:

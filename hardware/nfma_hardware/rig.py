@@ -4,11 +4,11 @@ import hashlib
 from collections import Counter
 from collections.abc import Mapping
 from importlib.resources import files
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, StringConstraints, model_validator
 
 from nfma_core.documents import Count, Document, Number, Section, parse
 from nfma_core.errors import InputError, suggestion
@@ -23,19 +23,33 @@ MAX_RIG_ANTENNAS = 256
 Millimetres = Annotated[Number, Field(ge=-100_000, le=100_000)]
 _UPPER = BeforeValidator(lambda value: value.strip().upper() if isinstance(value, str) else value)
 _LOWER = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+_UsbName = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=200)]
 
 
 class Controller(Section):
-    """One board. `homing = false` marks stages without switches."""
+    """One board. `homing = false` marks stages without switches.
+
+    `usb_serial` and `usb_location` find the board whatever its device name, and overrule `port`.
+    """
+
+    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"usb_serial": 2, "usb_location": 2}
 
     port: str | None = None
     firmware: Annotated[Literal["auto", "grbl", "grblhal", "fluidnc", "marlin"], _LOWER] = "auto"
     baud: Count | None = Field(default=None, ge=300, le=12_000_000)
     homing: bool = True
+    usb_serial: _UsbName | None = None
+    usb_location: _UsbName | None = None
+
+    @property
+    def named_by_usb(self) -> bool:
+        return bool(self.usb_serial or self.usb_location)
 
 
 class Axis(Section):
     """One motor. Its machine coordinate is `origin_mm + direction * (y or z in mm)`."""
+
+    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"self_locking": 2}
 
     controller: str
     axis: Annotated[Literal["X", "Y", "Z", "A", "B", "C", "U", "V", "W"], _UPPER]
@@ -48,6 +62,7 @@ class Axis(Section):
     home_mm: Millimetres | None = None
     margin_mm: Number = Field(default=0.0, ge=0)
     backlash_mm: Number = Field(default=0.0, ge=0, le=10)
+    self_locking: bool | None = None  # a z axis that stays where it is while its motor is off
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -108,6 +123,8 @@ class Motor(NamedTuple):
 class Rig(Document):
     """A testbed: controllers, antennas, and the distance that antennas must keep."""
 
+    NEWEST_FORMAT: ClassVar[int] = 2
+
     name: str = "rig"
     clearance_mm: Number = Field(default=0.0, ge=0, le=100_000)
     settle_s: Number = Field(default=0.0, ge=0, le=600)
@@ -134,10 +151,17 @@ class Rig(Document):
                 raise ValueError(f"{field}: axis {axis.axis} already drives {other}; use another")
         for name in self.controllers.keys() - {controller for controller, _ in used}:
             raise ValueError(f"controllers.{name}: drives no antenna; remove it")
-        ports = Counter(board.port for board in self.controllers.values() if board.port)
+        boards = self.controllers.values()
+        ports = Counter(board.port for board in boards if board.port and not board.named_by_usb)
         for port, count in ports.items():
             if count > 1 and port.removeprefix("sim://") not in FIRMWARES:
                 raise ValueError(f"controllers: {count} share the port {port}; give each its own")
+        named = [(board.usb_serial, board.usb_location) for board in boards if board.named_by_usb]
+        if len(set(named)) < len(named):
+            raise ValueError(
+                "controllers: two have the same usb_serial and usb_location; give each its own, "
+                "as `nfma ports` shows them"
+            )
         self.homing_steps()
         return self
 
@@ -240,7 +264,10 @@ class Rig(Document):
         return self.from_dict(data)
 
     def with_ports(self, ports: str | Mapping[str, str]) -> Self:
-        """The same rig on other ports: one for a one-board rig, else one for each name."""
+        """The same rig on other ports: one for a one-board rig, else one for each name.
+
+        A port given here replaces a controller's `usb_serial` and `usb_location`.
+        """
         if isinstance(ports, str):
             if len(self.controllers) > 1:
                 raise InputError(
@@ -252,7 +279,7 @@ class Rig(Document):
         for name, port in ports.items():
             if name not in self.controllers:
                 raise InputError(f"no controller {name!r}; {suggestion(name, self.controllers)}")
-            data["controllers"][name]["port"] = port
+            data["controllers"][name] |= {"port": port, "usb_serial": None, "usb_location": None}
         return self.from_dict(data)
 
     def per_coordinate(self, values: ArrayLike, name: str) -> Floats:

@@ -1,4 +1,6 @@
 import re
+import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -83,7 +85,7 @@ def test_a_saved_rig_reads_back(tmp_path):
         ('"lower", "middle"', '"lower", "lower.Z", "middle"', "unused or repeated"),
         ('"lower", "middle"', '"lower", "midle"', "did you mean 'middle'?"),
         ("[controllers.upper]", "[controllers.spare]\n[controllers.upper]", "drives no antenna"),
-        ("format = 1", "format = 2", "upgrade"),
+        ("format = 1", "format = 3", "upgrade"),
     ],
 )
 def test_a_wrong_rig_names_file_field_and_cure(tmp_path, old, new, message):
@@ -93,9 +95,28 @@ def test_a_wrong_rig_names_file_field_and_cure(tmp_path, old, new, message):
         Rig.load(path)
 
 
+def test_only_a_rig_with_a_newer_key_is_written_in_the_newer_format():
+    plain, named = stage(), stage({"usb_serial": " A50285BI "})
+    assert (plain.to_dict()["format"], plain.replace(format=2).format) == (1, 1)
+    assert not {"usb_serial", "self_locking"} & set(re.findall(r"\w+", str(plain.to_dict())))
+    for rig in (named, stage({"usb_location": "1-2"}), stage(self_locking=True)):
+        assert (rig.to_dict()["format"], rig.fingerprint) == (2, plain.fingerprint)
+    assert named.controllers["a"].usb_serial == "A50285BI"
+    assert named.with_ports("COM9") == plain.with_ports("COM9")
+
+
+def test_the_stored_rig_of_format_2_opens_whole():
+    stored = Path(__file__).parents[1] / "stored"
+    rig = Rig.load(stored / "rig-2.toml")
+    assert rig.to_dict() == tomllib.loads((stored / "rig-2.toml").read_text())
+    assert rig.fingerprint == Rig.load(stored / "rig-1.toml").fingerprint
+
+
 def test_wiring_that_cannot_work_is_refused():
     with pytest.raises(InputError, match="share the port"):
         example_rig("eight-rails").with_ports({"lower": "COM9", "upper": "COM9"})
+    with pytest.raises(InputError, match="two have the same usb_serial"):
+        make_rig([{"y": axis(), "z": axis("b")}], {"usb_serial": "7"})
     with pytest.raises(InputError, match="NAME=PORT"):
         example_rig("eight-rails").with_ports("COM9")
     with pytest.raises(InputError, match="Grbl has only X, Y and Z"):
