@@ -25,6 +25,7 @@ from nfma_cli.rig_options import (
     homing_text,
     load_rig,
     millimetres,
+    offer_last_position,
     plan_text,
     session,
     ties_rows_to_antennas,
@@ -67,7 +68,7 @@ def move(
             )
         check_layout(rig, targets, keep_order=keep_order)
     with session(rig, dry_run, log) as testbed, naming(layout_file):
-        if _must_home(testbed):
+        if _must_home(testbed, yes):
             shown = ""
             if all(board.homing for board in rig.controllers.values()):
                 shown = f"\nThen {_described(plan_rig(rig, targets, keep_order=keep_order))}"
@@ -84,7 +85,8 @@ def move(
     positions, error_m = arrival.positions_m.tolist(), abs(arrival.positions_m - targets).max()
     if as_json:
         result = {"positions_m": positions, "antennas": arrival.antennas, "error_m": error_m}
-        print_json({**result, "seconds": arrival.seconds, "simulated": testbed.simulated})
+        result |= {"seconds": arrival.seconds, "advice": testbed.advice}
+        print_json({**result, "simulated": testbed.simulated})
         return
     for row, (antenna, position) in enumerate(zip(arrival.antennas, positions, strict=True)):
         phases = "".join(f"  {beam[row]:7.2f} deg" for beam in layout.phase_shifts_deg or ())
@@ -142,7 +144,7 @@ def jog(
         raise InputError(f"give --antenna, from 1 to {len(rig.antennas)}")
     with session(rig, dry_run, log) as testbed:
         last = testbed.last_positions_m
-        if _must_home(testbed) and (last is not None or testbed.simulated):
+        if _must_home(testbed, yes) and (last is not None or testbed.simulated):
             confirm(testbed, f"It must be homed first. {homing_text(rig)}", yes)
             testbed.home()
         plan = testbed.plan_jog((antenna or 1) - 1, y_m=y_mm / 1e3, z_m=z_mm / 1e3, from_m=last)
@@ -195,7 +197,7 @@ def selftest(
     rig, checks = load_rig(rig_file, ports), []
     with session(rig, dry_run, log) as testbed:
         what = f"Each axis moves {distance_mm:g} mm towards the middle of its travel, and back."
-        homes = _must_home(testbed)
+        homes = _must_home(testbed, yes)
         confirm(testbed, f"{homing_text(rig)}\n{what}" if homes else what, yes)
         if homes:
             testbed.home()
@@ -212,8 +214,9 @@ def selftest(
         raise NfmaError(f"{failed} of {len(checks)} checks failed")
 
 
-def _must_home(testbed: "Testbed") -> bool:
+def _must_home(testbed: "Testbed", yes: bool) -> bool:
     """Whether homing is needed. Raises if it would not be enough."""
+    offer_last_position(testbed, yes)
     if not all(testbed.rig.controllers[name].homing for name in testbed.unknown):
         testbed.verify()
     return bool(testbed.unknown)

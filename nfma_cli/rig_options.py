@@ -70,7 +70,7 @@ def session(rig: "Rig", dry_run: bool, log: Path | None) -> Iterator["Testbed"]:
     from nfma_hardware import connect
 
     with connect(rig, dry_run=dry_run, log=log) as testbed:
-        for advice in testbed.advice:
+        for advice in (said := testbed.advice):
             warn(advice)
         try:
             yield testbed
@@ -78,20 +78,45 @@ def session(rig: "Rig", dry_run: bool, log: Path | None) -> Iterator["Testbed"]:
             for note in getattr(stop, "__notes__", ["stopped"]):
                 warn(note)
             raise
+        finally:
+            for advice in (advice for advice in testbed.advice if advice not in said):
+                warn(advice)
+
+
+def offer_last_position(testbed: "Testbed", yes: bool) -> None:
+    """Ask whether stages without switches still stand where they were before a restart.
+
+    Only someone who looks can tell, so `--yes` does not answer this.
+    """
+    last, controllers = testbed.last_positions_m, testbed.rig.controllers
+    if last is None or all(controllers[name].homing for name in testbed.unknown):
+        return
+    rows = enumerate(last.tolist(), 1)
+    shown = "".join(f"\n  antenna {number:<3} {millimetres(position)}" for number, position in rows)
+    print(f"The last command left the rig at:{shown}", file=sys.stderr)
+    if not (yes or testbed.simulated) and _agrees("Does it still stand exactly there?"):
+        testbed.declare(last)
 
 
 def confirm(testbed: "Testbed", what: str, yes: bool) -> None:
     """Show what is about to move, and ask unless told not to or nothing is real."""
+    offer_last_position(testbed, yes)
     print(what, file=sys.stderr)
     if yes or testbed.simulated:
         return
-    print("Go ahead? [y/N] ", end="", file=sys.stderr, flush=True)
-    try:
-        answer = input()
-    except (EOFError, OSError, RuntimeError):
-        raise InputError("nobody answered, so nothing moved; in a script, give --yes") from None
-    if answer.strip().lower() not in ("y", "yes"):
+    if (answer := _agrees("Go ahead?")) is None:
+        raise InputError("nobody answered, so nothing moved; in a script, give --yes")
+    if not answer:
         raise NfmaError("cancelled; nothing moved")
+
+
+def _agrees(question: str) -> bool | None:
+    """None if nobody is there to answer."""
+    print(f"{question} [y/N] ", end="", file=sys.stderr, flush=True)
+    try:
+        return input().strip().lower() in ("y", "yes")
+    except (EOFError, OSError, RuntimeError):
+        return None
 
 
 def homing_text(rig: "Rig") -> str:

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from nfma_cli.common import MOVE, JsonOption, SeedOption, print_json, print_rows
+from nfma_cli.common import MOVE, JsonOption, SeedOption, print_json, print_rows, warn
 from nfma_cli.rig_options import RIG_HELP, BaudOption, LogOption, load_rig
 
 app = typer.Typer()
@@ -16,14 +16,17 @@ app = typer.Typer()
 
 @app.command(rich_help_panel=MOVE)
 def ports(as_json: JsonOption = False) -> None:
-    """List this computer's serial ports. Opens none."""
+    """List this computer's serial ports, with their USB serial number and location. Opens none."""
     from nfma_hardware import list_ports
+    from nfma_hardware.identity import usb_text
 
     found = list_ports()
     if as_json:
-        print_json({"ports": [port._asdict() for port in found]})
+        print_json({"ports": [{**port._asdict(), **vars(port)} for port in found]})
     elif found:
-        print_rows({port.device: f"{port.description}  {port.hardware_id}" for port in found})
+        print_rows(
+            {p.device: f"{p.description}  {p.hardware_id}  {usb_text(p)}".rstrip() for p in found}
+        )
     else:
         print("no serial port is present; check the USB cable and its driver, or use sim://grbl")
 
@@ -37,8 +40,11 @@ def probe(
 ) -> None:
     """Show a board's firmware, state and machine position. Moves nothing."""
     import nfma_hardware
+    from nfma_hardware.dialects.grbl_settings import EMERGENCY_STOP
 
     found = nfma_hardware.probe(port, baud=baud, log=log)
+    if found.settings.emergency_stop:
+        warn(EMERGENCY_STOP)
     if as_json:
         print_json(asdict(found))
         return

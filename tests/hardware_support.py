@@ -2,10 +2,12 @@
 
 import itertools
 import re
+import tomllib
 
 import numpy as np
 
-from nfma_hardware import Rig
+from nfma_hardware import Rig, connect, probe
+from nfma_hardware.draft import draft_rig
 
 FIRMWARES = ("grbl", "grblhal", "fluidnc", "marlin")
 
@@ -34,6 +36,45 @@ def make_rig(antennas, controller=None, **fields):
 
 def stage(controller=None, **changes):
     return make_rig([{"y": axis(**changes), "z": axis(letter="Y", **changes)}], controller)
+
+
+def zeroed_stage(controller=None, **changes):
+    """A stage that homes to its low end and calls that zero."""
+    return stage(controller, **{"origin_mm": 50, "travel_mm": [0, 100], **changes})
+
+
+def board_of(simulated, name="a"):
+    return simulated.devices[name].firmware
+
+
+def homed(simulated, **options):
+    testbed = connect(simulated.rig, **options)
+    testbed.home()
+    return testbed
+
+
+def on_board(rig, simulated):
+    """Another rig file for the same boards."""
+    return rig.with_ports({name: c.port for name, c in simulated.rig.controllers.items()})
+
+
+def drafted(simulated):
+    text = draft_rig(probe(simulated.rig.controllers["a"].port), 115_200)
+    return Rig.from_dict(tomllib.loads(text))
+
+
+def interrupt_after(simulated, seconds, action):
+    """Act from inside the driver's wait, as a signal would."""
+    board, at = next(iter(simulated.devices.values())).firmware, simulated.seconds + seconds
+    run_until = board.run_until
+
+    def watch(time):
+        run_until(time)
+        if time >= at:
+            board.run_until = run_until
+            action()
+
+    board.run_until = watch
 
 
 def shared_rail(second="b"):

@@ -2,17 +2,19 @@
 
 from collections.abc import Mapping
 
-from nfma_hardware.dialects.base import Corridor, Dialect, Status, Talk
+from nfma_hardware.dialects.base import RESTARTED, Corridor, Dialect, Status, Talk
 from nfma_hardware.dialects.detect import greet
-from nfma_hardware.errors import HardwareError
+from nfma_hardware.errors import HardwareError, NoPlanError, SwitchError
 from nfma_hardware.gcode import Counts, move_line, move_seconds
 from nfma_hardware.ledger import Record
 from nfma_hardware.link import Link
 from nfma_hardware.rig import Axis, Controller
-from nfma_hardware.settings import compare, outside_soft_limits
+from nfma_hardware.settings import compare, homing_cure
+from nfma_hardware.travel import PRINTING_MM, UNSTATED_HOME_MM, beyond_switch, outside_soft_limits
 
 _CORRIDOR_MM = 0.05
-_UNSTATED_HOME_MM = 10.0  # a pull-off, at most
+_QUICKEST_BOOT_S = 0.5  # a move stopped sooner may not have left its start
+_EDGE_MM = 0.001  # the rounding of two printed settings
 
 
 class Board:
@@ -24,20 +26,28 @@ class Board:
     dialect: Dialect
     last: Status
 
-    def __init__(self, link: Link, controller: Controller, axes: Mapping[str, Axis]) -> None:
+    def __init__(
+        self, link: Link, controller: Controller, axes: Mapping[str, Axis], vertical: str
+    ) -> None:
         self.link, self.controller, self.axes = link, controller, axes
+        self.vertical = vertical  # the letters of the axes that gravity can move
         self.counts: Counts | None = None
         self.before_restart: Counts | None = None
         self.shift: Counts = dict.fromkeys(axes, 0)
         self.advice: list[str] = []
-        self._restarted = False
+        self.restarted_on_opening = False
+        self._takes_mark = False  # whether a restart can be told by `Dialect.is_marked`
         self._corridor: Corridor | None = None  # of the move under way
+        self._move_began = 0.0
 
     def open(self) -> Talk[None]:
-        self.dialect, self._restarted = yield from greet(self.link.now)
+        self.dialect, self.restarted_on_opening = yield from greet(self.link.now)
+        self.dialect.rig_steps_per_mm = {a: axis.steps_per_mm for a, axis in self.axes.items()}
         yield from self.dialect.prepare()
         self.last = yield from self.dialect.status()
-        findings = compare(self.dialect, self.controller, self.axes, self.last.rounding_mm)
+        findings = compare(
+            self.dialect, self.controller, self.axes, self.vertical, self.last.rounding_mm
+        )
         if findings.problems:
             lines = "".join(f"\n  {problem}" for problem in findings.problems)
             raise HardwareError(f"its settings differ from the rig file:{lines}")
@@ -51,27 +61,41 @@ class Board:
             update = {"feed_mm_min": max(feed, 1.0), "acceleration_mm_s2": max(ramp, 0.01)}
             self._speeds[letter] = axis.model_copy(update=update)
 
-    def resume(self, record: Record | None) -> Talk[None]:
-        """Take over the position that the last command left, if the board bears it out."""
-        if record is None or not record.counts.keys() == record.shift.keys() == self.axes.keys():
-            return
+    @property
+    def looks_freshly_booted(self) -> bool:
+        """Whether its last report is one that a boot would also give."""
+        return self._could_be_fresh(self.last.position_mm)
+
+    def bears_out(self, record: Record) -> bool:
+        """Whether its last report shows it at rest where a record has it."""
+        if not record.counts.keys() == record.shift.keys() == self.axes.keys():
+            return False
         left = {a: record.counts[a] - record.shift[a] for a in self.axes}
-        rebooted = self._restarted and self._is_at(self.last, dict.fromkeys(self.axes, 0))
-        if rebooted and self.controller.homing:
-            self.before_restart = record.counts
-        elif rebooted:
-            yield from self.declare(record.counts)
-            self.advice.append(
-                "it restarted when its port opened, so its last position is taken over; "
-                "declare it anew if the stage was moved by hand"
-            )
-        elif record.current and self.last.state == "Idle" and self._is_at(self.last, left):
-            self.counts, self.shift = record.counts, record.shift
+        return record.current and self.last.state == "Idle" and self._is_at(self.last, left)
+
+    def could_pass_for(self, other: "Board") -> bool:
+        """Whether each of the two boards would be accepted in the other's place."""
+        return not any(
+            compare(one.dialect, two.controller, two.axes, "", 0.0).problems
+            for one, two in ((self, other), (other, self))
+        )
+
+    def adopt(self, counts: Counts, shift: Counts) -> Talk[None]:
+        """Take a position as known, and mark the board so that a restart will show."""
+        self._takes_mark = yield from self.dialect.mark()
+        self.counts, self.shift = counts, shift
 
     def record(self, owner: str) -> Record | None:
         if (counts := self.counts or self.before_restart) is None:
             return None
-        return Record(owner=owner, counts=counts, shift=self.shift, current=bool(self.counts))
+        marked = self.counts and self._takes_mark and self._is_like_a_boot(counts)
+        return Record(
+            owner=owner,
+            counts=counts,
+            shift=self.shift,
+            current=bool(self.counts),
+            marked=True if marked else None,
+        )
 
     def forget(self) -> None:
         self.counts = self.before_restart = None
@@ -82,6 +106,26 @@ class Board:
         status = yield from self.dialect.glance()
         if not (status and status.state == "Idle" and self._is_at(status, self._own(self.counts))):
             yield from self._expect(self.counts, "it is no longer where it was left")
+        yield from self._refuse_silent_restart(self.counts)
+
+    def check_limits(self, target: Counts) -> None:
+        """Refuse a target at which the board's soft limits would raise an alarm."""
+        settings = self.dialect.settings
+        if settings.firmware == "grblhal" and (
+            any(self.shift.values()) or not self.controller.homing
+        ):
+            return  # it keeps its limits only once it is homed
+        for letter, axis in self.axes.items():
+            stored = settings.axes[letter]
+            if not (stored.soft_limits and stored.range_mm):
+                continue
+            (first, last), own = stored.range_mm, self._own(target)[letter] / axis.steps_per_mm
+            if (excess := max(first - own, own - last)) > _EDGE_MM:
+                raise NoPlanError(
+                    f"{self.link}: the job takes {letter} {excess:.3f} mm past the board's soft "
+                    f"limits of {first:g} to {last:g} mm, where it would raise an alarm; keep "
+                    "travel_mm within them, or widen margin_mm"
+                )
 
     def move(self, goal: Counts) -> Talk[None]:
         assert self.counts is not None
@@ -93,25 +137,37 @@ class Board:
             low, high = sorted(counts[letter] / axis.steps_per_mm for counts in (start, end))
             corridor[letter] = low - _CORRIDOR_MM, high + _CORRIDOR_MM
         line = move_line(self.dialect.settings.firmware, self.axes, start, end)
-        self._corridor = corridor
-        yield from self.dialect.move(line, move_seconds(self._speeds, start, end), corridor)
+        self._corridor, self._move_began = corridor, self.link.now()
+        seconds = move_seconds(self._speeds, start, end)
+        yield from self.dialect.move(line, seconds, corridor, marked=self._is_like_a_boot(goal))
         yield from self._expect(goal, "it did not arrive")
+        yield from self._refuse_silent_restart(goal)
         self.counts, self._corridor = goal, None
 
     def stop(self) -> Talk[None]:
         """End motion. The position stays known only if the board stopped cleanly on its path."""
         known, corridor = self.counts, self._corridor
+        may_have_rebooted = self.link.now() - self._move_began > _QUICKEST_BOOT_S
         self.forget()
         self._corridor = None
+        if known is not None and corridor is None:
+            try:
+                yield from self._refuse_silent_restart(known)  # stopping wipes the mark
+            except HardwareError:
+                known = None
         if not (yield from self.dialect.stop()) or known is None:
             return
         status = yield from self.dialect.status()
         if status.state != "Idle":
             return
         if corridor is None:
-            self.counts = known if self._is_at(status, self._own(known)) else None
-        elif all(low <= status.position_mm[a] <= high for a, (low, high) in corridor.items()):
-            self.counts = {a: n + self.shift[a] for a, n in self._counted(status).items()}
+            if self._is_at(status, self._own(known)):
+                yield from self.adopt(known, self.shift)
+        elif not (may_have_rebooted and self._could_be_fresh(status.position_mm)) and all(
+            low <= status.position_mm[a] <= high for a, (low, high) in corridor.items()
+        ):
+            counts = {a: n + self.shift[a] for a, n in self._counted(status).items()}
+            yield from self.adopt(counts, self.shift)
 
     def check_can_home(self, letter: str | None) -> None:
         settings = self.dialect.settings
@@ -128,20 +184,38 @@ class Board:
                 f"{self.link}: it cannot home one axis at a time; name the whole controller in "
                 "home_order, or enable single-axis homing in its firmware"
             )
+        cycles, used = settings.homing_cycles, "".join(self.axes)
+        if not letter and cycles is not None and (skipped := set(used) - set("".join(cycles))):
+            raise HardwareError(
+                f"{self.link}: its homing cycle leaves out {', '.join(sorted(skipped))}; to home "
+                f"{', '.join(used)}, {homing_cure(settings, used)}"
+            )
 
     def home(self, letter: str | None) -> Talk[None]:
         letters = letter or "".join(self.axes)
         before = yield from self.dialect.status()
-        yield from self.dialect.home(letters, whole_board=letter is None)
+        try:
+            yield from self.dialect.home(letters, whole_board=letter is None)
+        except SwitchError as error:
+            raise HardwareError(f"{error}; {self._why_no_switch(letter)}") from None
         after = yield from self.dialect.status()
         for name, axis in self.axes.items():
             found = after.position_mm[name]
-            slack = _UNSTATED_HOME_MM if axis.home_mm is None else 0.01 + 1 / axis.steps_per_mm
+            stated = 0.01 + 1 / axis.steps_per_mm + self.dialect.drift_mm(name, found)
+            slack = UNSTATED_HOME_MM if axis.home_mm is None else stated
             if name in letters and abs(found - axis.homed_mm) > slack:
                 raise HardwareError(
                     f"homing left {name} at {found:.3f} mm, but the rig file expects "
                     f"{axis.homed_mm:g}; if the board is right, write home_mm = {found:g} and "
                     "check origin_mm and travel_mm"
+                )
+            stored = self.dialect.settings.axes[name]
+            if name in letters and (problem := beyond_switch(name, stored, axis, found)):
+                raise HardwareError(problem)
+            if name in letters and stored.home_mm and found == 0 == before.position_mm[name]:
+                self.advice.append(
+                    f"homing left {name} at 0, where it stood, but its settings put home at "
+                    f"{stored.home_mm:g} mm; make sure that its homing cycle moves {name}"
                 )
             if name not in letters and abs(found - before.position_mm[name]) > 0.01:
                 raise HardwareError(
@@ -155,7 +229,8 @@ class Board:
             raise HardwareError(
                 f"it is in the state {status.state} after homing; home all its axes"
             )
-        self.counts, self.shift = self._counted(status), dict.fromkeys(self.axes, 0)
+        self._warn_of_unused_axes(status)
+        yield from self.adopt(self._counted(status), dict.fromkeys(self.axes, 0))
 
     def declare(self, counts: Counts) -> Talk[None]:
         self.forget()
@@ -164,8 +239,7 @@ class Board:
         settings = self.dialect.settings
         for letter, axis in self.axes.items():
             low, high = (end - shift[letter] / axis.steps_per_mm for end in axis.travel_mm)
-            limited = settings.soft_limits and settings.firmware != "marlin"
-            if limited and outside_soft_limits(settings, letter, low, high):
+            if settings.firmware != "marlin" and outside_soft_limits(settings, letter, low, high):
                 raise HardwareError(
                     f"its soft limits would cut the travel of {letter} short; home it instead, "
                     "or switch them off ($20=0)"
@@ -173,7 +247,61 @@ class Board:
         yield from self.dialect.unlock(shifted=any(shift.values()))
         self.shift = shift
         yield from self._expect(counts, "it moved while its position was declared")
-        self.counts = counts
+        yield from self.adopt(counts, shift)
+
+    def _warn_of_unused_axes(self, status: Status) -> None:
+        """Soft limits are kept on every axis, also on one that no move names."""
+        settings = self.dialect.settings
+        for letter, stored in settings.axes.items():
+            unhomed = settings.firmware == "grblhal" and letter not in "".join(
+                settings.homing_cycles or letter
+            )
+            if letter in self.axes or unhomed or not (stored.soft_limits and stored.range_mm):
+                continue
+            (first, last), found = stored.range_mm, status.position_mm[letter]
+            if max(first - found, found - last) > _EDGE_MM + status.rounding_mm:
+                self.advice.append(
+                    f"its unused axis {letter} stands at {found:g} mm, outside its soft limits, so "
+                    "every move raises alarm 2; take that axis out of the homing cycle and the "
+                    "limits, or make the pull-off a whole number of steps"
+                )
+
+    def _why_no_switch(self, letter: str | None) -> str:
+        settings, used = self.dialect.settings, "".join(self.axes)
+        cycled = (
+            settings.axes if settings.homing_cycles is None else "".join(settings.homing_cycles)
+        )
+        unused = ", ".join(name for name in cycled if name not in used)
+        if letter or not unused:
+            return "check each switch, its wiring and the homing direction"
+        return (
+            f"its homing cycle {'may move' if settings.homing_cycles is None else 'moves'} "
+            f"{unused} too, which this rig does not use. If there is no switch on {unused}, home "
+            f"only {', '.join(used)}: {homing_cure(settings, used)}"
+        )
+
+    def _could_be_fresh(self, own_mm: Mapping[str, float]) -> bool:
+        return all(
+            any(
+                abs(own_mm.get(letter, boot) - boot) <= self._near_mm(letter, boot)
+                for boot in self.dialect.boot_positions(letter, axis.homed_mm)
+            )
+            for letter, axis in self.axes.items()
+        )
+
+    def _near_mm(self, letter: str, position_mm: float) -> float:
+        step = 1 / self.axes[letter].steps_per_mm
+        return PRINTING_MM + step + self.dialect.drift_mm(letter, position_mm)
+
+    def _is_like_a_boot(self, counts: Counts) -> bool:
+        own = self._own(counts)
+        return self._could_be_fresh({a: own[a] / x.steps_per_mm for a, x in self.axes.items()})
+
+    def _refuse_silent_restart(self, counts: Counts) -> Talk[None]:
+        """Where a boot would show the same counts, only the mark tells that there was none."""
+        in_doubt = self._takes_mark and self._is_like_a_boot(counts)
+        if in_doubt and not (yield from self.dialect.is_marked()):
+            raise HardwareError(RESTARTED)
 
     def _own(self, counts: Counts) -> Counts:
         return {letter: counts[letter] - self.shift[letter] for letter in self.axes}
@@ -182,13 +310,8 @@ class Board:
         return {a: round(status.position_mm[a] * x.steps_per_mm) for a, x in self.axes.items()}
 
     def _is_at(self, status: Status, own: Counts) -> bool:
-        for letter, axis in self.axes.items():
-            # Boards count and print in single precision.
-            wanted = own[letter] / axis.steps_per_mm
-            slack = max(0.5 / axis.steps_per_mm, 1.01 * status.rounding_mm + 2e-7 * abs(wanted))
-            if not abs(status.position_mm.get(letter, float("nan")) - wanted) <= slack:
-                return False
-        return True
+        wanted = {letter: own[letter] / axis.steps_per_mm for letter, axis in self.axes.items()}
+        return all(self.dialect.is_at(status, letter, mm) for letter, mm in wanted.items())
 
     def _expect(self, counts: Counts, problem: str) -> Talk[None]:
         own = self._own(counts)

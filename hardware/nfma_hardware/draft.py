@@ -4,7 +4,7 @@ import tomli_w
 
 from nfma_core.documents import parse
 from nfma_hardware.connection import Probe
-from nfma_hardware.dialects.base import AxisSettings
+from nfma_hardware.dialects.base import AxisSettings, BoardSettings
 from nfma_hardware.errors import HardwareError
 from nfma_hardware.rig import Rig
 
@@ -32,6 +32,7 @@ steps_per_mm = {steps:.10g}
 feed_mm_min = {feed:.10g}
 acceleration_mm_s2 = {acceleration:.10g}
 """
+_UNTOLD_LENGTH_MM = 100.0
 _MOST_FEED_MM_MIN = 3000.0  # a printer's limits are far too fast for a mast
 
 
@@ -47,18 +48,32 @@ def draft_rig(found: Probe, baud: int) -> str:
     text = _HEAD.format(
         controller=tomli_w.dumps({**controller, "homing": settings.homing is not False})
     )
-    for coordinate, (letter, axis) in zip("yz", settings.axes.items(), strict=False):
-        text += _axis_text(coordinate, letter, axis, homing=settings.homing is not False)
+    for coordinate, letter in zip("yz", settings.axes, strict=False):
+        text += _axis_text(coordinate, letter, settings)
     Rig.from_dict(parse(text, "toml", found.port), f"the settings of {found.port}")
     return text
 
 
-def _axis_text(coordinate: str, letter: str, axis: AxisSettings, *, homing: bool) -> str:
-    low, high = axis.range_mm or (-(axis.length_mm or 100.0), 0.0)
-    home = axis.home_mm if homing else None
-    if home is not None:  # stay off the switches, as homing does
-        pull_off = min(abs(home - low), abs(high - home))
-        low, high = low + pull_off, high - pull_off
+def _travel(settings: BoardSettings, axis: AxisSettings) -> tuple[float, float]:
+    """The board's range, kept off the switches as homing leaves it."""
+    length = axis.length_mm or _UNTOLD_LENGTH_MM
+    positive = axis.homes_low or settings.firmware == "marlin"  # where no range is told
+    low, high = axis.range_mm or ((0.0, length) if positive else (-length, 0.0))
+    if axis.home_mm is None or not settings.homing or settings.firmware == "fluidnc":
+        return low, high
+    if axis.home_mm != 0:  # the range runs from switch to switch
+        return axis.pull_off_mm - length, 0.0 - axis.pull_off_mm
+    reach = length - axis.pull_off_mm * settings.hard_limits
+    return (0.0, reach) if high > 0 else (-reach, 0.0)
+
+
+def _axis_text(coordinate: str, letter: str, settings: BoardSettings) -> str:
+    axis = settings.axes[letter]
+    low, high = _travel(settings, axis)
+    home = axis.home_mm if settings.homing is not False else None
+    if home is None and axis.homes_low is not None:
+        end = low if axis.homes_low else high
+        home = None if end == min(low, high, key=abs) else end  # the default allows for a back-off
     return _AXIS.format(
         coordinate=coordinate,
         letter=letter,

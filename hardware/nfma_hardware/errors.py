@@ -11,5 +11,9 @@ class PositionUnknownError(HardwareError):
     """Nothing may move until the rig is homed or its position is declared."""
 
 
+class SwitchError(HardwareError):
+    """Homing could not find a switch, or could not leave one."""
+
+
 class NoPlanError(NfmaError):
     """No route was found that keeps the travel and the clearance. Nothing has moved."""

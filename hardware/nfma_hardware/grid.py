@@ -68,14 +68,14 @@ class Grid:
             start = goal
         return total
 
-    def skipping(self, start: Floats, goal: Floats) -> list[str]:
-        """The controllers that would silently drop this move for being too short."""
+    def skipping(self, start: Floats, goal: Floats, *, spare_steps: int = 0) -> list[str]:
+        """The controllers that would silently drop this move, were it `spare_steps` shorter."""
         marlins = [name for name, firmware in self.firmwares.items() if firmware == "marlin"]
         if not marlins:
             return []
         steps = np.abs(self._whole(goal) - self._whole(start))
         longest = {name: max(steps[at] for at in self.places[name].values()) for name in marlins}
-        return [name for name in marlins if 0 < longest[name] < MARLIN_FEWEST_STEPS]
+        return [name for name in marlins if 0 < longest[name] < MARLIN_FEWEST_STEPS + spare_steps]
 
     def _whole(self, positions: Floats) -> Floats:
         return np.asarray(np.rint((positions - self.origin) / self._stride))

@@ -3,8 +3,10 @@
 import hashlib
 import json
 import os
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import ClassVar
 
 from filelock import FileLock, Timeout
 from platformdirs import user_state_dir
@@ -13,17 +15,30 @@ from nfma_core.documents import Count, Document
 from nfma_core.errors import InputError
 from nfma_core.text import make_folder, write_file
 from nfma_hardware.errors import HardwareError
+from nfma_hardware.ports import device_of
 
 
 class Record(Document):
     """A board as it was left at rest. `counts` are the rig's; the board's are less `shift`."""
 
     SYNTAX = "json"
+    NEWEST_FORMAT = 2
+    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"marked": 2}
 
     owner: str  # the rig's fingerprint and the controller's name
     counts: dict[str, Count]
     shift: dict[str, Count]
     current: bool  # False once the board has restarted since
+    marked: bool | None = None  # left with a sign that tells its counts from a fresh boot's
+
+
+class Occupant(Document):
+    """Which USB device last served a controller on a port. It outlasts faults and crashes."""
+
+    SYNTAX = "json"
+
+    controller: str
+    usb: str
 
 
 class PortLedger:
@@ -33,7 +48,7 @@ class PortLedger:
         folder = make_folder(
             os.environ.get("NFMA_STATE_DIR") or user_state_dir("nfma-torch", False)
         )
-        device = os.path.realpath(url) if url.startswith(("/", ".")) else url.upper()
+        device = device_of(url)
         self._path = Path(folder, hashlib.sha256(ascii(device).encode()).hexdigest()[:20] + ".json")
         self._lock = FileLock(self._path.with_suffix(".lock"), thread_local=False)
         try:
@@ -54,6 +69,16 @@ class PortLedger:
     def put(self, record: Record) -> None:
         record.save(self._path)
 
+    @property
+    def occupant(self) -> Occupant | None:
+        with suppress(InputError):
+            return Occupant.load(self._path.with_suffix(".usb"))
+        return None
+
+    @occupant.setter
+    def occupant(self, occupant: Occupant) -> None:
+        occupant.save(self._path.with_suffix(".usb"))
+
     def release(self) -> None:
         self._lock.release()
 
@@ -63,6 +88,7 @@ class MemoryLedger:
 
     def __init__(self) -> None:
         self._record: Record | None = None
+        self.occupant: Occupant | None = None
 
     def take(self) -> Record | None:
         record, self._record = self._record, None

@@ -1,6 +1,7 @@
 """The one place that touches a port, and the loop that runs conversations over several."""
 
 import json
+import re
 import time
 from collections import deque
 from collections.abc import Callable, Mapping
@@ -14,12 +15,13 @@ from nfma_core.text import FilePath, check_writable
 from nfma_hardware.dialects.base import Talk
 from nfma_hardware.dialects.replies import LineSplitter
 from nfma_hardware.errors import HardwareError
-from nfma_hardware.ports import open_port
+from nfma_hardware.ports import PORT_ERRORS, open_port, other_users, users_text
 
 T = TypeVar("T")
 
 _MOST_BYTES_A_READ = 4096
 _MOST_OVERDUE_LINES = 200
+_SECOND_READER = "multiple access on port"  # in pyserial's words
 
 
 class WireLog:
@@ -68,7 +70,7 @@ class Link:
     def send(self, data: bytes) -> None:
         try:
             self._port.write(data)
-        except OSError as error:
+        except PORT_ERRORS as error:
             raise _lost(error) from None
         if self._log:
             self._log.write(self, "tx", data)
@@ -80,7 +82,7 @@ class Link:
                 data = self._port.read(1) if wait else b""
                 if (data or not wait) and (count := self._port.in_waiting):
                     data += self._port.read(min(count, _MOST_BYTES_A_READ))
-            except OSError as error:
+            except PORT_ERRORS as error:
                 raise _lost(error) from None
             if data:
                 self._lines += self._splitter.feed(data)
@@ -89,11 +91,28 @@ class Link:
         return self._lines.popleft() if self._lines else None
 
     def close(self) -> None:
-        with suppress(OSError):
+        with suppress(*PORT_ERRORS):
             self._port.close()
 
+    def explain(self, fault: HardwareError) -> str:
+        """A fault with the port's name. What looks like a bad cable may be a second reader."""
+        problem, _, cure = str(fault).partition("; check ")
+        on_the_wire = re.search("cable|baud rate|plugged in", cure)
+        users = other_users(self.url, getattr(self._port, "fd", None)) if on_the_wire else {}
+        if not users:
+            return f"{self}: {fault}"
+        return (
+            f"{self}: {problem}; another program has this port open and may be taking the "
+            f"replies, so close it: {users_text(users)}"
+        ) + f". If that is not the cause, check {cure}" * (_SECOND_READER not in problem)
 
-def _lost(error: OSError) -> HardwareError:
+
+def _lost(error: Exception) -> HardwareError:
+    if _SECOND_READER in str(error):
+        return HardwareError(
+            f"the link was lost ({error}); check that no terminal or other program has this port "
+            "open, and that the board is still plugged in"
+        )
     return HardwareError(f"the link was lost ({error}); check the cable, then connect again")
 
 
@@ -141,7 +160,7 @@ def converse_with(link: Link, talk: Talk[T]) -> T:
     """Run one conversation; a fault names the port."""
     outcome = converse({link: talk})
     if outcome.faults:
-        raise HardwareError(f"{link}: {outcome.faults[link]}")
+        raise HardwareError(link.explain(outcome.faults[link]))
     result: T = outcome.results[link]
     return result
 

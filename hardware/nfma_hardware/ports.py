@@ -1,14 +1,40 @@
 """This computer's serial ports: list them, and open one."""
 
+import glob
+import os
+import re
 import sys
+from collections.abc import Mapping
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import serial
 
 from nfma_core.errors import InputError
+from nfma_hardware.dialects.replies import printable
 from nfma_hardware.errors import HardwareError
 
+if sys.platform == "win32":
+    PORT_ERRORS: tuple[type[Exception], ...] = (OSError,)
+else:
+    import termios
+
+    PORT_ERRORS = (OSError, termios.error)  # pyserial lets the second through; it is no OSError
+
+_TERMINALS = (
+    "cat",
+    "cu",
+    "gtkterm",
+    "minicom",
+    "picocom",
+    "putty",
+    "pyserial-minite",
+    "screen",
+    "tio",
+)
+# As POSIX and, in any language, Windows say it.
+_IN_USE = re.compile(r"resource busy|exclusively lock|PermissionError\(13", re.IGNORECASE)
 # No read blocks for longer, so a fault on another board and Ctrl-C are seen this soon.
 _SLICE_S = 0.05
 
@@ -16,19 +42,33 @@ _SLICE_S = 0.05
 serial.protocol_handler_packages.append("nfma_hardware.sim")
 
 
-class Port(NamedTuple):
-    """A serial port of this computer."""
-
+class _Listing(NamedTuple):
     device: str
     description: str
     hardware_id: str
+
+
+class Port(_Listing):
+    """A serial port of this computer. It unpacks as device, description and hardware id."""
+
+    usb_serial: str | None = None
+    usb_location: str | None = None
 
 
 def list_ports() -> list[Port]:
     """The serial ports present. None is opened."""
     from serial.tools.list_ports import comports
 
-    return sorted(Port(port.device, port.description, port.hwid) for port in comports())
+    ports = []
+    for found in comports():
+        ports.append(port := Port(found.device, found.description, found.hwid))
+        port.usb_serial, port.usb_location = found.serial_number or None, found.location or None
+    return sorted(ports)
+
+
+def device_of(url: str) -> str:
+    """One name for all the ways to write a port."""
+    return os.path.realpath(url) if url.startswith(("/", ".")) else url.upper()
 
 
 def ports_present() -> str:
@@ -36,26 +76,53 @@ def ports_present() -> str:
     return f"ports present: {devices}" if devices else "no serial port is present"
 
 
+def other_users(url: str, own_descriptor: int | None = None) -> dict[int, str]:
+    """The programs that have a device open, by process id. Only Linux tells."""
+    users = {}
+    if "://" not in url:
+        device, own = os.path.realpath(url), f"/proc/{os.getpid()}/fd/{own_descriptor}"
+        for descriptor in glob.iglob("/proc/[0-9]*/fd/*"):  # noqa: PTH207 - survives ending ones
+            with suppress(OSError):
+                if descriptor != own and str(Path(descriptor).readlink()) == device:
+                    process = Path(descriptor).parents[1]
+                    users[int(process.name)] = (process / "comm").read_text("latin-1").strip()
+    return users
+
+
+def users_text(users: Mapping[int, str]) -> str:
+    return ", ".join(f"{printable(name)} (process {number})" for number, name in users.items())
+
+
 def open_port(url: str, baud: int) -> Any:
+    users = other_users(url)
+    # Any other program may only hold the port, as one does to keep an Arduino from restarting.
+    if terminals := {pid: name for pid, name in users.items() if name.lower() in _TERMINALS}:
+        raise HardwareError(
+            f"{url}: another program has this port open and would take the board's replies: "
+            f"{users_text(terminals)}; close it"
+        )
     # rfc2217 refuses a write timeout; its socket has one of its own.
     write_timeout = None if url.startswith("rfc2217://") else 2.0
     try:
         port = serial.serial_for_url(
             url, baudrate=baud, timeout=_SLICE_S, write_timeout=write_timeout, exclusive=True
         )
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, KeyError, TypeError, OverflowError, NotImplementedError) as error:
         raise InputError(f"{url}: not a usable port: {error}") from None
-    except OSError as error:
+    except PORT_ERRORS as error:
         reason = str(error)
         if "No such file" in reason or "FileNotFoundError" in reason:
             raise InputError(f"{url}: no such port; {ports_present()}") from None
         cure = "check the port, and close any other program that uses it"
         if "Permission denied" in reason:
             cure = "join the group that owns it (often dialout), and log in again"
+        elif _IN_USE.search(reason):
+            named = users_text(users) or "a terminal, a G-code sender or the Arduino IDE"
+            cure = f"another program has this port open, so close it: {named}"
+        elif not isinstance(error, OSError):
+            cure = f"it refused to be set to {baud} baud; plug it in anew, or try another rate"
         raise HardwareError(f"{url}: cannot open it: {reason}; {cure}") from None
     if sys.platform != "win32" and isinstance(port, serial.Serial):
-        import termios
-
         # Leave DTR up on closing, so that opening the port again does not restart an Arduino.
         with suppress(termios.error):
             attributes = termios.tcgetattr(port.fileno())

@@ -1,11 +1,20 @@
 """Compare a board's stored settings with the rig file. The driver never writes them."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from nfma_hardware.dialects.base import BoardSettings, Dialect
+from nfma_hardware.dialects.grbl_settings import EMERGENCY_STOP, MEGA_5X
 from nfma_hardware.gcode import move_line
 from nfma_hardware.rig import Axis, Controller
+from nfma_hardware.travel import (
+    PRINTING_MM,
+    outside_range,
+    outside_soft_limits,
+    past_switch_mm,
+    surely_beyond_switch,
+)
 
 _GRBL_NUMBERS = {"steps": 100, "feed": 110, "acceleration": 120, "travel": 130}
 _FLUIDNC_KEYS = {
@@ -14,6 +23,7 @@ _FLUIDNC_KEYS = {
     "acceleration": "acceleration_mm_per_sec2",
     "travel": "max_travel_mm",
 }
+_LEAST_STEPS_TOLERANCE = 0.001  # a value typed into the rig file may be cut off, not rounded
 _MARLIN_CODES = {"steps": "M92", "feed": "M203", "acceleration": "M201"}
 
 
@@ -26,23 +36,36 @@ class Findings:
 
 
 def compare(
-    dialect: Dialect, controller: Controller, axes: Mapping[str, Axis], rounding_mm: float
+    dialect: Dialect,
+    controller: Controller,
+    axes: Mapping[str, Axis],
+    vertical: str,
+    rounding_mm: float,
 ) -> Findings:
+    """`vertical` holds the letters of the axes that gravity can move."""
     board, found = dialect.settings, Findings()
-    if controller.firmware not in ("auto", board.firmware):
+    if controller.firmware == "grblhal" and MEGA_5X in board.version:
+        found.advice.append(f'it runs {MEGA_5X}, not grblHAL; write firmware = "auto"')
+    elif controller.firmware not in ("auto", board.firmware):
         found.problems.append(
             f"it runs {board.firmware}, but the rig file says {controller.firmware}; "
             "check the port, or correct firmware"
         )
     for letter, axis in axes.items():
         if letter in board.axes:
-            _compare_axis(dialect, letter, axis, controller.homing, found)
+            _compare_axis(dialect, letter, axis, found)
+            if controller.homing:
+                _compare_travel(board, letter, axis, found)
         else:
             found.problems.append(f"it has no axis {letter}, only {', '.join(board.axes)}")
     if not board.holds_motors:
+        falls = f", and gravity can pull {', '.join(vertical)} down" if vertical else ""
+        cure = "set stepping/idle_ms to 255" if board.firmware == "fluidnc" else "send $1=255"
         found.advice.append(
-            "its motors switch off when idle, so a stage can slip unnoticed; send $1=255"
+            f"its motors switch off when idle, so a stage can slip unnoticed{falls}; {cure}"
         )
+    if board.emergency_stop:
+        found.advice.append(EMERGENCY_STOP)
     if board.startup_moves:
         found.advice.append(
             "a startup line ($N) names an axis, and runs unchecked after homing and after "
@@ -54,57 +77,91 @@ def compare(
             f"{2000 * rounding_mm:.1f} um; $13=0 and $10=1 give the finest reports"
         )
     far = {a: round(_longest_end(x) * x.steps_per_mm) for a, x in axes.items()}
-    if len(move_line(board.firmware, axes, far, far)) + 1 > dialect.LONGEST_LINE and (
-        board.firmware in ("grbl", "marlin")  # the other two take 250 characters
-    ):
+    if len(move_line(board.firmware, axes, far, far)) + 1 > board.longest_line:
         found.problems.append("a move of all its axes does not fit on a line; use fewer axes")
     return found
-
-
-def outside_soft_limits(board: BoardSettings, letter: str, low: float, high: float) -> bool:
-    stored = board.axes[letter]
-    if stored.range_mm:
-        return low < stored.range_mm[0] - 0.011 or high > stored.range_mm[1] + 0.011
-    return stored.length_mm is not None and high - low > stored.length_mm + 0.011
 
 
 def _longest_end(axis: Axis) -> float:
     return max(axis.travel_mm, key=lambda end: len(f"{end:.0f}"))
 
 
-def _compare_axis(dialect: Dialect, letter: str, axis: Axis, homing: bool, found: Findings) -> None:
+def _compare_axis(dialect: Dialect, letter: str, axis: Axis, found: Findings) -> None:
     board = dialect.settings
-    stored, (low, high) = board.axes[letter], axis.travel_mm
+    stored, rounding = board.axes[letter], dialect.SETTING_ROUNDING
     if stored.steps_per_mm is None:
         found.problems.append(f"it does not tell the steps per mm of {letter}")
-    elif abs(stored.steps_per_mm - axis.steps_per_mm) > dialect.STEPS_PER_MM_ROUNDING:
+    elif abs(stored.steps_per_mm - axis.steps_per_mm) > max(rounding, _LEAST_STEPS_TOLERANCE):
         found.problems.append(
             f"{letter} has {stored.steps_per_mm:.10g} steps per mm, but the rig file says "
             f"{axis.steps_per_mm:.10g}; correct steps_per_mm, or "
             + _change(board, "steps", letter, axis.steps_per_mm)
         )
-    if homing and outside_soft_limits(board, letter, low, high):
-        extent = "{:g} to {:g}".format(*stored.range_mm) if stored.range_mm else stored.length_mm
-        needed = max(abs(low), abs(high), high - low) if stored.range_mm else high - low
-        wrong_side = stored.range_mm and (high > 0.011 >= stored.range_mm[1])
-        cure = (
-            "its machine coordinates are negative, so correct travel_mm"
-            if wrong_side
-            else f"correct travel_mm, or {_change(board, 'travel', letter, needed)}"
-        )
-        (found.problems if board.soft_limits else found.advice).append(
-            f"{letter} travels {extent} mm, but the rig file says {low:g} to {high:g}; {cure}"
-        )
-    if stored.feed_mm_min and stored.feed_mm_min < 0.999 * axis.feed_mm_min:
+    # Marlin prints its feeds in mm/s.
+    if stored.feed_mm_min and stored.feed_mm_min + 60 * rounding < 0.999 * axis.feed_mm_min:
         found.advice.append(
             f"{letter} is limited to {stored.feed_mm_min:g} mm/min, so moves take longer than "
             f"planned; lower feed_mm_min, or {_change(board, 'feed', letter, axis.feed_mm_min)}"
         )
-    if (stored.acceleration_mm_s2 or 0) > 1.001 * axis.acceleration_mm_s2:
+    if (stored.acceleration_mm_s2 or 0) - rounding > 1.001 * axis.acceleration_mm_s2:
         found.advice.append(
             f"{letter} accelerates at {stored.acceleration_mm_s2:g} mm/s2, more than the rig "
             f"file allows; {_change(board, 'acceleration', letter, axis.acceleration_mm_s2)}"
         )
+
+
+def _compare_travel(board: BoardSettings, letter: str, axis: Axis, found: Findings) -> None:
+    stored, (low, high) = board.axes[letter], axis.travel_mm
+    if problem := surely_beyond_switch(letter, stored, axis):
+        found.problems.append(problem)
+    elif outside_soft_limits(board, letter, low, high):
+        found.problems.append(_travel_differs(board, letter, low, high))
+    elif outside_range(stored, low, high, axis.margin_mm * _is_inset(board, letter)):
+        found.advice.append(_travel_differs(board, letter, low, high))
+    elif board.hard_limits and stored.home_mm is not None:
+        reach = past_switch_mm(stored, axis, stored.home_mm) - axis.margin_mm
+        if abs(reach) <= PRINTING_MM and stored.pull_off_mm:
+            found.advice.append(
+                f"the travel of {letter} ends on its switch, where a move raises an alarm; "
+                f"set margin_mm to {stored.pull_off_mm:g}"
+            )
+
+
+def _is_inset(board: BoardSettings, letter: str) -> bool:
+    """Whether the range is kept off the switches, so that a margin as wide does as well."""
+    stored = board.axes[letter]
+    first, last = stored.range_mm or (0.0, math.inf)
+    return last - first < (stored.length_mm or 0) - PRINTING_MM
+
+
+def _travel_differs(board: BoardSettings, letter: str, low: float, high: float) -> str:
+    stored = board.axes[letter]
+    first, last = stored.range_mm or (low, low + (stored.length_mm or 0))
+    extent = f"{first:g} to {last:g}" if stored.range_mm else f"{stored.length_mm:g}"
+    needed = (stored.length_mm or 0) + max(first - low, high - last)
+    if board.firmware == "fluidnc":  # its range starts at home, and has no pull-off in it
+        needed = high - low
+    cure = f"correct travel_mm, or {_change(board, 'travel', letter, needed)}"
+    if _is_inset(board, letter):
+        cure = f"with hard limits on, its range is less the pull-off ($27), so {cure}"
+    elif stored.range_mm and high > PRINTING_MM >= last:
+        cure = "its machine coordinates are negative, so correct travel_mm"
+    return f"{letter} travels {extent} mm, but the rig file says {low:g} to {high:g}; {cure}"
+
+
+def homing_cure(board: BoardSettings, used: str) -> str:
+    """How to make a whole board's homing move the axes in use, and no others."""
+    if board.firmware == "fluidnc":
+        return "in its YAML file, set homing/cycle to 1 or more for those, and to 0 for the others"
+    if board.firmware == "grbl" and board.homing_cycles is None:
+        return "name only those in HOMING_CYCLE_0 and HOMING_CYCLE_1 in its config.h, and flash it"
+    # Keep the order of the phases: it may be what keeps carriages apart.
+    cycles = board.homing_cycles or ["", ""]
+    phases = [set(cycle) & set(used) for cycle in cycles] + [set(used) - set("".join(cycles))]
+    masks = [sum(1 << list(board.axes).index(a) for a in phase) for phase in phases if phase]
+    count = max(2, len(masks), *(n for n, cycle in enumerate(cycles, 1) if cycle))
+    masks += [0] * (count - len(masks))
+    return "send " + ", ".join(f"${44 + index}={mask}" for index, mask in enumerate(masks))
 
 
 def _change(board: BoardSettings, what: str, letter: str, value: float) -> str:

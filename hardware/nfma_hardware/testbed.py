@@ -87,8 +87,9 @@ class Testbed:
 
     @property
     def advice(self) -> list[str]:
-        """Settings worth changing, found on connecting."""
-        return [f"{name}: {text}" for name, b in self._boards.items() for text in b.advice]
+        """Settings worth changing and reasons for doubt, found on connecting and on homing."""
+        texts = (f"{name}: {text}" for name, b in self._boards.items() for text in b.advice)
+        return list(dict.fromkeys(texts))  # each homing may find the same
 
     @property
     def unknown(self) -> list[str]:
@@ -109,7 +110,7 @@ class Testbed:
 
     @property
     def last_positions_m(self) -> Floats | None:
-        """Like `positions_m`, also for boards that restarted when their port opened; or None."""
+        """Like `positions_m`, also for boards that have restarted since they were left; or None."""
         counts = {name: b.counts or b.before_restart or {} for name, b in self._boards.items()}
         return self._grid.positions(counts) if all(counts.values()) else None
 
@@ -169,7 +170,7 @@ class Testbed:
 
     def plan(self, positions_m: ArrayLike, *, keep_order: bool = False) -> Plan:
         """The checked plan that `move` would follow. Moves nothing."""
-        return self._planner().layout(as_array(positions_m), keep_order)
+        return self._within_limits(self._planner().layout(as_array(positions_m), keep_order))
 
     def move(self, positions_m: ArrayLike, *, keep_order: bool = False) -> Arrival:
         """Go to a layout (M, 2); a virtual array visits each position.
@@ -190,7 +191,7 @@ class Testbed:
             raise InputError(f"no such antenna; this rig has {len(self.rig.antennas)}")
         pose = self._grid.snap(self.positions_m if from_m is None else self._pose(from_m))
         pose[antenna] += y_m, z_m
-        return self._planner().anywhere(as_array(pose, "the distance"))
+        return self._within_limits(self._planner().anywhere(as_array(pose, "the distance")))
 
     def follow(self, plan: Plan, *, progress: Callable[[float], None] | None = None) -> Arrival:
         """Check a plan against this rig and its present position, then carry it out."""
@@ -208,7 +209,7 @@ class Testbed:
         (N, antennas, 2) place every antenna. The order is a short tour unless `keep_order`.
         """
         sites = as_array(sites_m, "sites_m", most_dimensions=3)
-        plan = self._planner().sites(sites, keep_order)
+        plan = self._within_limits(self._planner().sites(sites, keep_order))
         rows = {waypoint: row for row, waypoint in enumerate(plan.arrivals)}
 
         def visits() -> Iterator[Visit]:
@@ -225,6 +226,14 @@ class Testbed:
     def _planner(self) -> RigPlanner:
         return RigPlanner(self._grid, self.positions_m, self._play)
 
+    def _within_limits(self, plan: Plan) -> Plan:
+        if len(targets := plan.waypoints_m[1:]):
+            ends = [self._grid.counts(end) for end in (targets.min(axis=0), targets.max(axis=0))]
+            for name, board in self._boards.items():
+                for counts in ends:
+                    board.check_limits(counts[name])
+        return plan
+
     def _pose(self, positions_m: ArrayLike) -> Floats:
         positions = as_array(positions_m)
         if len(positions) != len(self.rig.antennas):
@@ -238,6 +247,7 @@ class Testbed:
         if waypoints.shape[1:] != self._grid.origin.shape:
             raise NoPlanError("the plan is for another number of antennas; plan it for this rig")
         check_rig_route(waypoints, self._grid)
+        self._within_limits(plan)
         for step in range(len(waypoints)):
             # The caller may have moved the rig while it had the turn.
             if not np.abs(self.positions_m - waypoints[max(step - 1, 0)]).max() <= TOLERANCE_M:
@@ -281,7 +291,7 @@ class Testbed:
         for board in boards.values():
             if board.link in outcome.faults:
                 board.forget()
-                raise HardwareError(f"{board.link}: {outcome.faults[board.link]}")
+                raise HardwareError(board.link.explain(outcome.faults[board.link]))
         return {name: outcome.results[board.link] for name, board in chosen.items()}
 
     @contextmanager
@@ -289,6 +299,7 @@ class Testbed:
         """Whatever goes wrong inside, every board is stopped before it is passed on."""
         if self._closed:
             raise HardwareError("this testbed is closed; connect again")
+        known = self._boards.keys() - self.unknown
         with termination_raises():
             try:
                 yield
@@ -302,6 +313,12 @@ class Testbed:
                 ]
                 if self.unknown:
                     outcome.append("the position is unknown until the rig is homed or declared")
+                for name in (name for name in self.unknown if name in known):
+                    if falling := ", ".join(self._boards[name].vertical):
+                        outcome.append(
+                            f"an alarm or a restart can switch the motors of {name} off: see "
+                            f"whether gravity has pulled {falling} down"
+                        )
                 if isinstance(error, HardwareError):
                     raise HardwareError("\n".join([str(error), *outcome])) from None
                 for note in outcome:

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import serial
 
-from hardware_support import FIRMWARES, rail_layout, sampled_clearance, stage
+from hardware_support import FIRMWARES, rail_layout, sampled_clearance, stage, zeroed_stage
 from nfma_core.layout import Layout
 from nfma_core.scenario import Scenario
 from nfma_hardware import Rig, SimulatedRig, example_rig, serve
@@ -130,7 +131,9 @@ def test_plan_with_a_scenario(nfma):
 @pytest.mark.parametrize("restarts", [False, True])
 @pytest.mark.parametrize("switches", [False, True])
 def test_commands_in_a_row(nfma, switches, restarts):
-    simulated = lasting_rig(stage({"homing": switches}), restart_on_open=restarts)
+    simulated = lasting_rig(
+        stage({"homing": switches}, self_locking=True), restart_on_open=restarts
+    )
     if not switches:
         refusal = nfma("move", "layout.json", "--rig", "rig.toml")
         assert (refusal.code, "nfma home --at" in refusal.err) == (1, True)
@@ -161,9 +164,47 @@ def test_probe_and_selftest(nfma, firmware):
 def test_ports_are_listed(nfma, monkeypatch):
     from serial.tools.list_ports_common import ListPortInfo
 
-    monkeypatch.setattr("serial.tools.list_ports.comports", lambda: [ListPortInfo("COM7", True)])
-    assert json.loads(nfma("ports", "--json").out)["ports"][0]["device"] == "COM7"
+    port = ListPortInfo("COM7", True)
+    port.serial_number, port.location = "A50285BI", "1-2.3"
+    monkeypatch.setattr("serial.tools.list_ports.comports", lambda: [port])
+    (listed,) = json.loads(nfma("ports", "--json").out)["ports"]
+    assert listed.items() >= {"device": "COM7", "usb_serial": "A50285BI"}.items()
+    assert 'usb_serial = "A50285BI"  usb_location = "1-2.3"' in nfma("ports").out
     assert "ports present: COM7" in nfma("probe", "--port", "./absent").err
+
+
+def test_move_and_jog_home_again_after_a_power_cycle_at_zero(nfma):
+    simulated = lasting_rig(zeroed_stage(), firmware="marlin")
+    for command, where in (
+        ("move layout.json --keep-order", [-0.03, 0]),
+        ("jog --y-mm 5", [-0.045, -0.05]),
+    ):
+        nfma("home", "--rig", "rig.toml")
+        simulated.inject("power_cycle")
+        assert nfma(*command.split(), "--rig", "rig.toml").code == 0
+        assert simulated.true_positions_m[0] == pytest.approx(where)
+
+
+def test_advice_from_homing_reaches_the_screen_and_the_json(nfma):
+    simulated = lasting_rig(stage())
+    simulated.devices["a"].firmware.settings.homing_cycles = lambda: ["X"]
+    result = nfma("move", "layout.json", "--rig", "rig.toml", "--json")
+    (advice,) = json.loads(result.out)["advice"]
+    assert f"warning: {advice}" in result.err
+
+
+@pytest.mark.parametrize("command", ["move layout.json", "jog --y-mm -1", "selftest"])
+def test_a_vertical_axis_is_taken_over_only_on_someone_s_word(nfma, monkeypatch, command):
+    simulated = SimulatedRig(stage({"homing": False}), restart_on_open=True)
+    url, open_url = simulated.rig.controllers["a"].port, serial.serial_for_url
+    monkeypatch.setattr("serial.serial_for_url", lambda _, **options: open_url(url, **options))
+    simulated.rig.with_ports("COM3").save("rig.toml")
+    nfma("home", "--rig", "rig.toml", "--at", "50,50")
+    for answers, flags, code in (("y\n", ["--yes"], 1), ("n\n", [], 1), ("y\ny\n", [], 0)):
+        monkeypatch.setattr("sys.stdin", io.StringIO(answers))
+        result = nfma(*command.split(), "--rig", "rig.toml", *flags)
+        assert (result.code, "gravity" in result.err) == (code, True)
+        assert "y    50.000  z    50.000 mm" in result.err
 
 
 @needs_pty

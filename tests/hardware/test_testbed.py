@@ -9,6 +9,7 @@ import pytest
 from hardware_support import (
     FIRMWARES,
     axis,
+    homed,
     make_rig,
     moves,
     rail_layout,
@@ -31,12 +32,6 @@ from nfma_hardware import (
 
 every_firmware = pytest.mark.parametrize("firmware", FIRMWARES)
 grbl_family = pytest.mark.parametrize("firmware", FIRMWARES[:3])
-
-
-def homed(simulated, **options):
-    testbed = connect(simulated.rig, **options)
-    testbed.home()
-    return testbed
 
 
 @every_firmware
@@ -252,6 +247,7 @@ def test_settings_are_compared_and_never_written(firmware):
     steps, travel = {
         "marlin": ("M92 Y250", "X_MIN_POS"),
         "fluidnc": ("axes/y/steps_per_mm to 250", "axes/x/max_travel_mm to 100"),
+        "grblhal": ("$101=250", "$130=102"),  # its range is less the pull-off
     }.get(firmware, ("$101=250", "$130=101"))
     assert steps in str(refusal.value)
     assert travel in str(refusal.value)
@@ -286,7 +282,7 @@ def test_nothing_moves_until_the_position_is_declared(firmware):
 @pytest.mark.parametrize("switches", [False, True])
 def test_connections_in_a_row(firmware, restarts, switches):
     simulated = SimulatedRig(
-        stage({"homing": switches}), firmware=firmware, restart_on_open=restarts
+        stage({"homing": switches}, self_locking=True), firmware=firmware, restart_on_open=restarts
     )
     with connect(simulated.rig) as testbed:
         testbed.home() if switches else testbed.declare([[0.05, 0.05]])

@@ -22,6 +22,9 @@ REPLY_S = 2.0
 RESTARTED = "the controller restarted; check its power supply and its USB cable"
 SILENT = "the controller does not answer; check its power and its cable"
 
+# A board goes to the step nearest to a target, which is written to a tenth of a step.
+NEAREST_STEP = 0.6
+
 
 @dataclass
 class AxisSettings:
@@ -33,6 +36,9 @@ class AxisSettings:
     length_mm: float | None = None
     range_mm: tuple[float, float] | None = None
     home_mm: float | None = None
+    homes_low: bool | None = None  # whether its switch is at the low end
+    pull_off_mm: float = 0.0  # from the switch to where homing ends
+    soft_limits: bool = False  # whether a target outside `range_mm` raises an alarm
 
 
 @dataclass
@@ -47,6 +53,10 @@ class BoardSettings:
     single_axis_homing: bool = True
     holds_motors: bool = True
     startup_moves: bool = False
+    hard_limits: bool = False
+    homing_cycles: list[str] | None = None  # the axes of each phase of a whole board's homing
+    longest_line: int = 250
+    emergency_stop: bool = False
 
 
 @dataclass(frozen=True)
@@ -56,6 +66,7 @@ class Status:
     state: str
     position_mm: dict[str, float]
     rounding_mm: float = 0.0
+    commanded_mm: dict[str, float] = field(default_factory=dict)  # where it is told apart
 
 
 def longest_wait(expected_s: float) -> float:
@@ -77,12 +88,12 @@ def cut_short(talk: Talk[None], now: Callable[[], float], seconds: float) -> Tal
 class Dialect(ABC):
     """One firmware. Its conversations raise `HardwareError` when the board misbehaves."""
 
-    LONGEST_LINE: ClassVar[int]
-    STEPS_PER_MM_ROUNDING: ClassVar[float]
+    SETTING_ROUNDING: ClassVar[float]  # how far a printed setting can lie from the stored one
     settings: BoardSettings
 
     def __init__(self, now: Callable[[], float]) -> None:
         self.now = now
+        self.rig_steps_per_mm: dict[str, float] = {}  # may have more decimals than a board prints
 
     @abstractmethod
     def identify(self) -> Talk[None]:
@@ -101,8 +112,11 @@ class Dialect(ABC):
         """A single report, which may be damaged: it can confirm a position, but not tell one."""
 
     @abstractmethod
-    def move(self, line: str, seconds: float, corridor: Corridor) -> Talk[None]:
-        """Send a move, and wait until the board says that motion has ended."""
+    def move(self, line: str, seconds: float, corridor: Corridor, *, marked: bool) -> Talk[None]:
+        """Send a move, and wait until the board says that motion has ended.
+
+        Only a move that is `marked` has to keep the sign that `mark` leaves.
+        """
 
     @abstractmethod
     def home(self, letters: str, *, whole_board: bool) -> Talk[None]:
@@ -113,12 +127,37 @@ class Dialect(ABC):
         """Make the board accept moves without homing, maybe in `shifted` coordinates."""
 
     @abstractmethod
+    def mark(self) -> Talk[bool]:
+        """Leave a sign in the board's memory that a restart wipes; say whether it took."""
+
+    @abstractmethod
+    def is_marked(self) -> Talk[bool]:
+        """Whether the sign that `mark` leaves is there."""
+
+    @abstractmethod
+    def boot_positions(self, letter: str, home_mm: float) -> list[float]:
+        """The machine coordinates that an axis may show right after a boot."""
+
+    @abstractmethod
+    def is_at(self, status: Status, letter: str, wanted_mm: float) -> bool:
+        """Whether a status shows an axis on the step that a move to `wanted_mm` ends on."""
+
+    @abstractmethod
     def stop(self) -> Talk[bool]:
         """End all motion, and say whether the step counts can still be trusted."""
 
     @abstractmethod
     def _next(self, until: float) -> Talk[object | None]:
         """The next reply, or None at `until`. Raises if it tells of a restart or an alarm."""
+
+    def steps_per_mm(self, letter: str) -> float:
+        return self.rig_steps_per_mm.get(letter) or self.settings.axes[letter].steps_per_mm or 1.0
+
+    def drift_mm(self, letter: str, distance_mm: float) -> float:
+        """How far the board's steps can drift from the rig's, since its scale is printed short."""
+        used = self.steps_per_mm(letter)
+        printed = self.settings.axes[letter].steps_per_mm or used
+        return abs(distance_mm) * (abs(used - printed) + self.SETTING_ROUNDING) / used
 
     def listen(self, seconds: float) -> Talk[None]:
         """Wait, and raise if the board reports a fault."""

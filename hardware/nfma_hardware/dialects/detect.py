@@ -1,16 +1,29 @@
 """Find out what is on a port that has just been opened."""
 
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
 from nfma_hardware.dialects.base import Dialect, Talk
 from nfma_hardware.dialects.grbl import RESET, Grbl
 from nfma_hardware.dialects.marlin import SPOIL_LINE, Marlin
-from nfma_hardware.dialects.replies import Banner, Busy, Halt, Report, parse_grbl, parse_marlin
+from nfma_hardware.dialects.replies import (
+    Banner,
+    Busy,
+    Halt,
+    Report,
+    parse_grbl,
+    parse_marlin,
+    printable,
+)
 from nfma_hardware.errors import HardwareError
 
 _BOOT_S = 15.0
 _TALKATIVE_BOOT_S = 30.0
+_OLD_GRBL = re.compile(r"Grbl 0\.\d\w? \[|^<[A-Z][a-z]+,[MW]Pos:")
+_FIRMWARE_NAME = re.compile(r"FIRMWARE_NAME: ?([^\s,]+)")
+# Prusa's calls itself "based on Marlin", but tells neither its steps nor its limits as Marlin does.
+_NOT_DRIVEN = ("Prusa-Firmware", "Klipper", "RepRapFirmware", "Smoothieware", "Repetier")
 
 
 class Greeting(NamedTuple):
@@ -55,6 +68,7 @@ class _Listener:
         self.family: str | None = None
         self.banner = ""
         self.anything = False
+        self._other_name = ""
 
     def listen(self, seconds: float, *, to_the_end: bool = False) -> Talk[bool]:
         """Note what comes, until the family is known; say whether anything came."""
@@ -65,8 +79,7 @@ class _Listener:
             if isinstance(grbl, Banner) or isinstance(marlin, Banner):
                 self.banner = line
                 until = min(until, self.now() + 0.1)
-            if isinstance(grbl, Banner) and grbl.text.startswith("Grbl 0."):
-                raise HardwareError("it runs a Grbl older than 1.1; upgrade its firmware")
+            self._refuse_other_firmware(line)
             if isinstance(marlin, Halt):
                 raise HardwareError("Marlin has halted; reset the board")
             if isinstance(grbl, Report) and grbl.state != "Starting":
@@ -74,3 +87,20 @@ class _Listener:
             elif isinstance(marlin, Busy) or ("FIRMWARE_NAME:" in line and "Marlin" in line):
                 self.family = "marlin"
         return came
+
+    def _refuse_other_firmware(self, line: str) -> None:
+        if _OLD_GRBL.search(line):
+            raise HardwareError(
+                "it runs Grbl 0.9 or older, which is not driven; upgrade its firmware to Grbl 1.1"
+            )
+        if not (found := _FIRMWARE_NAME.search(line)):
+            return
+        name, earlier = found[1], self._other_name
+        self._other_name = "" if "Marlin" in line else name
+        # Any other name may be a damaged "Marlin", so it has to come twice.
+        known = name.startswith(_NOT_DRIVEN) and not ("Buddy" in name and "Marlin" in line)
+        if known or name == earlier:
+            raise HardwareError(
+                f"it runs {printable(name)}, which is not driven; flash Grbl 1.1, grblHAL, "
+                "FluidNC or Marlin 2, or use a board that runs one of them"
+            )

@@ -1,11 +1,13 @@
 """Grbl 1.1, and grblHAL and FluidNC, which speak it with small differences."""
 
+import math
 import re
 from collections.abc import Callable
 from functools import partial
 
 from nfma_hardware.dialects import grbl_settings as read
 from nfma_hardware.dialects.base import (
+    NEAREST_STEP,
     REPLY_S,
     SILENT,
     BoardSettings,
@@ -26,15 +28,19 @@ from nfma_hardware.dialects.replies import (
 from nfma_hardware.errors import HardwareError
 
 RESET = b"\x18"
+_FULL_FEED, _FULL_RAPIDS = b"\x90", b"\x95"  # set the overrides to 100%
+# The sign of a board that has not restarted. Every move states its own feed, so this one is
+# never used; it is slow, and unlike any that a startup line would set.
+_MARK_FEED = 37
 
 _BEAT_S = 0.5  # between status requests while the board works
 _MOST_BEATS = 6  # without an answer, or without progress
 _BRAKING_S = 30.0
+_STALE_S = 2 * REPLY_S  # no report that was on its way is older
 
 
 class Grbl(GrblWire):
-    LONGEST_LINE = 79
-    STEPS_PER_MM_ROUNDING = 0.001
+    SETTING_ROUNDING = 0.00055  # three decimals of a single-precision number
 
     def __init__(self, now: Callable[[], float], banner: str = "") -> None:
         super().__init__(now)
@@ -55,14 +61,20 @@ class Grbl(GrblWire):
         )
         if self.settings.firmware == "fluidnc":
             values |= read.numbered((yield from self._query("$13")))
+            lines = []
+            for key in read.fluidnc_keys("".join(self.settings.axes)):
+                lines += yield from self._query(f"$/{key}", optional=True)
+            read.add_fluidnc_yaml(self.settings, lines)
+        self.settings.emergency_stop = "E" in report.pins
         self._inches = bool(values[13]) if 13 in values else None
         self._seek_mm_min = max(values.get(25, self._seek_mm_min), 1.0)
         if report.work:
             yield from self._read_offset(len(report.values))
 
     def prepare(self) -> Talk[None]:
-        if (yield from self._steady_report()).state != "Idle":
-            yield from self.stop()
+        yield from self._reset_unless_idle()
+        for _ in range(2):  # nothing acknowledges these bytes
+            yield _FULL_FEED + _FULL_RAPIDS
         yield from self.identify()
         if not self.settings.axes:
             state = (yield from self._steady_report()).state
@@ -70,6 +82,11 @@ class Grbl(GrblWire):
         if self.settings.firmware != "fluidnc":
             blocks = yield from self._query("$N")
             self.settings.startup_moves = any(re.search("=.*[XYZABCUVW]", b) for b in blocks)
+        if self.settings.firmware == "grblhal":  # scaling and lathe diameters act despite G53
+            modes = yield from self._modes()
+            for mode, undo in (("G51", "G50"), ("G7", "G8")):
+                if re.search(rf"\b{mode}\b", modes):
+                    yield from self._command(undo)
 
     def status(self) -> Talk[Status]:
         report = yield from self._steady_report()
@@ -86,8 +103,10 @@ class Grbl(GrblWire):
         report = yield from self._ask_report()
         return self._in_machine_mm(report, self._offset) if report else None
 
-    def move(self, line: str, seconds: float, corridor: Corridor) -> Talk[None]:
+    def move(self, line: str, seconds: float, corridor: Corridor, *, marked: bool) -> Talk[None]:
         yield from self._command(line)
+        if marked:
+            yield from self._leave_mark()  # the move's own feed has replaced it
         refusal = yield from self._barrier(seconds, corridor)
         if refusal:  # the barrier was damaged on its way
             yield from self._clear_error()
@@ -96,20 +115,20 @@ class Grbl(GrblWire):
             raise refused("G4 P0", refusal)
 
     def home(self, letters: str, *, whole_board: bool) -> Talk[None]:
-        if (yield from self._steady_report()).state != "Idle":
-            yield from self.stop()  # some alarms only a reset lifts
+        yield from self._refuse_emergency_stop()
+        yield from self._reset_unless_idle()  # some alarms only a reset lifts
         lengths = [axis.length_mm or 1000.0 for axis in self.settings.axes.values()]
         deadline = self.now() + 60 + 2 * 60 * sum(lengths) / self._seek_mm_min
         command = "$H" if whole_board else f"$H{letters}"
-        self._homing, resting = True, 0
+        self._homing, resting, asked = True, 0, False
         yield f"{command}\n".encode()
         beat = self.now() + _BEAT_S
         while not isinstance(reply := (yield from self._next(beat)), Ack):
             if isinstance(reply, Refusal):
                 self._homing = False
                 raise refused(command, reply)
-            if isinstance(reply, Report):
-                resting = 0 if reply.state in MOVING else resting + 1
+            if isinstance(reply, Report) and asked:
+                resting, asked = 0 if reply.state in MOVING else resting + 1, False
             # With a letter lost, `$H` prints help and `$HX` unlocks; both then say `ok`.
             other_command = isinstance(reply, Text) and re.search("HLP|Unlocked", reply.text)
             if other_command or resting > _MOST_BEATS:
@@ -118,12 +137,13 @@ class Grbl(GrblWire):
                 raise HardwareError("homing did not end in time; check the switches and the cable")
             if reply is None:
                 yield b"?"  # Grbl and grblHAL answer only when homing is over
-                beat = self.now() + _BEAT_S
+                beat, asked = self.now() + _BEAT_S, True
         self._homing = False
         if self._offset is not None:  # its startup lines have run again
             yield from self._read_offset(len(self.settings.axes))
 
     def unlock(self, *, shifted: bool) -> Talk[None]:
+        yield from self._refuse_emergency_stop()
         if (yield from self._steady_report()).state != "Idle":
             yield from self.stop()
             yield from self._command("$X")
@@ -132,12 +152,33 @@ class Grbl(GrblWire):
                 f"it stays in the state {state} after $X; free any pressed switch, then home it"
             )
 
+    def mark(self) -> Talk[bool]:
+        yield from self._leave_mark()
+        return (yield from self.is_marked())
+
+    def is_marked(self) -> Talk[bool]:
+        found = re.search(r"\bF(\d+(?:\.\d*)?)", (yield from self._modes()))
+        units = (1.0, 25.4) if self._inches is not False else (1.0,)
+        return any(found and abs(float(found[1]) - _MARK_FEED / unit) < 0.06 for unit in units)
+
+    def boot_positions(self, letter: str, home_mm: float) -> list[float]:
+        return [0.0]
+
+    def is_at(self, status: Status, letter: str, wanted_mm: float) -> bool:
+        step = 1 / self.steps_per_mm(letter)
+        printing = 1.01 * status.rounding_mm + 2e-7 * abs(wanted_mm)  # in single precision
+        drift = min(self.drift_mm(letter, wanted_mm), NEAREST_STEP * step)
+        found = status.position_mm.get(letter, math.nan)
+        return abs(found - wanted_mm) <= max(step / 2, printing + drift)
+
     def stop(self) -> Talk[bool]:
         """Brake along the path, and only then reset: a reset in motion loses steps."""
         before = None
         if not self._homing:  # homing ignores a hold
             before = yield from self._brake()
         self._homing = False
+        if before and "E" in before.pins:  # an emergency stop outlasts a reset
+            return False
         for _ in range(3):
             yield RESET
             until = self.now() + REPLY_S
@@ -151,19 +192,39 @@ class Grbl(GrblWire):
             yield from self._read_offset(len(after.values))
         return before is not None and before.state != "Alarm" and after.state == "Idle"
 
+    def _reset_unless_idle(self) -> Talk[None]:
+        if (yield from self._steady_report()).state != "Idle":
+            yield from self.stop()
+
+    def _refuse_emergency_stop(self) -> Talk[None]:
+        if "E" in (yield from self._steady_report()).pins:
+            raise HardwareError(read.EMERGENCY_STOP)
+
     def _brake(self) -> Talk[Report | None]:
-        deadline, unanswered, previous = self.now() + _BRAKING_S, 0, None
-        while self.now() < deadline and unanswered < 2:
+        """Ask for a hold, and give the report that confirms it; None if none does.
+
+        A hold turns even `Idle` into `Hold:0`, so an `Idle` may have left before the move began.
+        """
+        heard = since = started = self.now()
+        axes = self.settings.axes.values()
+        ramps = [(a.feed_mm_min or 0) / 60 / (a.acceleration_mm_s2 or math.inf) for a in axes]
+        previous = None
+        while self.now() - started < _BRAKING_S and self.now() - heard < REPLY_S + max([0, *ramps]):
             yield b"!"
             try:
                 report = yield from self._ask_report()
             except HardwareError:  # an alarm or a restart has ended the move already
                 return None
-            unanswered = 0 if report else unanswered + 1
-            resting = report and report.state not in MOVING and (report.state, report.values)
-            if resting and resting == previous:
+            if report is None:
+                continue
+            heard, resting = (
+                self.now(),
+                report.state not in MOVING and (report.state, report.values),
+            )
+            if not resting or resting != previous:
+                previous, since = resting, heard
+            elif report.state != "Idle" or heard - since > _STALE_S:
                 return report
-            previous = resting
             yield from self.ignore(0.02)
         return None
 
@@ -171,6 +232,7 @@ class Grbl(GrblWire):
         yield b"G4 P0\n"
         deadline, beat = self.now() + longest_wait(seconds), self.now() + _BEAT_S
         unanswered = unmoved = astray = 0
+        asked = False  # reports that come unasked must not speed up the counting
         last: tuple[str, ...] = ()
         while not isinstance(reply := (yield from self._next(beat)), Ack):
             if isinstance(reply, Refusal):
@@ -178,19 +240,22 @@ class Grbl(GrblWire):
             if isinstance(reply, Report):
                 if reply.state not in ("Run", "Idle"):
                     raise HardwareError(f"the move was interrupted: its state is {reply.state}")
-                unanswered, unmoved = 0, unmoved + 1 if reply.values == last else 0
-                last = reply.values
+                if (reply.feed_percent or 0) > 100:
+                    yield _FULL_FEED
+                unanswered, unmoved = 0, unmoved + asked if reply.values == last else 0
+                nudge = asked and unmoved == 3 and reply.state == "Idle"
+                last, asked = reply.values, False
                 astray = astray + 1 if self._outside(reply, corridor) else 0
                 if astray > 1:
                     raise HardwareError("it left its planned path; a command was damaged")
                 if astray:
                     yield b"?"  # the report itself may be the damaged one
-                if unmoved == 3 and reply.state == "Idle":
+                if nudge:
                     yield b"\n"  # ends a barrier that lost its line end, and earns an `ok`
             elif reply is None:
                 unanswered += 1
                 yield b"?"
-                beat = self.now() + _BEAT_S
+                beat, asked = self.now() + _BEAT_S, True
             if unanswered > _MOST_BEATS:
                 raise HardwareError(SILENT)
             if unmoved > 2 * _MOST_BEATS or self.now() > deadline:
@@ -205,8 +270,15 @@ class Grbl(GrblWire):
 
     def _read_offset(self, count: int) -> Talk[None]:
         parameters = read.bracketed((yield from self._query("$#")))
-        modes = read.bracketed((yield from self._query("$G"))).get("GC", "")
-        self._offset = read.offset_terms(parameters, modes, count)
+        self._offset = read.offset_terms(parameters, (yield from self._modes()), count)
+
+    def _modes(self) -> Talk[str]:
+        return read.bracketed((yield from self._query("$G", optional=True))).get("GC", "")
+
+    def _leave_mark(self) -> Talk[None]:
+        for _ in range(2):  # a damaged line can set another feed, and still earn an `ok`
+            if isinstance((yield from self._exchange(f"G21 G94 F{_MARK_FEED}")), Refusal):
+                yield from self._clear_error()
 
     def _in_machine_mm(self, report: Report, offset: list[list[str]] | None) -> Status:
         terms = [report.values, *(offset or () if report.work else ())]

@@ -12,10 +12,13 @@ from nfma_hardware.dialects.replies import (
     Text,
     parse_grbl,
 )
-from nfma_hardware.errors import HardwareError
+from nfma_hardware.errors import HardwareError, SwitchError
 
 MOVING = ("Run", "Jog", "Home", "Hold:1", "Door:2", "Door:3")
 _UNHOMED_ALARMS = {"grblhal": 11, "fluidnc": 14}
+_SWITCH_ALARMS = (8, 9)
+# With automatic reports on ($481), grblHAL ignores `?`; they come at least once a second.
+_REPORT_S = 1.25
 
 
 class GrblWire(Dialect):
@@ -25,7 +28,9 @@ class GrblWire(Dialect):
         if isinstance(reply, Banner):
             raise HardwareError(RESTARTED)
         if isinstance(reply, Alarm) and reply.code != _UNHOMED_ALARMS.get(self.settings.firmware):
-            raise HardwareError(f"alarm {read.explain(reply.code, read.ALARMS)}")
+            known = read.ALARMS | read.OWN_ALARMS.get(self.settings.firmware, {})
+            kind = SwitchError if reply.code in _SWITCH_ALARMS else HardwareError
+            raise kind(f"alarm {read.explain(reply.code, known)}")
         return reply
 
     def _exchange(self, line: str) -> Talk[list[str] | Refusal | None]:
@@ -55,10 +60,15 @@ class GrblWire(Dialect):
         """grblHAL repeats an error for every line until it gets an empty one."""
         yield from self._exchange("")
 
-    def _query(self, line: str) -> Talk[list[str]]:
+    def _query(self, line: str, *, optional: bool = False) -> Talk[list[str]]:
+        """The answer to a question. An `optional` one that is refused has none."""
+
         def ask() -> Talk[list[str] | None]:
             yield from self.listen(0)
             answer = yield from self._exchange(line)
+            if optional and isinstance(answer, Refusal):
+                yield from self._clear_error()
+                return []
             if not isinstance(answer, list):
                 return None
             return [text for text in answer if not text.startswith("[MSG")]
@@ -67,7 +77,7 @@ class GrblWire(Dialect):
 
     def _ask_report(self) -> Talk[Report | None]:
         yield b"?"
-        until = self.now() + REPLY_S / 2
+        until = self.now() + _REPORT_S
         while (reply := (yield from self._next(until))) is not None:
             if isinstance(reply, Report):
                 return reply

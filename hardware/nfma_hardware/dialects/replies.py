@@ -53,6 +53,8 @@ class Report:
     work: bool
     values: tuple[str, ...]
     offset: tuple[str, ...] | None
+    pins: str = ""  # the inputs that are active
+    feed_percent: int | None = None
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,7 @@ class Position:
 
     logical: dict[str, float]
     counts: dict[str, int]
+    counts_in_mm: bool = False  # as before Marlin 1.1; `counts` is then empty
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,8 @@ _NUMBERS = r"-?\d{1,7}\.\d{3,5}(?:,-?\d{1,7}\.\d{3,5}){0,8}"
 _STATES = "Idle|Run|Hold|Jog|Alarm|Door|Check|Home|Sleep|Tool|Starting"
 _REPORT = re.compile(rf"<((?:{_STATES})(?::\d{{1,3}})?)\|([MW])Pos:({_NUMBERS})(\|[^<>]*)?>$")
 _OFFSET = re.compile(rf"\|WCO:({_NUMBERS})(?:\||$)")
+_PINS = re.compile(r"\|Pn:([A-Z]+)")
+_FEED_OVERRIDE = re.compile(r"\|Ov:(\d{1,3}),")
 _GRBL_BANNER = re.compile(r"Grbl(?:HAL)? \d\.\d.*\[.*")  # noise may come first, on the same line
 _CODE = re.compile(r"(error|ALARM):(\d{1,3})$")
 # An ack proves nothing by itself, so one that lost a letter or its line end may count.
@@ -109,9 +114,15 @@ _HALTED = re.compile(r"halted|kill\(\)|Printer stopped|Homing Failed|endstops hi
 def parse_grbl(line: str) -> GrblReply:
     """Read one line of Grbl, grblHAL or FluidNC."""
     if found := _REPORT.search(line):
-        offset = _OFFSET.search(found[4] or "")
-        values = tuple(found[3].split(","))
-        return Report(found[1], found[2] == "W", values, offset and tuple(offset[1].split(",")))
+        offset, pins, feed = (p.search(found[4] or "") for p in (_OFFSET, _PINS, _FEED_OVERRIDE))
+        return Report(
+            found[1],
+            found[2] == "W",
+            tuple(found[3].split(",")),
+            tuple(offset[1].split(",")) if offset else None,
+            pins[1] if pins else "",
+            int(feed[1]) if feed else None,
+        )
     if _ACK.fullmatch(line):
         return Ack()
     if found := _CODE.match(line):
@@ -130,6 +141,7 @@ def parse_marlin(line: str) -> MarlinReply:
         return Position(
             {letter: float(value) for letter, value in _AXIS_VALUE.findall(logical)},
             {letter: int(n) for letter, n in _AXIS_VALUE.findall(counts) if "." not in n},
+            "." in counts,
         )
     if "busy:" in line:
         return Busy()

@@ -235,7 +235,8 @@ class RigPlanner:
             waypoints = [waypoints[0], *stairs]
         path = [waypoints[0]]
         for goal in waypoints[1:]:
-            for name in self._grid.skipping(path[-1], goal):
+            # A scale that Marlin prints rounded can make one of its moves a step shorter.
+            for name in self._grid.skipping(path[-1], goal, spare_steps=1):
                 path.append(self._back_off(name, path[-1], goal))
             path.append(goal)
         return np.array(path)
@@ -262,8 +263,8 @@ class RigPlanner:
         places = sorted(grid.places[controller].values(), key=lambda at: start[at] == goal[at])
         for at in places:
             for sign in (-1, 1):
-                aside = start.copy()
-                aside[at] += sign * 2 * MARLIN_FEWEST_STEPS * grid.step[at]
+                aside = grid.snap(start)  # homing can end a step outside the travel
+                aside[at] += sign * 2 * (MARLIN_FEWEST_STEPS + 1) * grid.step[at]
                 with suppress(NoPlanError):
                     check_route(np.array([start, aside, goal]), grid.travel, self._kept)
                     return aside

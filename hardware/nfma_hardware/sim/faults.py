@@ -18,7 +18,20 @@ MOVE_FAULTS = (
 )
 # These strike once, at a command, an `ok` or a position report.
 WIRE_FAULTS = ("silence", "lost_command_byte", "lost_ok_byte", "lost_report_byte")
-FAULTS = BOOT_FAULTS + MOVE_FAULTS + WIRE_FAULTS
+# These change how a board is set up, when its port next opens.
+SETUP_FAULTS = (
+    "reversed_homing",
+    "short_range",
+    "rounded_steps",
+    "missing_switch",
+    "feed_override",
+    "slow_reports",
+    "emergency_stop",
+    "sliding_axis",
+)
+# These strike once, between two connections.
+PAUSE_FAULTS = ("power_cycle", "swapped_ports")
+FAULTS = BOOT_FAULTS + MOVE_FAULTS + WIRE_FAULTS + SETUP_FAULTS + PAUSE_FAULTS
 
 
 class Faults:
@@ -33,7 +46,7 @@ class Faults:
         """Let `after` chances pass first; by default the seed chooses how many."""
         if fault not in FAULTS:
             raise InputError(f"no fault {fault!r}; {suggestion(fault, FAULTS)}")
-        chances = 40 if fault in WIRE_FAULTS else 3
+        chances = 40 if fault in WIRE_FAULTS else 1 if fault in SETUP_FAULTS + PAUSE_FAULTS else 3
         self.pending[fault] = self.random.randrange(chances) if after is None else after
 
     def holds(self, fault: str) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterator
 from typing import ClassVar
 
@@ -31,6 +32,10 @@ class Firmware(ABC):
         self._wake = math.inf
         self._timer: tuple[float, Callable[[], None]] | None = None
         self._restart_when_seen = False
+        self.feed_percent = 100
+        self.delay_s = 0.0  # of all that it says, as on a slow link
+        self._on_the_way: deque[tuple[float, bytes]] = deque()
+        self.report_every_s, self.next_report = math.inf, math.inf
 
     @abstractmethod
     def powered_up(self, *, banner: bool) -> None:
@@ -51,6 +56,12 @@ class Firmware(ABC):
     def abort_unasked(self) -> None:
         """End a move as a button on the machine would."""
 
+    def report_unasked(self) -> None:
+        self.next_report = self.now + self.report_every_s
+
+    def boot_count(self, letter: str) -> int:
+        return 0
+
     def receive(self, data: bytes) -> None:
         self.silent |= self.faults.due("silence")
         if not (self.booting or self.silent):
@@ -60,7 +71,11 @@ class Firmware(ABC):
     def run_until(self, time: float) -> None:
         while self.next_event <= time:
             self.now = max(self.now, self.next_event)
-            if self._timer and self._timer[0] <= self.now:
+            if self._on_the_way and self._on_the_way[0][0] <= self.now:
+                self._deliver(self._on_the_way.popleft()[1])
+            elif self.next_report <= self.now:
+                self.report_unasked()
+            elif self._timer and self._timer[0] <= self.now:
                 action, self._timer = self._timer[1], None
                 action()
             elif self.motion.next_event <= self.now and self.motion.finish(self.now):
@@ -71,8 +86,11 @@ class Firmware(ABC):
     def restart(self) -> None:
         """Cut the power for a moment: the carriages stay, the counts are gone."""
         self.motion.abort(self.now)
-        for motor in self.motors.values():
-            motor.count = 0
+        for letter, motor in self.motors.items():
+            motor.count = self.boot_count(letter)
+            if motor.slide_mm:
+                motor.push(motor.down * motor.slide_mm)
+        self.feed_percent = 100
         self.rx.clear()
         self.homed.clear()
         self.booting, self.silent, self._timer, self._restart_when_seen = True, False, None, False
@@ -97,13 +115,25 @@ class Firmware(ABC):
                 break
             self.drop_task()
         timer = self._timer[0] if self._timer else math.inf
-        self.next_event = min(self.motion.next_event, self._wake, timer)
+        arrival = self._on_the_way[0][0] if self._on_the_way else math.inf
+        self.next_event = min(self.motion.next_event, self._wake, timer, arrival, self.next_report)
 
     def say(self, *lines: str, fault: str = "") -> None:
         if not self.silent:
             data = "".join(line + self.LINE_END for line in lines).encode("latin-1", "replace")
-            self.out += self.faults.damage(data, fault)
-            del self.out[:-_MOST_UNREAD_BYTES]
+            data = self.faults.damage(data, fault)
+            if self.delay_s:
+                self._on_the_way.append((self.now + self.delay_s, data))
+            else:
+                self._deliver(data)
+
+    def drop_output(self) -> None:
+        self.out.clear()
+        self._on_the_way.clear()
+
+    def _deliver(self, data: bytes) -> None:
+        self.out += data
+        del self.out[:-_MOST_UNREAD_BYTES]
 
     def say_ok(self) -> None:
         self.say("ok", fault="lost_ok_byte")
@@ -122,9 +152,8 @@ class Firmware(ABC):
     def start_move(self, goal: dict[str, int], feed: float, *, limited: bool) -> None:
         """Queue a commanded move, and give the faults their chance."""
         faults, idle = self.faults, not self.motion.blocks
-        self.motion.queue(
-            self.now, goal, feed / (8 if faults.due("slow_move") else 1), limited=limited
-        )
+        feed *= self.feed_percent / 100 / (8 if faults.due("slow_move") else 1)
+        self.motion.queue(self.now, goal, feed, limited=limited)
         if not (faults.pending and idle and self.motion.moving):
             return
         self._restart_when_seen |= faults.due("restart_between_moves")

@@ -11,6 +11,7 @@ from nfma_hardware.sim.motion import Motion
 
 _REALTIME = re.compile(rb"([?!~\x18\x80-\xff])")
 _LINE_END = re.compile(rb"[\r\n]")
+_FEED_OVERRIDES = {b"\x90": 0, b"\x91": 10, b"\x92": -10}
 _UNLOCK_HINT = "[MSG:'$H'|'$X' to unlock]"
 
 
@@ -23,7 +24,8 @@ class GrblFirmware(Firmware):
         self.name, self.flavour, self.hal = name, FLAVOURS[name], name == "grblhal"
         self.axes = "".join(self.motors)
         self.settings, self.modes = Settings(name, self.motors), Modes(self.axes)
-        self.locked = False
+        self.locked = self.emergency_stop = False
+        self.alarms: list[int] = []  # every one that it raised
         self._clear()
 
     def _clear(self) -> None:
@@ -31,6 +33,7 @@ class GrblFirmware(Firmware):
         self._line, self._line_end, self._sticky = b"", b"", 0
         self._stale: list[dict[str, float]] = []
         self._offset_due = 0
+        self.feed_percent = 100
         self._target = self._position()
         self.modes.reset(keep_g92=self.hal)
 
@@ -56,6 +59,17 @@ class GrblFirmware(Firmware):
         self._clear()
         if banner:
             self._greet()
+        if self.emergency_stop:
+            self.press_emergency_stop()
+
+    def press_emergency_stop(self) -> None:
+        self.emergency_stop = True
+        self._critical(10 if self.hal else 13)
+
+    def report_unasked(self) -> None:
+        super().report_unasked()
+        if not (self.booting or self.homing):
+            self._report()
 
     def _greet(self) -> None:
         self.say("", self.flavour.banner)
@@ -76,9 +90,14 @@ class GrblFirmware(Firmware):
                 del self.rx[self.flavour.rx_bytes :]
 
     def _realtime(self, byte: bytes) -> None:
-        if byte == b"\x18":
+        if byte == b"\x18" and not self.emergency_stop:
             self._reset(3 if self.motion.moving and not self.homing else 6 * self.homing)
+        elif byte in _FEED_OVERRIDES:
+            change = _FEED_OVERRIDES[byte]
+            self.feed_percent = min(max(self.feed_percent + change, 10), 200) if change else 100
         elif byte == b"?":
+            if self.hal and self.report_every_s < math.inf:
+                return  # the next report comes unasked
             self._report_owed = self.homing and self.name != "fluidnc"
             if not (self._report_owed or (self.critical and self.name == "grbl")):
                 self._report()
@@ -91,6 +110,7 @@ class GrblFirmware(Firmware):
 
     def _reset(self, alarm: int) -> None:
         if alarm:
+            self.alarms.append(alarm)
             self.say(f"ALARM:{alarm}")
             self.locked = True
             self.homed.clear()
@@ -108,6 +128,7 @@ class GrblFirmware(Firmware):
         self._critical(1)
 
     def _critical(self, alarm: int) -> None:
+        self.alarms.append(alarm)
         self.say(f"ALARM:{alarm}", "[MSG:Reset to continue]")
         self.motion.abort(self.now)
         self.locked = self.critical = True
@@ -135,7 +156,7 @@ class GrblFirmware(Firmware):
             folded = self.hal and not line and self._line_end + end == b"\r\n"
             self._line, self._line_end = b"" if end else line, end
             if end and not folded:
-                return self._execute(tidy(line.decode("latin-1")))
+                return self._execute(tidy(line.decode("latin-1"), slashes=self.name == "fluidnc"))
         return None
 
     def _execute(self, line: str) -> Task:
@@ -174,7 +195,8 @@ class GrblFirmware(Firmware):
             return
         target, feed = move
         for letter, motor in self.motors.items() if self.settings[20] else ():
-            inside = motor.travel_mm[0] <= target[letter] <= motor.travel_mm[1]
+            low, high = self.settings.range_mm(motor)
+            inside = low <= target[letter] <= high or target[letter] == self._target[letter]
             if not inside and (letter in self.homed or not self.hal):
                 if jog:
                     raise LineError(15)
@@ -221,6 +243,8 @@ class GrblFirmware(Firmware):
             tables["G92"] = self.modes.g92
             self.say(*(f"[{key}:{settings.lengths(offset)}]" for key, offset in tables.items()))
             self.say(f"[TLO:{settings.lengths(dict.fromkeys(self.axes if self.hal else 'Z', 0))}]")
+        elif command[0] == "/" and (value := settings.yaml(command[1:].lower())):
+            self.say(f"${command.lower()}={value}")
         elif command[0] == "H" and len(command) < 3:
             yield from self._home(command[1:])
         elif command == "13" and self.name != "grbl":
@@ -247,7 +271,7 @@ class GrblFirmware(Firmware):
         self.homing = True
         if self.hal:
             self._report()
-        for letters in [letter] if letter else ["Z", "XY", self.axes[3:]]:
+        for letters in [letter] if letter else self.settings.homing_cycles():
             found = self.seek_home(letters, self.settings.values[25])
             yield from self._drained()
             if not found or self.faults.holds("stuck_alarm"):
@@ -274,9 +298,11 @@ class GrblFirmware(Firmware):
         else:
             work = {letter: position[letter] - by for letter, by in self.modes.offset.items()}
             fields = [state, f"WPos:{lengths(work)}", "FS:0,0"]
+        if self.emergency_stop:
+            fields.append("Pn:E")
         if self._offset_due == 0 and (mask & 32 or not self.hal):
             fields.append(f"WCO:{lengths(self.modes.offset)}")
         elif self._offset_due == 9:
-            fields.append("Ov:100,100,100|A:|TLR:0" if self.hal else "Ov:100,100,100")
+            fields.append(f"Ov:{self.feed_percent},100,100" + "|A:|TLR:0" * self.hal)
         self._offset_due = (self._offset_due - 1) % 10
         self.say_position(f"<{'|'.join(fields)}>")

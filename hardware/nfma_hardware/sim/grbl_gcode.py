@@ -31,9 +31,10 @@ class Block:
     words: dict[str, float] = field(default_factory=dict)
 
 
-def tidy(line: str) -> str:
+def tidy(line: str, *, slashes: bool = False) -> str:
     """Drop comments and spaces, as the firmware does before it counts characters."""
-    return re.sub(r"\([^)]*\)?|;.*|[\x00- /]", "", line).upper()
+    line = line if slashes and line.startswith("$") else line.replace("/", "")
+    return re.sub(r"\([^)]*\)?|;.*|[\x00- ]", "", line).upper()
 
 
 def parse_block(line: str, axes: str, *, hal: bool) -> Block:

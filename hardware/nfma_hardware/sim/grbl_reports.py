@@ -31,6 +31,12 @@ class Settings:
     def __init__(self, name: str, motors: dict[str, Motor]) -> None:
         self.name, self.motors = name, list(motors.values())
         self.values: dict[int, float] = {**_DEFAULTS, 10: 511 if name == "grblhal" else 1}
+        self.values[1] = 255 if name == "fluidnc" else 25
+        self.letters = "".join(motors)
+        if name == "grblhal":  # Z, then X and Y, then each further axis
+            further = [1 << index for index in range(3, len(motors))]
+            masks = [4, 3, *further[:3], sum(further[3:])][: min(len(motors), 6)]
+            self.values |= dict(enumerate(masks, 44))
         self.zero_at_switch = False
         self.homing_lock = True
 
@@ -39,11 +45,40 @@ class Settings:
 
     def listing(self) -> list[str]:
         shown = _IN_FLUIDNC if self.name == "fluidnc" else self.values
-        lines = [f"${n}={self.values[n]:.{3 if n > 23 else 0}f}" for n in shown]
+        lines = [f"${n}={self.values[n]:.{3 if 23 < n < 44 else 0}f}" for n in shown]
         for base, field in _PER_AXIS.items():
             lines += [f"${base + i}={getattr(m, field):.3f}" for i, m in enumerate(self.motors)]
         lengths = [motor.travel_mm[1] - motor.travel_mm[0] for motor in self.motors]
         return lines + [f"${130 + index}={length:.3f}" for index, length in enumerate(lengths)]
+
+    def homing_cycles(self) -> list[str]:
+        if self.name != "grblhal":
+            return ["Z", "XY", self.letters[3:]]
+        masks = (self[number] for number in range(44, 50) if number in self.values)
+        return ["".join(a for i, a in enumerate(self.letters) if mask >> i & 1) for mask in masks]
+
+    def range_mm(self, motor: Motor) -> tuple[float, float]:
+        """Where its soft limits lie."""
+        low, high = motor.travel_mm
+        if self.name == "fluidnc" and self[22]:
+            start = motor.home_mm if motor.homes_low else motor.home_mm - (high - low)
+            return start, start + high - low
+        inset = self.values[27] if self.name == "grblhal" and self[21] else 0.0
+        if self.zero_at_switch:
+            return (low, high - inset) if motor.homes_low else (low + inset, high)
+        return low + inset, high - inset
+
+    def yaml(self, path: str) -> str | None:
+        """A value of FluidNC's configuration, as `$/path` prints it."""
+        told = {"stepping/idle_ms": str(self[1])}
+        for letter, motor in zip(self.letters, self.motors, strict=True):
+            axis = {"soft_limits": "true" if self[20] else "false"}
+            axis["motor0/pulloff_mm"] = f"{self.values[27]:.3f}"
+            if self[22]:
+                cycle = next(n for n, axes in enumerate(self.homing_cycles(), 1) if letter in axes)
+                axis |= {"homing/mpos_mm": f"{motor.home_mm:.3f}", "homing/cycle": str(cycle)}
+            told |= {f"axes/{letter.lower()}/{key}": value for key, value in axis.items()}
+        return told.get(path) if self.name == "fluidnc" else None
 
     def write(self, number: int, value: float) -> int:
         """Store a value; give the error code, or 0."""

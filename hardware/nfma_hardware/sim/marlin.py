@@ -25,6 +25,7 @@ class MarlinFirmware(Firmware):
     def __init__(self, motion: Motion, faults: Faults, *, emergency_parser: bool = False) -> None:
         super().__init__(motion, faults)
         self.emergency_parser = emergency_parser
+        self.boots_at_home = False  # as a build does whose home is not at zero
         self.powered_up(banner=False)
 
     def powered_up(self, *, banner: bool) -> None:
@@ -37,6 +38,10 @@ class MarlinFirmware(Firmware):
         if banner:
             self.say("start", "PowerUp", "Marlin bugfix-2.1.x")
             self._list_settings()
+
+    def boot_count(self, letter: str) -> int:
+        motor = self.motors[letter]
+        return motor.steps(motor.home_mm) if self.boots_at_home else 0
 
     def take_in(self, data: bytes) -> None:
         if self.emergency_parser and b"M410" in data:
@@ -153,10 +158,17 @@ class MarlinFirmware(Firmware):
             )
             self.say("  M211 S1 ; ON" if self.soft_limits else "  M211 S0 ; OFF")
             self.say(f"  Min:  {low}   Max:  {high}")
+        elif code == "M119":
+            ends = (
+                f"{a.lower()}_{'min' if m.homes_low else 'max'}" for a, m in self.motors.items()
+            )
+            self.say("Reporting endstop status", *(f"{end}: open" for end in ends))
+        elif code == "M220":
+            self.feed_percent = int(words.get("S") or self.feed_percent)
         elif code == "M500":
             self.say("Error:EEPROM disabled")
         else:
-            return code in ("G21", "M84", "M110", "M119", "M220")
+            return code in ("G21", "M84", "M110")
         return True
 
     def _given(self, words: Words) -> dict[str, float]:
@@ -196,6 +208,7 @@ class MarlinFirmware(Firmware):
             self.set_home(letter)
             self.shift[letter] = 0.0
         self._resync()
+        self._target |= {letter: self.motors[letter].home_mm for letter in letters}
         self._report()
 
     def _pause(self, seconds: float) -> Task:

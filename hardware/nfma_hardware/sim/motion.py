@@ -32,7 +32,11 @@ class Motor:
     travel_mm: tuple[float, float] = (-200.0, 0.0)  # as the firmware has it stored
     stops_mm: tuple[float, float] = (-200.0, 0.0)  # where the switches and the frame are
     home_mm: float = -1.0
+    homes_low: bool = False
     has_switch: bool = True
+    in_use: bool = True
+    down: int = 0  # the machine direction in which gravity pulls, if it does
+    slide_mm: float = 0.0  # how far it drops while its motor is off
     play_mm: tuple[float, float] = (0.0, 0.0)  # how far the carriage can lie from the shaft
     shaft_mm: float = -5.0
     carriage_mm: float = -5.0
@@ -44,6 +48,11 @@ class Motor:
 
     def steps(self, millimetres: float) -> int:
         return int(math.copysign(abs(millimetres) * self.steps_per_mm + 0.5, millimetres))
+
+    def push(self, distance_mm: float) -> None:
+        """Move the carriage with the motor off: no step is counted."""
+        self.shaft_mm += distance_mm
+        self.turn_to(self.count)
 
     def turn_to(self, count: int) -> None:
         shaft = self.shaft_mm + (count - self.count) / self.steps_per_mm

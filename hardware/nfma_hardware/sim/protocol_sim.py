@@ -19,6 +19,13 @@ def ledger_of(url: str) -> MemoryLedger | None:
     return MemoryLedger() if url.startswith("sim://") else None
 
 
+def swap_if_due(url: str, other: str) -> None:
+    """Let two boards trade ports. What the host noted about a port stays with the port."""
+    if url in DEVICES and other in DEVICES and DEVICES[url].firmware.faults.due("swapped_ports"):
+        one, two = DEVICES[url], DEVICES[other]
+        DEVICES[url], DEVICES[other], one.ledger, two.ledger = two, one, two.ledger, one.ledger
+
+
 class Serial(SerialBase):
     """A port with a simulated board behind it. Waiting advances `clock`, not real time."""
 
@@ -36,6 +43,8 @@ class Serial(SerialBase):
     def close(self) -> None:
         if self.is_open:
             self.is_open = self.device.is_open = False
+            if self.device.when_closed:
+                self.device.when_closed()
 
     @property
     def in_waiting(self) -> int:

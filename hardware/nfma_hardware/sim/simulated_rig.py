@@ -4,6 +4,7 @@ import itertools
 import random
 import weakref
 from collections.abc import Iterable, Mapping
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,11 +12,17 @@ from numpy.typing import ArrayLike
 from nfma_core.errors import InputError, suggestion
 from nfma_hardware.grid import Grid
 from nfma_hardware.rig import Floats, Rig
-from nfma_hardware.sim.device import Device, build_firmware, rig_motors, set_up_for_a_lab
+from nfma_hardware.sim.device import (
+    Device,
+    build_firmware,
+    fitting_firmware,
+    rig_motors,
+    set_up_for_a_lab,
+)
 from nfma_hardware.sim.faults import Faults
 from nfma_hardware.sim.grbl import GrblFirmware
 from nfma_hardware.sim.motion import Motion, VirtualClock
-from nfma_hardware.sim.protocol_sim import DEVICES
+from nfma_hardware.sim.protocol_sim import DEVICES, swap_if_due
 
 _serial_numbers = itertools.count(1)
 
@@ -23,8 +30,8 @@ _serial_numbers = itertools.count(1)
 class SimulatedRig:
     """Simulated boards, set up as a rig describes. Pass `rig` to `connect`, as often as you like.
 
-    - `firmware`: one name, or one for each controller. Default: the rig's, else Grbl, or
-      grblHAL for a board with more than three axes.
+    - `firmware`: one name, or one for each controller. Default: the rig's, else the simplest
+      of Grbl, grblHAL and FluidNC that has the board's axes and machine coordinates.
     - `backlash_mm`: the true play, one value or (antennas, 2). Default: what the rig states.
       A carriage moving towards +y or +z is where it should be; one moving back stops short.
     - `lost_steps`: the chance that an axis loses 1 to 8 steps in a move.
@@ -57,9 +64,8 @@ class SimulatedRig:
         data = rig.to_dict()
         for name, controller in rig.controllers.items():
             axes = self._grid.axes[name]
-            fitting = "grbl" if set(axes) <= set("XYZ") else "grblhal"
-            if any(board == name and letter for board, letter in rig.homing_steps()):
-                fitting = "grblhal"  # plain Grbl homes all axes together
+            single_axes = any(board == name and letter for board, letter in rig.homing_steps())
+            fitting = fitting_firmware(axes, switches=controller.homing, single_axes=single_axes)
             kind = (chosen or {}).get(name) or controller.firmware.replace("auto", fitting)
             motors = rig_motors(axes, kind, switches=controller.homing)
             for letter, at in self._grid.places[name].items():
@@ -69,18 +75,23 @@ class SimulatedRig:
                 )
                 motor.shaft_mm = axis.origin_mm + axis.direction * 1000 * float(start[at])
                 motor.carriage_mm = motor.shaft_mm
+                motor.down = -axis.direction if at[1] and not axis.self_locking else 0
             motion = Motion(motors, lost_steps, self._random.getrandbits(32))
             board = build_firmware(kind, motion, Faults(self._random.getrandbits(32)))
             if isinstance(board, GrblFirmware):
                 set_up_for_a_lab(board)
-            self.devices[name] = Device(board, self.clock, restart_on_open)
-            data["controllers"][name]["port"] = f"sim://{kind}/{next(_serial_numbers)}"
+            number = next(_serial_numbers)
+            self.devices[name] = Device(board, self.clock, restart_on_open, usb_serial=str(number))
+            place = {"port": f"sim://{kind}/{number}", "usb_serial": None, "usb_location": None}
+            data["controllers"][name] |= place
             if controller.firmware != "auto":
                 data["controllers"][name]["firmware"] = kind
         self.rig = Rig.from_dict(data)
-        for name, device in self.devices.items():
-            url = data["controllers"][name]["port"]
+        urls = [controller["port"] for controller in data["controllers"].values()]
+        for index, (url, device) in enumerate(zip(urls, self.devices.values(), strict=True)):
             DEVICES[url] = device
+            if len(urls) > 1:
+                device.when_closed = partial(swap_if_due, url, urls[index - 1])
             weakref.finalize(self.rig, DEVICES.pop, url)
         for fault in faults:
             self.inject(fault)
