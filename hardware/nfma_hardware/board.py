@@ -4,17 +4,20 @@ from collections.abc import Mapping
 
 from nfma_hardware.dialects.base import RESTARTED, Corridor, Dialect, Status, Talk
 from nfma_hardware.dialects.detect import greet
-from nfma_hardware.errors import HardwareError, NoPlanError, SwitchError
+from nfma_hardware.errors import HardwareError, NoPlanError
 from nfma_hardware.gcode import Counts, move_line, move_seconds
 from nfma_hardware.ledger import Record
 from nfma_hardware.link import Link
 from nfma_hardware.rig import Axis, Controller
-from nfma_hardware.settings import compare, homing_cure
-from nfma_hardware.travel import PRINTING_MM, UNSTATED_HOME_MM, beyond_switch, outside_soft_limits
+from nfma_hardware.settings import compare
+from nfma_hardware.travel import (
+    EDGE_MM,
+    PRINTING_MM,
+    outside_soft_limits,
+)
 
 _CORRIDOR_MM = 0.05
 _QUICKEST_BOOT_S = 0.5  # a move stopped sooner may not have left its start
-_EDGE_MM = 0.001  # the rounding of two printed settings
 
 
 class Board:
@@ -120,7 +123,7 @@ class Board:
             if not (stored.soft_limits and stored.range_mm):
                 continue
             (first, last), own = stored.range_mm, self._own(target)[letter] / axis.steps_per_mm
-            if (excess := max(first - own, own - last)) > _EDGE_MM:
+            if (excess := max(first - own, own - last)) > EDGE_MM:
                 raise NoPlanError(
                     f"{self.link}: the job takes {letter} {excess:.3f} mm past the board's soft "
                     f"limits of {first:g} to {last:g} mm, where it would raise an alarm; keep "
@@ -166,75 +169,12 @@ class Board:
         elif not (may_have_rebooted and self._could_be_fresh(status.position_mm)) and all(
             low <= status.position_mm[a] <= high for a, (low, high) in corridor.items()
         ):
-            counts = {a: n + self.shift[a] for a, n in self._counted(status).items()}
+            counts = {a: n + self.shift[a] for a, n in self.counted(status).items()}
             yield from self.adopt(counts, self.shift)
-
-    def check_can_home(self, letter: str | None) -> None:
-        settings = self.dialect.settings
-        if settings.homing is False:
-            cure = (
-                "configure homing in its YAML" if settings.firmware == "fluidnc" else "send $22=1"
-            )
-            raise HardwareError(
-                f"{self.link}: homing is switched off; {cure}, or, if the stage has no switches, "
-                "write homing = false in the rig file and declare its position"
-            )
-        if letter and not settings.single_axis_homing:
-            raise HardwareError(
-                f"{self.link}: it cannot home one axis at a time; name the whole controller in "
-                "home_order, or enable single-axis homing in its firmware"
-            )
-        cycles, used = settings.homing_cycles, "".join(self.axes)
-        if not letter and cycles is not None and (skipped := set(used) - set("".join(cycles))):
-            raise HardwareError(
-                f"{self.link}: its homing cycle leaves out {', '.join(sorted(skipped))}; to home "
-                f"{', '.join(used)}, {homing_cure(settings, used)}"
-            )
-
-    def home(self, letter: str | None) -> Talk[None]:
-        letters = letter or "".join(self.axes)
-        before = yield from self.dialect.status()
-        try:
-            yield from self.dialect.home(letters, whole_board=letter is None)
-        except SwitchError as error:
-            raise HardwareError(f"{error}; {self._why_no_switch(letter)}") from None
-        after = yield from self.dialect.status()
-        for name, axis in self.axes.items():
-            found = after.position_mm[name]
-            stated = 0.01 + 1 / axis.steps_per_mm + self.dialect.drift_mm(name, found)
-            slack = UNSTATED_HOME_MM if axis.home_mm is None else stated
-            if name in letters and abs(found - axis.homed_mm) > slack:
-                raise HardwareError(
-                    f"homing left {name} at {found:.3f} mm, but the rig file expects "
-                    f"{axis.homed_mm:g}; if the board is right, write home_mm = {found:g} and "
-                    "check origin_mm and travel_mm"
-                )
-            stored = self.dialect.settings.axes[name]
-            if name in letters and (problem := beyond_switch(name, stored, axis, found)):
-                raise HardwareError(problem)
-            if name in letters and stored.home_mm and found == 0 == before.position_mm[name]:
-                self.advice.append(
-                    f"homing left {name} at 0, where it stood, but its settings put home at "
-                    f"{stored.home_mm:g} mm; make sure that its homing cycle moves {name}"
-                )
-            if name not in letters and abs(found - before.position_mm[name]) > 0.01:
-                raise HardwareError(
-                    f"homing {letters} also moved {name}; home {name} first, or build Marlin "
-                    "without its Z lift (Z_HOMING_HEIGHT, Z_AFTER_HOMING)"
-                )
-
-    def adopt_home(self) -> Talk[None]:
-        status = yield from self.dialect.status()
-        if status.state != "Idle":
-            raise HardwareError(
-                f"it is in the state {status.state} after homing; home all its axes"
-            )
-        self._warn_of_unused_axes(status)
-        yield from self.adopt(self._counted(status), dict.fromkeys(self.axes, 0))
 
     def declare(self, counts: Counts) -> Talk[None]:
         self.forget()
-        own = self._counted((yield from self.dialect.status()))
+        own = self.counted((yield from self.dialect.status()))
         shift = {letter: counts[letter] - own[letter] for letter in self.axes}
         settings = self.dialect.settings
         for letter, axis in self.axes.items():
@@ -248,37 +188,6 @@ class Board:
         self.shift = shift
         yield from self._expect(counts, "it moved while its position was declared")
         yield from self.adopt(counts, shift)
-
-    def _warn_of_unused_axes(self, status: Status) -> None:
-        """Soft limits are kept on every axis, also on one that no move names."""
-        settings = self.dialect.settings
-        for letter, stored in settings.axes.items():
-            unhomed = settings.firmware == "grblhal" and letter not in "".join(
-                settings.homing_cycles or letter
-            )
-            if letter in self.axes or unhomed or not (stored.soft_limits and stored.range_mm):
-                continue
-            (first, last), found = stored.range_mm, status.position_mm[letter]
-            if max(first - found, found - last) > _EDGE_MM + status.rounding_mm:
-                self.advice.append(
-                    f"its unused axis {letter} stands at {found:g} mm, outside its soft limits, so "
-                    "every move raises alarm 2; take that axis out of the homing cycle and the "
-                    "limits, or make the pull-off a whole number of steps"
-                )
-
-    def _why_no_switch(self, letter: str | None) -> str:
-        settings, used = self.dialect.settings, "".join(self.axes)
-        cycled = (
-            settings.axes if settings.homing_cycles is None else "".join(settings.homing_cycles)
-        )
-        unused = ", ".join(name for name in cycled if name not in used)
-        if letter or not unused:
-            return "check each switch, its wiring and the homing direction"
-        return (
-            f"its homing cycle {'may move' if settings.homing_cycles is None else 'moves'} "
-            f"{unused} too, which this rig does not use. If there is no switch on {unused}, home "
-            f"only {', '.join(used)}: {homing_cure(settings, used)}"
-        )
 
     def _could_be_fresh(self, own_mm: Mapping[str, float]) -> bool:
         return all(
@@ -306,7 +215,7 @@ class Board:
     def _own(self, counts: Counts) -> Counts:
         return {letter: counts[letter] - self.shift[letter] for letter in self.axes}
 
-    def _counted(self, status: Status) -> Counts:
+    def counted(self, status: Status) -> Counts:
         return {a: round(status.position_mm[a] * x.steps_per_mm) for a, x in self.axes.items()}
 
     def _is_at(self, status: Status, own: Counts) -> bool:

@@ -149,21 +149,6 @@ def _travel_differs(board: BoardSettings, letter: str, low: float, high: float) 
     return f"{letter} travels {extent} mm, but the rig file says {low:g} to {high:g}; {cure}"
 
 
-def homing_cure(board: BoardSettings, used: str) -> str:
-    """How to make a whole board's homing move the axes in use, and no others."""
-    if board.firmware == "fluidnc":
-        return "in its YAML file, set homing/cycle to 1 or more for those, and to 0 for the others"
-    if board.firmware == "grbl" and board.homing_cycles is None:
-        return "name only those in HOMING_CYCLE_0 and HOMING_CYCLE_1 in its config.h, and flash it"
-    # Keep the order of the phases: it may be what keeps carriages apart.
-    cycles = board.homing_cycles or ["", ""]
-    phases = [set(cycle) & set(used) for cycle in cycles] + [set(used) - set("".join(cycles))]
-    masks = [sum(1 << list(board.axes).index(a) for a in phase) for phase in phases if phase]
-    count = max(2, len(masks), *(n for n, cycle in enumerate(cycles, 1) if cycle))
-    masks += [0] * (count - len(masks))
-    return "send " + ", ".join(f"${44 + index}={mask}" for index, mask in enumerate(masks))
-
-
 def _change(board: BoardSettings, what: str, letter: str, value: float) -> str:
     if board.firmware == "fluidnc":
         return f"set axes/{letter.lower()}/{_FLUIDNC_KEYS[what]} to {value:.10g} in its YAML file"

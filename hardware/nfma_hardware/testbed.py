@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nfma_core.errors import InputError
+from nfma_hardware import homing
 from nfma_hardware.board import Board
 from nfma_hardware.dialects.base import Talk, cut_short
 from nfma_hardware.errors import HardwareError, NoPlanError, PositionUnknownError
@@ -143,15 +144,17 @@ class Testbed:
                 "this rig has no homing switches; declare its position (`nfma home --at Y_MM,Z_MM`)"
             )
         for name, letter in steps:
-            self._boards[name].check_can_home(letter)
+            homing.check_can_home(self._boards[name], letter)
         homed = list(dict.fromkeys(name for name, _ in steps))
         with self._guard():
             self._play = self._grid.backlash
             for name in homed:
                 self._boards[name].forget()
             for name, letter in steps:
-                self._talk(partial(lambda letter, _, board: board.home(letter), letter), [name])
-            self._talk(lambda name, board: board.adopt_home(), homed)
+                self._talk(
+                    partial(lambda letter, _, board: homing.home(board, letter), letter), [name]
+                )
+            self._talk(lambda name, board: homing.adopt_home(board), homed)
 
     def declare(self, positions_m: ArrayLike) -> None:
         """Take the user's word for where the antennas are: row i is antenna i. Moves nothing.

@@ -6,6 +6,7 @@ from nfma_hardware.dialects.base import AxisSettings, BoardSettings
 from nfma_hardware.rig import Axis
 
 PRINTING_MM = 0.011  # settings and positions are printed to 0.01 mm or finer
+EDGE_MM = 0.001  # the rounding of two settings of the Grbl family
 UNSTATED_HOME_MM = 10.0  # a pull-off, at most
 
 
