@@ -122,6 +122,9 @@ class Judge:
             return
         self.moves += 1
         words = dict(re.findall(r"([XYZABC])(\S+?)(?=[ *\n])", line))
+        if words.keys() != {axis.axis for _, axis in self.rig.motors(name)}:
+            self.violations.append(f"another board's move: {line!r}")
+            return
         start = self.simulated.true_positions_m
         goal = start.copy()
         board = self.simulated.devices[name].firmware
@@ -215,13 +218,14 @@ def work(testbed, judge, random, late_faults):
             judge.arrived(antenna, target)
 
 
-def run(seed):
+def run(seed, faults=None):
     """One run: a command that homes, and one that moves; after a fault, both once more."""
     random = np.random.default_rng(seed)
     rig = rigs()[seed % len(rigs())]
     able = FIRMWARES[len(rig.antennas) == 6 :]  # Grbl has three axes
     firmware = {name: str(random.choice(able)) for name in rig.controllers}
-    faults = random.choice(FAULTS, size=random.choice([1, 1, 2, 3]), replace=False).tolist()
+    drawn = random.choice(FAULTS, size=random.choice([1, 1, 2, 3]), replace=False).tolist()
+    faults = faults or drawn
     # Most lines pass while connecting, so most faults on the wire are held back for the moves.
     late = [fault for fault in faults if fault in WIRE_FAULTS and random.random() < 0.7]
     simulated = SimulatedRig(

@@ -50,6 +50,28 @@ def test_the_judge_of_those_runs_can_fail(seeded_run, monkeypatch):
     assert found("clearance")
 
 
+@pytest.mark.parametrize(
+    ("fault", "guard", "broken", "verdict"),
+    [
+        ("reversed_homing", "travel.switch_of", lambda *_: None, "into a switch"),
+        ("short_range", "board.Board.check_limits", lambda *_: None, "soft limits"),
+        ("power_cycle", "board.Board._could_be_fresh", lambda *_: False, "not where its steps"),
+        ("feed_override", "dialects.grbl._FULL_FEED", b"", "top speed"),
+        ("slow_reports", "dialects.grbl._STALE_S", 0, "reset in motion"),
+        (
+            "swapped_ports",
+            "identity.Roll.refuse_traded_devices",
+            lambda *_: None,
+            "not where its steps",
+        ),
+    ],
+)
+def test_the_judge_sees_each_guard_fail(seeded_run, monkeypatch, fault, guard, broken, verdict):
+    monkeypatch.setattr(f"nfma_hardware.{guard}", broken)
+    runs = (seeded_run(seed, [fault]) for seed in range(200))
+    assert any(verdict in text for _, _, judge in runs for text in judge.violations)
+
+
 @every_firmware
 @pytest.mark.parametrize(
     "fault", ["no_banner", "boot_noise", "slow_boot", "stale_idle", "slow_move", "lost_report_byte"]
