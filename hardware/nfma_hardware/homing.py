@@ -19,8 +19,8 @@ def check_can_home(board: Board, letter: str | None) -> None:
             f"{board.link}: it cannot home one axis at a time; name the whole controller in "
             "home_order, or enable single-axis homing in its firmware"
         )
-    cycles, used = settings.homing_cycles, "".join(board.axes)
-    if not letter and cycles is not None and (skipped := set(used) - set("".join(cycles))):
+    used = "".join(board.axes)
+    if not letter and (skipped := set(used) - set(_homed_together(settings))):
         raise HardwareError(
             f"{board.link}: its homing cycle leaves out {', '.join(sorted(skipped))}; to home "
             f"{', '.join(used)}, {_homing_cure(settings, used)}"
@@ -68,13 +68,16 @@ def adopt_home(board: Board) -> Talk[None]:
     yield from board.adopt(board.counted(status), dict.fromkeys(board.axes, 0))
 
 
+def _homed_together(settings: BoardSettings) -> str:
+    """The axes that homing the whole board moves; all of them, if it does not tell."""
+    return "".join(settings.axes if settings.homing_cycles is None else settings.homing_cycles)
+
+
 def _warn_of_unused_axes(board: Board, status: Status) -> None:
     """Soft limits are kept on every axis, also on one that no move names."""
     settings = board.dialect.settings
     for letter, stored in settings.axes.items():
-        unhomed = settings.firmware == "grblhal" and letter not in "".join(
-            settings.homing_cycles or letter
-        )
+        unhomed = settings.firmware == "grblhal" and letter not in _homed_together(settings)
         if letter in board.axes or unhomed or not (stored.soft_limits and stored.range_mm):
             continue
         (first, last), found = stored.range_mm, status.position_mm[letter]
@@ -88,8 +91,7 @@ def _warn_of_unused_axes(board: Board, status: Status) -> None:
 
 def _why_no_switch(board: Board, letter: str | None) -> str:
     settings, used = board.dialect.settings, "".join(board.axes)
-    cycled = settings.axes if settings.homing_cycles is None else "".join(settings.homing_cycles)
-    unused = ", ".join(name for name in cycled if name not in used)
+    unused = ", ".join(name for name in _homed_together(settings) if name not in used)
     if letter or not unused:
         return "check each switch, its wiring and the homing direction"
     return (

@@ -33,7 +33,7 @@ class Device:
         """The host opens the port. What was said before is lost."""
         self.firmware.run_until(self.clock.now)
         if self.powered and self.firmware.faults.due("power_cycle"):
-            power_cycle(self.firmware, self.clock)
+            power_cycle(self.firmware)
         change_setup(self.firmware)
         self.firmware.drop_output()
         self.firmware.unplugged = False

@@ -3,14 +3,12 @@
 from nfma_hardware.sim.firmware import Firmware
 from nfma_hardware.sim.grbl import GrblFirmware
 from nfma_hardware.sim.marlin import MarlinFirmware
-from nfma_hardware.sim.motion import VirtualClock
 
-_SWITCHED_OFF_S = 15.0  # outlasts a slow boot, so that nobody hears the banner
 _SLIDE_MM = 20.0
 _WIDE_PULL_OFF_MM = 10.0
 
 
-def power_cycle(firmware: Firmware, clock: VirtualClock) -> None:
+def power_cycle(firmware: Firmware) -> None:
     """Switch off, push each carriage somewhere, and switch on."""
     if isinstance(firmware, MarlinFirmware):
         firmware.boots_at_home = all(motor.has_switch for motor in firmware.motors.values())
@@ -18,8 +16,9 @@ def power_cycle(firmware: Firmware, clock: VirtualClock) -> None:
     for motor in firmware.motors.values():
         low, high = motor.stops_mm
         motor.push(firmware.faults.random.uniform(low + 1, high - 1) - motor.shaft_mm)
-    clock.sleep(_SWITCHED_OFF_S)
-    firmware.run_until(clock.now)
+    firmware.drop_task()  # the boot is long over, and nobody heard its banner
+    firmware.booting = False
+    firmware.powered_up(banner=False)
 
 
 def change_setup(firmware: Firmware) -> None:
