@@ -64,7 +64,7 @@ def outside_range(stored: AxisSettings, low: float, high: float, grace_mm: float
     if stored.length_mm is not None and high - low > stored.length_mm + 2 * PRINTING_MM:
         return True
     first, last = stored.range_mm or (low, high)
-    return max(first - low, high - last) > PRINTING_MM + grace_mm
+    return max(first - low, high - last) > PRINTING_MM + stored.range_doubt_mm + grace_mm
 
 
 def outside_soft_limits(board: BoardSettings, letter: str, low: float, high: float) -> bool:

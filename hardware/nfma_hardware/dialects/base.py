@@ -38,6 +38,7 @@ class AxisSettings:
     home_mm: float | None = None
     homes_low: bool | None = None  # whether its switch is at the low end
     pull_off_mm: float = 0.0  # from the switch to where homing ends
+    range_doubt_mm: float = 0.0  # how far `range_mm` can be off, beyond its printing
     soft_limits: bool = False  # whether a target outside `range_mm` raises an alarm
 
 

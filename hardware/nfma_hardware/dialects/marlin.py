@@ -112,6 +112,7 @@ class Marlin(Dialect):
         position = yield from self._position()
         for letter, native in self._native(position).items():  # M211 includes G92 and M206
             axis, offset = self.settings.axes[letter], position.logical[letter] - native
+            axis.range_doubt_mm = self.drift_mm(letter, axis.length_mm or 0.0)
             if axis.range_mm and abs(offset) > _SKIPPED_MM + self.drift_mm(letter, native):
                 low, high = axis.range_mm
                 axis.range_mm = round(low - offset, 2), round(high - offset, 2)
