@@ -70,6 +70,48 @@ def test_a_single_step_off_is_no_arrival(firmware, letter, steps):
             testbed.move([[0, 0]])
 
 
+def test_a_single_step_off_is_no_arrival_far_from_zero_either():
+    rig = stage(travel_mm=[-3001, -1], origin_mm=0, feed_mm_min=60_000)
+    with homed(simulated := SimulatedRig(rig)) as testbed:
+        testbed.move([[-3, -0.01]])
+        board_of(simulated).motors["X"].count += 1
+        with pytest.raises(HardwareError, match="no longer where it was left"):
+            testbed.verify()
+
+
+def test_steps_finer_than_a_report_arrive():
+    with homed(simulated := SimulatedRig(stage(steps_per_mm=2500))) as testbed:
+        testbed.jog(0, y_m=-4e-7)
+        assert "coarser than a step" in testbed.advice[0]
+    assert simulated.true_positions_m[0, 0] == pytest.approx(0.05 - 4e-7, abs=1e-10)
+
+
+def test_the_right_counts_in_an_alarm_are_no_position():
+    with homed(simulated := SimulatedRig(stage())) as testbed:
+        board_of(simulated).locked = True
+        with pytest.raises(HardwareError, match="it reports Alarm"):
+            testbed.verify()
+        testbed.home()
+    board_of(simulated).locked = True
+    with connect(simulated.rig) as testbed:
+        assert testbed.unknown == ["a"]
+
+
+def test_marlin_with_a_rounded_scale_arrives_after_an_offset_is_undone_far_from_zero():
+    def rig(steps):
+        return zeroed_stage(travel_mm=[0, 500], origin_mm=0, steps_per_mm=steps)
+
+    simulated = SimulatedRig(rig(53.3349), firmware="marlin")
+    with connect(on_board(rig(53.33), simulated)) as testbed:
+        testbed.home()
+        testbed.move([[0.49, 0.01]])
+    board_of(simulated).shift["X"] = 7.0
+    with connect(on_board(rig(53.33), simulated)) as testbed:
+        testbed.declare([[26_134 / 53.33e3, 533 / 53.33e3]])  # its own counts
+        testbed.move([[0.005, 0.01]])
+    assert simulated.true_positions_m[0, 0] == pytest.approx(0.005, abs=6e-5)
+
+
 def test_marlin_stopped_within_what_its_scale_explains_is_no_arrival():
     rig = zeroed_stage(travel_mm=[0, 500], origin_mm=0, steps_per_mm=53.33)
     with homed(simulated := SimulatedRig(rig, firmware="marlin")) as testbed:
@@ -121,6 +163,16 @@ def test_a_board_that_falls_silent_gets_the_time_to_brake_before_it_is_reset():
     assert (board.alarms, simulated.moving) == ([], False)
 
 
+def test_a_board_that_stays_idle_in_a_hold_is_reset_once_no_report_can_be_stale():
+    with homed(simulated := SimulatedRig(stage())) as testbed:
+        receive = (board := board_of(simulated)).receive
+        board.receive = lambda data: data != b"!" and receive(data)
+        interrupt_after(simulated, 0, lambda: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            testbed.verify()
+        assert testbed.unknown == []
+
+
 def test_unasked_reports_do_not_make_homing_or_a_slow_move_look_stuck():
     simulated = SimulatedRig(stage(steps_per_mm=1, feed_mm_min=20), firmware="grblhal")
     board = on_a_slow_link(simulated)
@@ -152,7 +204,16 @@ def fast_board(firmware):
 @pytest.mark.parametrize("percent", [50, 200])
 def test_a_feed_override_left_by_another_program_is_cleared(firmware, percent):
     homed(simulated := fast_board(firmware)).close()
-    board_of(simulated).feed_percent = percent
+    board = board_of(simulated)
+    board.feed_percent, receive = percent, board.receive
+
+    def lose_the_first_attempt(data):
+        if b"\x90" in data:
+            board.receive = receive
+        else:
+            receive(data)
+
+    board.receive = lose_the_first_attempt
     with connect(simulated.rig) as testbed:
         assert testbed.jog(0, y_m=-0.05).seconds == pytest.approx(5.05, abs=0.1)
 

@@ -107,6 +107,23 @@ def test_without_usb_names_a_swap_is_warned_of_and_told_by_the_step_counts(monke
     assert moves(sent) == []
 
 
+def test_a_board_that_has_restarted_is_not_taken_for_another_that_was_left_at_zero(monkeypatch):
+    switchless = make_rig(two_rails().to_dict()["antennas"], {"homing": False})
+    lab = Lab(monkeypatch, switchless)
+    with connect(lab.plain) as testbed:
+        testbed.declare(lab.simulated.true_positions_m)
+        testbed.jog(0, y_m=-0.01)
+    lab.simulated.inject("power_cycle", controller="a")
+    lab.simulated.devices["b"].firmware.motors["X"].count = 500
+    with connect(lab.plain) as testbed:
+        assert testbed.unknown == ["a", "b"]
+
+
+def test_boards_at_addresses_earn_no_warning():
+    with connect(two_rails(), dry_run=True) as testbed:
+        assert testbed.advice == []
+
+
 def test_boards_that_could_not_pass_for_each_other_earn_no_warning(monkeypatch):
     lab = Lab(monkeypatch, two_rails(steps_per_mm=100))
     assert lab.drive(lab.plain) == []

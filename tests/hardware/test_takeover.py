@@ -12,6 +12,7 @@ from hardware_support import (
     interrupt_after,
     make_rig,
     moves,
+    on_board,
     stage,
     tap,
     zeroed_stage,
@@ -58,12 +59,14 @@ def test_counts_of_zero_hold_until_the_board_is_switched_off(firmware, away_and_
             assert testbed.last_positions_m[0] == pytest.approx([-0.05, -0.05])
 
 
-@pytest.mark.parametrize("home_mm", [-10, 90])
-def test_marlin_boots_with_the_counts_of_its_home_which_need_not_be_zero(home_mm):
-    simulated = SimulatedRig(stage(travel_mm=[-10, 90], home_mm=home_mm), firmware="marlin")
-    homed(simulated).close()
+@pytest.mark.parametrize(("home_mm", "stated"), [(-5, -5), (90, 90), (-5, None)])
+def test_marlin_boots_with_the_counts_of_its_home_which_need_not_be_zero(home_mm, stated):
+    simulated = SimulatedRig(stage(travel_mm=[-5, 90], home_mm=home_mm), firmware="marlin")
+    rig = on_board(stage(travel_mm=[1, 90], home_mm=stated), simulated)
+    with connect(rig) as testbed:
+        testbed.home()
     simulated.inject("power_cycle")
-    with connect(simulated.rig) as testbed:
+    with connect(rig) as testbed:
         assert testbed.unknown == ["a"]
 
 
@@ -165,6 +168,16 @@ def test_a_vertical_axis_is_not_taken_over_after_a_restart(firmware):
         assert testbed.unknown == ["a"]
         assert "gravity may have pulled Y down" in testbed.advice[0]
         assert testbed.last_positions_m[0] == pytest.approx([0.01, 0.02])
+
+
+def test_counts_that_come_back_after_a_restart_are_not_the_old_position():
+    simulated = declared(SimulatedRig(stage(NO_SWITCHES), restart_on_open=True))
+    connect(simulated.rig).close()
+    simulated.devices["a"].restart_on_open = False
+    board_of(simulated).receive(b"G1 X-41 Y-31 F3000\n")
+    simulated.clock.sleep(5)
+    with connect(simulated.rig) as testbed:
+        assert testbed.unknown == ["a"]
 
 
 def test_a_level_rail_is_taken_over_after_a_restart_with_a_warning():

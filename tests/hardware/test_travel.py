@@ -150,6 +150,34 @@ def test_grblhal_is_drafted_less_its_pull_off_only_with_hard_limits():
     assert drafted(simulated).antennas[0].y.travel_mm == (0, 100)
 
 
+@pytest.mark.parametrize(
+    ("homing", "direction", "expected"),
+    [(9, 1, (0, 97)), (9, 0, (-97, 0)), (1, 1, (-97, -3)), (1, 0, (-97, -3))],
+)
+def test_the_range_of_grblhal_is_less_the_pull_off_at_each_end_but_zero(
+    homing, direction, expected
+):
+    simulated = with_a_wide_pull_off()
+    board_of(simulated).settings.values |= {22: homing, 23: direction}
+    board_of(simulated).settings.zero_at_switch = homing == 9
+    assert probe(simulated.rig.controllers["a"].port).settings.axes["X"].range_mm == expected
+
+
+def test_grblhal_has_no_soft_limits_where_its_position_was_declared():
+    simulated = SimulatedRig(stage(), firmware="grblhal")
+    board_of(simulated).settings.values[22] = 1
+    with connect(simulated.rig) as testbed:
+        testbed.declare([[0.05, 0.05]])
+        assert testbed.jog(0, y_m=-0.01).positions_m[0] == pytest.approx([0.04, 0.05])
+
+
+def test_a_short_travel_is_not_refused_for_a_home_that_the_rig_file_leaves_out():
+    simulated = SimulatedRig(stage(travel_mm=[-2, 3], home_mm=3), firmware="fluidnc")
+    with connect(on_board(stage(travel_mm=[-2, 3]), without_yaml_answers(simulated))) as testbed:
+        testbed.home()
+        assert testbed.unknown == []
+
+
 def test_a_job_past_the_soft_limits_is_refused_whole_and_one_within_them_runs():
     with homed(simulated := with_a_wide_pull_off()) as testbed:
         advice = testbed.advice[0]
