@@ -217,10 +217,8 @@ class Grbl(GrblWire):
                 return None
             if report is None:
                 continue
-            heard, resting = (
-                self.now(),
-                report.state not in MOVING and (report.state, report.values),
-            )
+            heard = self.now()
+            resting = report.state not in MOVING and (report.state, report.values)
             if not resting or resting != previous:
                 previous, since = resting, heard
             elif report.state != "Idle" or heard - since > _STALE_S:

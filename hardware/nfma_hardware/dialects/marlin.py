@@ -175,9 +175,8 @@ class Marlin(Dialect):
         """On the rig's very step; or sent there, and as near as its rounded scale explains."""
         step = 1 / self.steps_per_mm(letter)
         miss = abs(status.position_mm.get(letter, math.nan) - wanted_mm)
-        told = (
-            abs(status.commanded_mm.get(letter, math.nan) - wanted_mm) <= _PRINTING_MM + step / 10
-        )
+        commanded = status.commanded_mm.get(letter, math.nan)
+        told = abs(commanded - wanted_mm) <= _PRINTING_MM + step / 10
         near = miss <= NEAREST_STEP * step + self._drift_at(letter, wanted_mm)
         return miss <= step / 2 or (told and near)
 
@@ -207,19 +206,13 @@ class Marlin(Dialect):
         return _MARKED_LINES.start if self._marked else 0
 
     def _last_line(self) -> Talk[int]:
-        """The number of the last line that it took, which it tells when it refuses one."""
-        silences = 0
+        """The number of the last line that it took, which it tells when it refuses one; else 0."""
 
         def ask() -> Talk[int | None]:
-            nonlocal silences
             yield numbered(10 * _MARKED_LINES.stop, "M114")
             replies = yield from self._until_ack(REPLY_S, self.now() + _BUSY_S)
-            if (silences := silences + (replies is None)) > 2:
-                raise HardwareError(SILENT)
             yield from self.listen(0.05)  # it is emptying its input
-            if replies is None:
-                return None
-            wanted = [reply.number for reply in replies if isinstance(reply, Resend)]
+            wanted = [reply.number for reply in replies or () if isinstance(reply, Resend)]
             return next((n - 1 for n in wanted if n), None) if wanted else 0
 
         return self.agreed(ask, "a line out of order")
