@@ -67,7 +67,7 @@ class Status:
     state: str
     position_mm: dict[str, float]
     rounding_mm: float = 0.0
-    commanded_mm: dict[str, float] = field(default_factory=dict)  # Marlin tells it besides its counts
+    commanded_mm: dict[str, float] = field(default_factory=dict)  # on Marlin only
 
 
 def longest_wait(expected_s: float) -> float:

@@ -20,8 +20,12 @@ def ledger_of(url: str) -> MemoryLedger | None:
 
 
 def swap_if_due(url: str, other: str) -> None:
-    """Let two boards trade ports. What the host noted about a port stays with the port."""
-    if url in DEVICES and other in DEVICES and DEVICES[url].firmware.faults.due("swapped_ports"):
+    """Let two boards trade ports. What the host noted about a port stays with the port.
+
+    Before a connection has succeeded, a swap is just a wrong rig file, which nothing can tell.
+    """
+    used = url in DEVICES and other in DEVICES and DEVICES[url].ledger.occupant
+    if used and DEVICES[url].firmware.faults.due("swapped_ports"):
         one, two = DEVICES[url], DEVICES[other]
         DEVICES[url], DEVICES[other], one.ledger, two.ledger = two, one, two.ledger, one.ledger
 
