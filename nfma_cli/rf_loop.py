@@ -156,7 +156,7 @@ def scan(
     if as_json:
         sizes = {"points": len(result), "frequencies": len(result.frequencies_hz)}
         figures = {"drift_deg": result.drift_deg, "simulated": result.simulated}
-        print_json({**sizes, **figures, "warnings": warnings})
+        print_json({**sizes, **figures, "warnings": warnings, "advice": testbed.advice})
         return
     drift = "not measured" if result.drift_deg is None else f"{result.drift_deg:.1f} deg, removed"
     points = f"{len(result)}, each of {band_text(result.frequencies_hz)}"
@@ -255,7 +255,8 @@ def run(
         figures = {name: getattr(report, name) for name in names}
         figures |= {"location": location_data(report.location), "layout": report.layout.to_dict()}
         figures["gains"] = {name: asdict(gain) for name, gain in report.gains.items()}
-        print_json({**figures, "simulated": report.simulated, "warnings": report.warnings})
+        figures |= {"warnings": report.warnings, "advice": testbed.advice}
+        print_json({**figures, "simulated": report.simulated})
         return
     proof = "at the sweep's points only, not between them"
     if report.proved_between_points:

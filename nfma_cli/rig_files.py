@@ -15,6 +15,7 @@ from nfma_cli.rig_options import (
     LogOption,
     RigOption,
     load_rig,
+    pass_on_warnings,
     plan_text,
     ties_rows_to_antennas,
 )
@@ -69,6 +70,7 @@ def gcode(
     from nfma_hardware import to_gcode
 
     rig, layout = load_rig(rig_file), Layout.load(layout_file)
+    pass_on_warnings(layout, layout_file)
     rig, layout = calibrated(calibration_file, rig, layout)
     keep_order |= ties_rows_to_antennas(layout)
     with naming(layout_file):

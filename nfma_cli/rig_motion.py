@@ -26,6 +26,7 @@ from nfma_cli.rig_options import (
     load_rig,
     millimetres,
     offer_last_position,
+    pass_on_warnings,
     plan_text,
     session,
     ties_rows_to_antennas,
@@ -58,6 +59,7 @@ def move(
     from nfma_hardware.planning.jobs import check_layout
 
     rig, layout = load_rig(rig_file, ports), Layout.load(layout_file)
+    pass_on_warnings(layout, layout_file)
     rig, layout = calibrated(calibration_file, rig, layout, dry_run=dry_run)
     targets, keep_order = layout.positions_m, keep_order or ties_rows_to_antennas(layout)
     with naming(layout_file):

@@ -58,6 +58,13 @@ def load_rig(path: Path, ports: list[str] | None = None) -> "Rig":
     return rig.with_ports(named)
 
 
+def pass_on_warnings(layout: "Layout", path: Path) -> None:
+    """Repeat what the solver, `run` or `select` doubted, before anything moves for it."""
+    measured = getattr(layout, "warnings", None)  # another tool's key may hold anything
+    for text in [*(layout.solver_warnings or ()), *(measured if type(measured) is list else ())]:
+        warn(f"{path}: {text}")
+
+
 def ties_rows_to_antennas(layout: "Layout") -> bool:
     """A layout made for cable delays, or on the rig, needs each row on its own antenna."""
     measured = getattr(layout, "commanded", False)

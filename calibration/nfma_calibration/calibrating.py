@@ -109,7 +109,7 @@ def calibrate(
     }
     if scans and not rig.virtual:
         reach = min(LONGEST_CABLE_DIFFERENCE_M, *(delay_range_m(s.frequencies_hz) for s in scans))
-        result |= {"format": 2, "delay_range_s": reach / LIGHT_SPEED}
+        result["delay_range_s"] = reach / LIGHT_SPEED
     # What is wrong with a scan is the likeliest cause of a fit that fails.
     failed = "\n".join([*warnings, "the fit is not plausible; check the rig file and scans"])
     return Calibration.from_dict(result, failed)

@@ -1,5 +1,6 @@
 """The calibration file, and how moves and weights apply it."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -60,7 +61,8 @@ class Calibration(Document):
     on a virtual array every row is its one antenna.
     """
 
-    NEWEST_FORMAT: ClassVar[int] = 2  # which added delay_range_s
+    NEWEST_FORMAT: ClassVar[int] = 2
+    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"delay_range_s": 2}
 
     rig_name: str
     rig_fingerprint: str

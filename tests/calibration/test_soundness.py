@@ -76,6 +76,15 @@ def test_clean_scans_earn_no_warning(place, snr_db):
     assert everyones_warnings(measured(source(place), snr_db=snr_db)) == [""] * 3
 
 
+def test_a_layout_keeps_its_warnings_until_it_is_driven(nfma):
+    measured(source() + LEAK).to_csv("a.csv")
+    nfma("select", "a.csv", *SELECT, "-o", "l.json")
+    rf.Layout.load("l.json").replace(solver_warnings=["not searched"]).save("l.json")
+    for command in (["move", "--dry-run"], ["gcode"]):
+        done = nfma(*command, "l.json", "--rig", "xy-stage")
+        assert re.search("l.json: not searched\nwarning: l.json: .*leakage", done.err)
+
+
 def test_a_reflection_is_not_taken_for_leakage():
     room = source() + 0.7 * source((-30, 100, 2)) + 0.5 * source((10, 130, 2.5))
     assert not rf.select(measured(room), 4, min_spacing_m=0.02).warnings
