@@ -18,6 +18,8 @@ from nfma_core.units import ANGLE, FREQUENCY, PLAIN
 
 _FREQUENCIES = ("frequency", "freq", "f")
 _MAGNITUDES = ("magnitude", "mag", "amplitude", "gain", "s21", "s21_mag", "s21_magnitude")
+_LEVELS = ("db", *(f"{name}_db" for name in _MAGNITUDES))
+_REALS = ("re", "real", "s21_re", "s21_real", "re_s21")
 _PHASES = ("phase", "angle", "s21", "s21_phase")
 
 
@@ -34,7 +36,10 @@ def read_foreign(path: Path) -> Scan:
     plane, antennas = plane_in(table), antenna_column(table)
     rows = np.arange(len(table))
     assumed: tuple[str, ...] = ()
-    if is_wide(table.written):
+    # Beside the columns of a long table or an index, a title like "ch1" names no frequency.
+    if is_wide(table.written) and {"file", *_REALS, *_LEVELS, *_MAGNITUDES}.isdisjoint(
+        table.header
+    ):
         frequencies, traces, assumed = read_wide(table)
         _refuse_repeated_sites(table, plane.sites, antennas)
     elif table.has("file") and not _named(table, _FREQUENCIES, FREQUENCY):
@@ -105,11 +110,11 @@ def _named(table: Table, names: Iterable[str], units: Mapping[str, float] = PLAI
 
 
 def _values(table: Table) -> Complexes:
-    real = _named(table, ("re", "real", "s21_re", "s21_real", "re_s21"))
+    real = _named(table, _REALS)
     imaginary = _named(table, ("im", "imag", "imaginary", "s21_im", "s21_imag", "im_s21"))
     if real and imaginary:
         return np.asarray(table.numbers(real) + 1j * table.numbers(imaginary))
-    level = _named(table, ("db", *(f"{name}_db" for name in _MAGNITUDES)))
+    level = _named(table, _LEVELS)
     linear = _named(table, _MAGNITUDES[:3])
     phase = _named(table, _PHASES, ANGLE)
     if not ((level or linear) and (phase or table.has("deg"))):

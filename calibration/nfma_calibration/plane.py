@@ -59,10 +59,14 @@ def plane_in(table: Table) -> Plane:
     for axis in AXES:
         above = re.findall(rf"(?i)\b{axis} ?[(\[](\w+)[)\]]", table.preamble)
         units = set(map(unit_named, above)) & LENGTH.keys()
-        if table.has(axis, LENGTH):
-            coordinates[axis] = table.numbers(axis, LENGTH)
-        elif table.has(axis) and len(units) == 1:
-            coordinates[axis] = table.numbers(axis) * LENGTH[units.pop()]
+        try:
+            if table.has(axis, LENGTH):
+                coordinates[axis] = table.numbers(axis, LENGTH)
+            elif table.has(axis) and len(units) == 1:
+                coordinates[axis] = table.numbers(axis) * LENGTH[units.pop()]
+        except InputError:
+            if axis != "x" or not _spans_y_and_z(table):  # else x is not needed, and may be blank
+                raise
     bare = [axis for axis in AXES if table.has(axis) and axis not in coordinates]
     spanned = sum(bool(np.ptp(values)) for values in coordinates.values())
     # An axis without a unit may be left out only if the others span the plane, or it stands still.
@@ -71,3 +75,7 @@ def plane_in(table: Table) -> Plane:
         names = " or ".join(f"{axis}_{unit}" for unit in LENGTH)
         raise InputError(f"{table.path}: needs a column named {names}")
     return plane_of(coordinates)
+
+
+def _spans_y_and_z(table: Table) -> bool:
+    return all(table.has(axis, LENGTH) and np.ptp(table.numbers(axis, LENGTH)) for axis in "yz")

@@ -62,8 +62,9 @@ def with_units(table):
         (text(POLAR, "y,z,Frequency,S21,S21\ncm,m,GHz,dB,degrees"), "utf-8"),
         (text(with_units(POLAR), "y,z,frequency,magnitude,phase"), "utf-8"),
         (text(with_units(POLAR), "y_cm,z_m,f_ghz,magnitude_db,phase_deg"), "utf-8"),
+        (text([[*r, "", "1", "2"] for r in POLAR], "y_cm,z_m,f_ghz,db,deg,x_mm,ch1,ch2"), "utf-8"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_a_table_reads_as_people_save_it(load, content, encoding):
     assert_same(load(content, encoding))
