@@ -100,7 +100,7 @@ class Table:
     def _bad_cell(self, column: int, bad: NDArray[np.bool_], problem: str) -> InputError:
         row = int(bad.argmax())
         place = f"line {self.lines[row]}, column {self.header[column]}"
-        return InputError(f"{self.path}: {place}: {self.cells[row, column][:40]!r} {problem}")
+        return InputError(f"{self.path}: {place}: {str(self.cells[row, column])[:40]!r} {problem}")
 
 
 def read_table(

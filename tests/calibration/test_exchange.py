@@ -88,6 +88,12 @@ def test_gaps_and_slips_are_named(load, table, message):
         load(text(table))
 
 
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_a_number_that_overflows_in_its_unit_is_named(load):
+    with pytest.raises(rf.InputError, match="line 2, column f_ghz"):
+        load(text([["1", "2", "1e305", "1", "1"]], "y_mm,z_mm,f_ghz,re,im"))
+
+
 def test_columns_without_a_unit_or_a_phase_are_refused(load):
     with pytest.raises(rf.InputError, match="frequency_hz or"):
         load(text(rows(), "y_mm,z_mm,frequency,re,im"))
