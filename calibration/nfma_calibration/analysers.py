@@ -52,7 +52,7 @@ class ScpiAnalyser(Analyser):
     _ASCII = "FORM", "ASC,0"
 
     def __init__(self, scpi: Scpi) -> None:
-        self._scpi, self.identity, self._sweeps = scpi, scpi.identity, 1
+        self._scpi, self.identity = scpi, scpi.identity
         self._points, self._corrected = 0, False  # as they were before `set_points`
 
     def set_up(self, parameter: str, frequencies_hz: Floats | None) -> None:

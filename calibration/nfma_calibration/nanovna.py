@@ -1,5 +1,6 @@
 """The NanoVNA V2 and its kin, through scikit-rf's driver. They take any setting in silence."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,9 @@ _TRACES, _SCREEN = 0, 2  # data modes
 
 
 class NanoVna(Analyser):
-    def __init__(self, address: str, backend: str, timeout_s: float, opened: list[Any]) -> None:
+    def __init__(
+        self, address: str, backend: str, timeout_s: float, hold: Callable[[Any], None]
+    ) -> None:
         from skrf.vi.vna import VNA
         from skrf.vi.vna.nanovna import nanovna
 
@@ -28,7 +31,7 @@ class NanoVna(Analyser):
 
             def __init__(self, address: str, backend: str) -> None:
                 super().__init__(address, backend, timeout=1e3 * timeout_s)
-                opened.append(self._resource)
+                hold(self._resource)
 
         self._vna = type("NanoVNAv2", (nanovna.NanoVNAv2, Bounded), {})(address, backend)
         self._operations, self._registers, self._timeout_s = nanovna.OP, nanovna.REG_ADDR, timeout_s

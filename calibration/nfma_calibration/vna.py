@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -61,11 +61,10 @@ class VnaInstrument(Instrument):
             raise InputError("a NanoVNA measures only S21, and needs a band (--band-ghz)")
         self.tells_antennas_apart = switch is not None
         self._usable = self._has_misled = False
-        self._opened: list[Any] = []
-        self._held: list[Analyser] = []
+        self._closing = ExitStack()
         try:
             analyser = self._analyser = self._open(driver, address, backend, timeout_s)
-            self._held.append(analyser)
+            self._closing.callback(_give_back, analyser)
             analyser.set_up(parameter, band.frequencies_hz if band else None)
             found = analyser.frequencies()
             if band and not same_frequencies(found, band.frequencies_hz):
@@ -77,14 +76,14 @@ class VnaInstrument(Instrument):
             super().__init__(found, description=name, switch=switch)
             self._usable = True
         except BaseException as error:
-            reached = bool(self._held)
             self.close()
             if isinstance(error, NfmaError) or not isinstance(error, Exception):
                 raise
             cure = "check the address, the cable, and that no other program holds it"
+            if hasattr(self, "_analyser"):
+                cure = "it answers, so check that it is of this kind"
             raise InstrumentError(
-                f"{address}: no working {driver} there ({type(error).__name__}: {error}); "
-                + ("it answers, so check that it is of this kind" if reached else cure)
+                f"{address}: no working {driver} there ({type(error).__name__}: {error}); {cure}"
             ) from error
 
     def sweep(self, antenna: int) -> ArrayLike:
@@ -104,21 +103,8 @@ class VnaInstrument(Instrument):
 
     def close(self) -> None:
         """Give the analyser its settings back, and free it. Warns of any that may be left."""
-        self._usable, left = False, []
-        try:
-            while self._held:
-                left += self._held.pop().restore()
-        finally:
-            while self._opened:
-                with suppress(Exception):
-                    self._opened.pop().close()
-        if left:
-            warnings.warn(
-                "the analyser may not be as it was, and may have stopped sweeping; preset it, or "
-                f"do what it did not confirm: {'; '.join(left)}",
-                InstrumentWarning,
-                stacklevel=2,
-            )
+        self._usable = False
+        self._closing.close()
 
     @contextmanager
     def _with_points(self, count: int) -> Iterator[None]:
@@ -149,7 +135,23 @@ class VnaInstrument(Instrument):
                 f'analysers need PyVISA ({error}); in the checkout, run: pip install ".[vna]"'
             ) from None
         if driver == "nanovna":
-            return NanoVna(address, backend, timeout_s, self._opened)
+            return NanoVna(address, backend, timeout_s, self._hold)
         manager = pyvisa.ResourceManager(backend)
-        self._opened.append(manager.open_resource(address, timeout=1e3 * timeout_s))
-        return _SCPI[driver](Scpi(self._opened[-1], timeout_s))
+        self._hold(resource := manager.open_resource(address, timeout=1e3 * timeout_s))
+        return _SCPI[driver](Scpi(resource, timeout_s))
+
+    def _hold(self, resource: Any) -> None:
+        @self._closing.callback
+        def free() -> None:
+            with suppress(Exception):
+                resource.close()
+
+
+def _give_back(analyser: Analyser) -> None:
+    if left := analyser.restore():
+        warnings.warn(
+            "the analyser may not be as it was, and may have stopped sweeping; preset it, or "
+            f"do what it did not confirm: {'; '.join(left)}",
+            InstrumentWarning,
+            stacklevel=1,
+        )
