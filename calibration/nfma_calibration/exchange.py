@@ -9,7 +9,14 @@ import numpy as np
 from nfma_calibration import array_files, touchstone
 from nfma_calibration.journal import is_journal
 from nfma_calibration.plane import AXES, plane_in
-from nfma_calibration.scans import Scan, band_text, check_size, is_constant, same_frequencies
+from nfma_calibration.scans import (
+    Scan,
+    band_text,
+    check_size,
+    is_constant,
+    same_frequencies,
+    site_text,
+)
 from nfma_calibration.waves import Complexes, Floats, Indices, polar
 from nfma_calibration.wide_tables import is_wide, read_wide
 from nfma_core.errors import InputError, naming
@@ -145,8 +152,7 @@ def _rows_by_site(
     frequencies, frequency, shared_by = np.unique(hertz.round(), False, True, True)
 
     def place(row: Any) -> str:
-        y, z = sites[row] * 1e3
-        return f"the site y = {y:g} mm, z = {z:g} mm"
+        return f"the site {site_text(sites[row])}"
 
     cell = site * len(frequencies) + frequency
     order = np.argsort(cell, kind="stable")
@@ -179,11 +185,11 @@ def _refuse_repeated_sites(table: Table, sites: Floats, antennas: Indices) -> No
     visits = [table.numbers("visit")] if table.has("visit") else []
     seen: dict[tuple[float, ...], int] = {}
     keys = np.column_stack([sites.round(9), antennas, *visits]).tolist()
-    for line, key in zip(table.lines, keys, strict=True):
+    for line, site, key in zip(table.lines, sites, keys, strict=True):
         if (other := seen.setdefault(tuple(key), line)) != line:
             raise InputError(
-                f"{table.path}: lines {other} and {line} both hold the site y = {key[0] * 1e3:g} "
-                f"mm, z = {key[1] * 1e3:g} mm; keep one plane, or number repeats in a column visit"
+                f"{table.path}: lines {other} and {line} both hold the site {site_text(site)}; "
+                "keep one plane, or number repeats in a column visit"
             )
 
 

@@ -182,6 +182,11 @@ def delay_range_m(frequencies_hz: Floats) -> float:
     return LIGHT_SPEED / 2 / float(np.median(np.diff(frequencies_hz)))
 
 
+def site_text(position_m: Floats) -> str:
+    y, z = position_m * 1e3
+    return f"y = {y:g} mm, z = {z:g} mm"
+
+
 def band_text(frequencies_hz: Floats) -> str:
     low, high = frequencies_hz[[0, -1]] / 1e9
     return f"{len(frequencies_hz)} frequencies from {low:.9g} to {high:.9g} GHz"

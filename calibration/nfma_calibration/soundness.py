@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nfma_calibration.calibration import Calibration
-from nfma_calibration.scans import NO_NUMBER, Scan, corrected, delay_range_m, is_constant
-from nfma_calibration.verdict import Verdict, judge
+from nfma_calibration.scans import NO_NUMBER, Scan, corrected, delay_range_m, is_constant, site_text
+from nfma_calibration.verdict import SURELY_CURVED, Verdict, judge
 from nfma_calibration.wave_fit import Traces
 from nfma_calibration.waves import Complexes, Floats, Indices, middle, paths, wavenumbers
 from nfma_core.errors import InputError
@@ -18,12 +18,19 @@ from nfma_core.errors import InputError
 _FILLER_LEVEL = 5.6
 # Shares of the power that does not change with position: in all, and beside the wave.
 _STILL_DOMINATES, _STILL_MATTERS = 0.5, 0.05
-# A wave that varies by less than this share of its power could be leakage.
-_CLEARLY_VARIES = 0.01
+# A wave is no leakage if it varies by the first share of its power, and leaves no more than the
+# second share of those changes unexplained.
+_CLEARLY_VARIES, _UNEXPLAINED_CHANGES = 0.01, 0.1
+# Reflections leave a mean of about one site's worth of their power, and rarely of this many.
+_CHANCE_SITES = 5
+# Sites that a wave turns by less against each other may be mirror images, to within the fit.
+_TOLD_APART_RAD = math.pi / 8
 # Test cables come in lengths of a metre or so, and may well differ by that.
 _LIKELY_CABLE_DIFFERENCE_M = 1.0
 # An apparent advance that could only be a delay of more than this is taken as an advance.
 _LONGEST_LINK_M = 50.0
+# So many frequencies do not turn this steadily from one to the next by chance; 1 is a pure delay.
+_FEWEST_FOR_SLOPE, _STEADY_SLOPE = 8, 0.85
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,23 +111,18 @@ def _measured(values: Complexes) -> NDArray[np.bool_]:
     return np.asarray(valid & (peaks > 1e-12 * peaks[valid].max(initial=0)))
 
 
-def _site(scan: Scan, row: int) -> str:
-    y, z = scan.positions_m[row] * 1e3
-    return f"y = {y:g} mm, z = {z:g} mm"
-
-
 def _gaps(scan: Scan, usable: NDArray[np.bool_]) -> Iterator[str]:
     if not usable.all():
         yield (
             f"{(~usable).sum()} of {len(scan)} sites hold no measurement (zeros, a filler, or "
-            f"9.91e37) and are left out, such as {_site(scan, int(usable.argmin()))}"
+            f"9.91e37) and are left out, such as {site_text(scan.positions_m[usable.argmin()])}"
         )
     holes = (scan.transmission == 0) & usable[:, None]
     if holes.any():
         row, column = np.argwhere(holes)[0]
         yield (
-            f"{holes.sum()} values are exactly 0, such as at {_site(scan, row)} and "
-            f"{scan.frequencies_hz[column] / 1e9:.9g} GHz; the instrument may have skipped them"
+            f"{holes.sum()} values are exactly 0, such as at {site_text(scan.positions_m[row])} "
+            f"and {scan.frequencies_hz[column] / 1e9:.9g} GHz; the instrument may have skipped them"
         )
 
 
@@ -143,12 +145,11 @@ def _leakage(verdict: Verdict, antennas: Indices) -> Iterator[str]:
     share = _still_power(traces.values, antennas) / signal
     # A source near broadside changes little too, but the wave then explains those changes.
     changes = signal - _still_power(traces.values, traces.groups)
-    is_source = changes > _CLEARLY_VARIES * signal and left - noise < changes / 10
+    is_source = changes > _CLEARLY_VARIES * signal and left - noise < _UNEXPLAINED_CHANGES * changes
     if share < _STILL_DOMINATES or is_source:
         unaligned = np.exp(-1j * np.outer(paths(verdict.best.wave, traces.points), traces.k))
         share = _still_power(verdict.best.residuals * unaligned, antennas) / signal
-        # Reflections leave a mean of about one site's worth.
-        if share < max(_STILL_MATTERS, 5 * left / signal / np.bincount(antennas).max()):
+        if share < max(_STILL_MATTERS, _CHANCE_SITES * left / signal / np.bincount(antennas).max()):
             return
     if verdict.detected:
         yield (
@@ -160,17 +161,16 @@ def _leakage(verdict: Verdict, antennas: Indices) -> Iterator[str]:
 
 def _repeats(verdict: Verdict, scan: Scan, usable: NDArray[np.bool_]) -> Iterator[str]:
     """Equal traces at sites that the wave tells apart; computed data repeat only by symmetry."""
-    rows = np.flatnonzero(usable).tolist()
-    lengths = paths(verdict.best.wave, verdict.traces.points)
     if len(scan.frequencies_hz) == 1:  # single values, being rounded, can agree by chance
         return
+    sites, lengths = scan.positions_m[usable], paths(verdict.best.wave, verdict.traces.points)
     first: dict[bytes, int] = {}
-    for at, row in enumerate(rows):
-        other = first.setdefault(scan.transmission[row].tobytes(), at)
-        if middle(verdict.traces.k) * abs(lengths[at] - lengths[other]) > math.pi / 8:
+    for at, trace in enumerate(scan.transmission[usable]):
+        other = first.setdefault(trace.tobytes(), at)
+        if middle(verdict.traces.k) * abs(lengths[at] - lengths[other]) > _TOLD_APART_RAD:
             yield (
-                f"the trace at {_site(scan, row)} repeats that at {_site(scan, rows[other])} bit "
-                "for bit, so one of them is stale or a copy; measure both again"
+                f"the trace at {site_text(sites[at])} repeats that at {site_text(sites[other])} "
+                "bit for bit, so one of them is stale or a copy; measure both again"
             )
             return
 
@@ -182,12 +182,12 @@ def _sign(verdict: Verdict) -> Iterator[str]:
             "the wavefront converges: a lens focuses it, or the phases have the opposite sign to "
             f"exp(-jkr); {cure}"
         )
-    elif verdict.curvature_in_errors < 5 and len(k := verdict.traces.k) >= 8:
-        values, step = verdict.traces.values, np.diff(k).max()
+    elif verdict.curvature_in_errors < SURELY_CURVED and len(verdict.traces.k) >= _FEWEST_FOR_SLOPE:
+        values, step = verdict.traces.values, np.diff(verdict.traces.k).max()
         turn = np.vdot(values[:, :-1], values[:, 1:]) / verdict.traces.power.sum()
         advance_m = np.angle(turn) / step
         longest = 2 * math.pi / step - _LONGEST_LINK_M
-        if abs(turn) > 0.85 and verdict.traces.radius < advance_m < longest:
+        if abs(turn) > _STEADY_SLOPE and verdict.traces.radius < advance_m < longest:
             yield (
                 f"the signal seems to arrive {advance_m:.3g} m before it is sent, so the phases "
                 f"may have the opposite sign to exp(-jkr); {cure}"

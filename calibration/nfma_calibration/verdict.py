@@ -20,6 +20,7 @@ GOOD_MISFIT, _ROUGH_MISFIT = 0.02, 0.2
 _RULED_OUT = 9.0
 # Noise alone rarely makes the sites scatter by more than this times what it explains.
 _SCATTER_BY_CHANCE = 2.0
+SURELY_CURVED = 5  # standard deviations, at which the sign of a curvature is beyond doubt
 _FEWEST_FOR_NOISE = 8  # frequencies
 
 
@@ -94,7 +95,7 @@ class Verdict:
 
     @cached_property
     def converging(self) -> bool:
-        return self.detected and self.curvature_in_errors < -5
+        return self.detected and self.curvature_in_errors < -SURELY_CURVED
 
     @cached_property
     def ambiguous(self) -> bool:
