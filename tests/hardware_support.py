@@ -5,11 +5,15 @@ import re
 import tomllib
 
 import numpy as np
+import pytest
 
 from nfma_hardware import Rig, connect, probe
 from nfma_hardware.draft import draft_rig
 
 FIRMWARES = ("grbl", "grblhal", "fluidnc", "marlin")
+
+every_firmware = pytest.mark.parametrize("firmware", FIRMWARES)
+grbl_family = pytest.mark.parametrize("firmware", FIRMWARES[:3])
 
 
 def axis(controller="a", letter="X", **changes):

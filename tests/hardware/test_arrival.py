@@ -3,8 +3,9 @@
 import pytest
 
 from hardware_support import (
-    FIRMWARES,
     board_of,
+    every_firmware,
+    grbl_family,
     homed,
     interrupt_after,
     on_board,
@@ -12,9 +13,6 @@ from hardware_support import (
     zeroed_stage,
 )
 from nfma_hardware import HardwareError, SimulatedRig, connect
-
-every_firmware = pytest.mark.parametrize("firmware", FIRMWARES)
-grbl_family = pytest.mark.parametrize("firmware", FIRMWARES[:3])
 
 
 @pytest.mark.parametrize("in_rig", [53.33, 53.33333])

@@ -6,7 +6,15 @@ from pathlib import Path
 
 import pytest
 
-from hardware_support import FIRMWARES, interrupt_after, moves, rail_layout, stage, tap
+from hardware_support import (
+    FIRMWARES,
+    every_firmware,
+    interrupt_after,
+    moves,
+    rail_layout,
+    stage,
+    tap,
+)
 from nfma_hardware import (
     FAULTS,
     HardwareError,
@@ -17,8 +25,6 @@ from nfma_hardware import (
 )
 from nfma_hardware.board import Board
 from nfma_hardware.planning import jobs
-
-every_firmware = pytest.mark.parametrize("firmware", FIRMWARES)
 
 
 @pytest.fixture(scope="module")

@@ -5,9 +5,9 @@ import json
 import pytest
 
 from hardware_support import (
-    FIRMWARES,
     axis,
     board_of,
+    every_firmware,
     homed,
     interrupt_after,
     make_rig,
@@ -20,7 +20,6 @@ from hardware_support import (
 from nfma_hardware import HardwareError, PositionUnknownError, SimulatedRig, connect, probe
 from nfma_hardware.ledger import Record
 
-every_firmware = pytest.mark.parametrize("firmware", FIRMWARES)
 NO_SWITCHES = {"homing": False}
 
 

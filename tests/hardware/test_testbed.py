@@ -9,6 +9,8 @@ import pytest
 from hardware_support import (
     FIRMWARES,
     axis,
+    every_firmware,
+    grbl_family,
     homed,
     make_rig,
     moves,
@@ -29,9 +31,6 @@ from nfma_hardware import (
     example_rig,
     probe,
 )
-
-every_firmware = pytest.mark.parametrize("firmware", FIRMWARES)
-grbl_family = pytest.mark.parametrize("firmware", FIRMWARES[:3])
 
 
 @every_firmware

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from hardware_support import (
-    FIRMWARES,
     axis,
     board_of,
     drafted,
+    every_firmware,
     homed,
     make_rig,
     moves,
@@ -26,7 +26,6 @@ STAGES = {
     "zero at a low switch": {"travel_mm": [0, 100], "home_mm": 0},
     "zero at a high switch": {"travel_mm": [-100, 0], "home_mm": 0},
 }
-every_firmware = pytest.mark.parametrize("firmware", FIRMWARES)
 every_stage = pytest.mark.parametrize("geometry", STAGES.values(), ids=STAGES)
 
 
