@@ -16,6 +16,8 @@ from nfma_hardware.dialects.base import Talk
 from nfma_hardware.dialects.replies import LineSplitter
 from nfma_hardware.errors import HardwareError
 from nfma_hardware.ports import PORT_ERRORS, open_port, other_users, users_text
+from nfma_hardware.ports import Port as Port  # pickles of the first release look for these here
+from nfma_hardware.ports import list_ports as list_ports
 
 T = TypeVar("T")
 
