@@ -6,7 +6,7 @@ from nfma_hardware import homing
 from nfma_hardware.dialects.base import RESTARTED, Corridor, Dialect, Status, Talk
 from nfma_hardware.dialects.detect import greet
 from nfma_hardware.driver import BoardStatus, Driver
-from nfma_hardware.errors import HardwareError, NoPlanError
+from nfma_hardware.errors import HardwareError, NoPlanError, SwitchError
 from nfma_hardware.gcode import Counts, move_line, move_seconds
 from nfma_hardware.ledger import Record
 from nfma_hardware.link import Link
@@ -100,13 +100,27 @@ class Board(Driver):
         return self.dialect.listen(_A_DAY_S)
 
     def check_can_home(self, letter: str | None) -> None:
-        homing.check_can_home(self, letter)
+        if problem := homing.why_not(self.dialect.settings, "".join(self.axes), letter):
+            raise HardwareError(f"{self.link}: {problem}")
 
     def home(self, letter: str | None) -> Talk[None]:
-        return homing.home(self, letter)
+        used, before = "".join(self.axes), (yield from self.dialect.status())
+        try:
+            yield from self.dialect.home(letter or used, whole_board=letter is None)
+        except SwitchError as error:
+            why = homing.why_no_switch(self.dialect.settings, used, letter)
+            raise HardwareError(f"{error}; {why}") from None
+        after = yield from self.dialect.status()
+        self.advice += homing.check_result(self.dialect, self.axes, letter or used, before, after)
 
     def adopt_home(self) -> Talk[None]:
-        return homing.adopt_home(self)
+        status = yield from self.dialect.status()
+        if status.state != "Idle":
+            raise HardwareError(
+                f"it is in the state {status.state} after homing; home all its axes"
+            )
+        self.advice += homing.unused_axis_advice(self.dialect.settings, "".join(self.axes), status)
+        yield from self.adopt(self.counted(status), dict.fromkeys(self.axes, 0))
 
     def verify(self) -> Talk[None]:
         assert self.counts is not None
