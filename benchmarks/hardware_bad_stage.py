@@ -5,8 +5,8 @@ import threading
 
 import numpy as np
 
-from nfma_hardware.ledger import MemoryLedger
-from nfma_hardware.stages.link import Clock
+from nfma_hardware.control.conversation import Clock
+from nfma_hardware.control.ledger import MemoryLedger
 
 METHODS = ("home", "move_to", "is_moving", "positions_mm", "stop")
 CALL_FAULTS = tuple(f"{method} {how}" for method in METHODS for how in ("raises", "hangs"))

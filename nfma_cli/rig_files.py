@@ -38,8 +38,8 @@ def init(
     """Write a commented scenario and two rigs to start from. Overwrites nothing."""
     from nfma_core.scenario import starter_scenario_text
     from nfma_hardware import probe
-    from nfma_hardware.draft import draft_rig
-    from nfma_hardware.rig import EXAMPLE_RIGS, example_rig_text
+    from nfma_hardware.boards.rig_template import draft_rig
+    from nfma_hardware.rig.file import EXAMPLE_RIGS, example_rig_text
 
     texts = {"scenario": starter_scenario_text()} | {n: example_rig_text(n) for n in EXAMPLE_RIGS}
     if port is not None:
@@ -68,7 +68,7 @@ def gcode(
 ) -> None:
     """Write the G-code that takes a homed rig to a layout, for another sender."""
     from nfma_core.layout import Layout
-    from nfma_hardware.export import check_takes_gcode, to_gcode
+    from nfma_hardware.boards.export import check_takes_gcode, to_gcode
 
     rig, layout = load_rig(rig_file), Layout.load(layout_file)
     with naming(rig_file):

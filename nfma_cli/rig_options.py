@@ -17,7 +17,7 @@ from nfma_core.errors import InputError, NfmaError
 if TYPE_CHECKING:
     from nfma_core.layout import Layout
     from nfma_hardware import Plan, Rig, Testbed
-    from nfma_hardware.rig import Floats
+    from nfma_hardware.rig.file import Floats
 
 RIG_HELP = "Rig file (TOML), or a shipped rig: xy-stage, eight-rails."
 RigOption = Annotated[Path, typer.Option("--rig", metavar="RIG", help=RIG_HELP)]
@@ -38,7 +38,7 @@ KeepOrderOption = Annotated[
 
 def load_rig(path: Path, ports: list[str] | None = None) -> "Rig":
     """The rig that `--rig` names, on the ports that `--port` gives as PORT or NAME=PORT."""
-    from nfma_hardware.rig import EXAMPLE_RIGS, Rig, example_rig
+    from nfma_hardware.rig.file import EXAMPLE_RIGS, Rig, example_rig
 
     shipped = str(path) in EXAMPLE_RIGS and not path.is_file()
     rig = example_rig(str(path)) if shipped else Rig.load(path)

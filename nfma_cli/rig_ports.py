@@ -18,7 +18,7 @@ app = typer.Typer()
 def ports(as_json: JsonOption = False) -> None:
     """List this computer's serial ports, with their USB serial number and location. Opens none."""
     from nfma_hardware import list_ports
-    from nfma_hardware.identity import usb_text
+    from nfma_hardware.boards.identity import usb_text
 
     found = list_ports()
     if as_json:
@@ -40,7 +40,7 @@ def probe(
 ) -> None:
     """Show a board's firmware, state and machine position. Moves nothing."""
     import nfma_hardware
-    from nfma_hardware.dialects.grbl_settings import EMERGENCY_STOP
+    from nfma_hardware.boards.dialects.grbl_settings import EMERGENCY_STOP
 
     found = nfma_hardware.probe(port, baud=baud, log=log)
     if found.settings.emergency_stop:

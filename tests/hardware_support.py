@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from nfma_hardware import Rig, connect, probe
-from nfma_hardware.draft import draft_rig
+from nfma_hardware.boards.rig_template import draft_rig
 
 FIRMWARES = ("grbl", "grblhal", "fluidnc", "marlin")
 

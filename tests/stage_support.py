@@ -10,8 +10,8 @@ import pytest
 
 from hardware_support import axis, stage
 from nfma_hardware import Rig
+from nfma_hardware.control.conversation import Clock
 from nfma_hardware.sim.motion import VirtualClock
-from nfma_hardware.stages.link import Clock
 
 PYTHON = {"firmware": "python"}
 

@@ -2,38 +2,30 @@
 
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
 
 from nfma_core.errors import InputError
 from nfma_core.text import FilePath
-from nfma_hardware.board import Board
-from nfma_hardware.dialects.base import BoardSettings
-from nfma_hardware.dialects.detect import greet
-from nfma_hardware.driver import BoardStatus, Driver
+from nfma_hardware.boards.board import Board, Probe
+from nfma_hardware.boards.dialects.detect import greet
+from nfma_hardware.boards.identity import DeviceHistory, find_ports
+from nfma_hardware.boards.link import Link
+from nfma_hardware.boards.resume import resume
+from nfma_hardware.control.conversation import WireLog, converse, converse_with
+from nfma_hardware.control.driver import Driver
+from nfma_hardware.control.ledger import Ledger, MemoryLedger, PortLedger, Record
 from nfma_hardware.errors import HardwareError
-from nfma_hardware.grid import Grid
-from nfma_hardware.identity import DeviceHistory, find_ports
-from nfma_hardware.ledger import Ledger, MemoryLedger, PortLedger, Record
-from nfma_hardware.link import Link, WireLog, converse, converse_with
-from nfma_hardware.rig import FIRMWARES, Rig
+from nfma_hardware.rig.file import FIRMWARES, Rig
+from nfma_hardware.rig.grid import Grid
 from nfma_hardware.sim.protocol_sim import ledger_of
 from nfma_hardware.sim.simulated_rig import SimulatedRig
 from nfma_hardware.stages.driver import StageDriver
 from nfma_hardware.stages.finding import FoundStage, check_stage_names, find_stages
 from nfma_hardware.stages.link import StageLink
 from nfma_hardware.stages.protocol import StageSource
-from nfma_hardware.stages.takeover import resume as resume_stage
-from nfma_hardware.takeover import resume
+from nfma_hardware.stages.resume import resume as resume_stage
 from nfma_hardware.testbed import Testbed
 
 _GRBL_BAUD, _MARLIN_BAUD = 115_200, 250_000  # as each firmware ships
-
-
-@dataclass(frozen=True)
-class Probe(BoardStatus):
-    """A board's status and stored settings. A busy Grbl tells no settings."""
-
-    settings: BoardSettings
 
 
 def connect(

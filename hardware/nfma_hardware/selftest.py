@@ -7,9 +7,9 @@ import numpy as np
 
 from nfma_core.errors import NfmaError
 from nfma_hardware.planning.plan import Plan
-from nfma_hardware.rig import Motor
+from nfma_hardware.rig.file import Motor
+from nfma_hardware.stages.checks import Verdict, judge_move, judge_stop
 from nfma_hardware.stages.driver import StageDriver
-from nfma_hardware.stages.verdicts import Verdict, judge_move, judge_stop
 from nfma_hardware.testbed import Testbed
 
 _Trial = Callable[[Testbed, Motor, float], Verdict]

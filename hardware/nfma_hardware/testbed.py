@@ -9,17 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nfma_core.errors import InputError
-from nfma_hardware.dialects.base import Talk, cut_short
-from nfma_hardware.driver import BoardStatus, Driver
+from nfma_hardware.control.conversation import Talk, converse, cut_short
+from nfma_hardware.control.driver import BoardStatus, Driver
+from nfma_hardware.control.interrupts import signals_deferred, termination_raises
 from nfma_hardware.errors import HardwareError, NoPlanError, PositionUnknownError
-from nfma_hardware.grid import Grid
-from nfma_hardware.interrupts import signals_deferred, termination_raises
-from nfma_hardware.link import converse
 from nfma_hardware.planning.check import TOLERANCE_M, check_rig_route
 from nfma_hardware.planning.jobs import RigPlanner, play_after
 from nfma_hardware.planning.plan import Plan
 from nfma_hardware.planning.targets import as_array, reach
-from nfma_hardware.rig import Floats, Rig
+from nfma_hardware.rig.file import Floats, Rig
+from nfma_hardware.rig.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)

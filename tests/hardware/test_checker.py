@@ -5,8 +5,8 @@ import pytest
 
 from hardware_support import axis, homed, make_rig, moves, shared_rail, stage, tap
 from nfma_hardware import NoPlanError, Plan, SimulatedRig
-from nfma_hardware.grid import Grid
 from nfma_hardware.planning.check import check_rig_route, check_route
+from nfma_hardware.rig.grid import Grid
 
 SQUARES = np.array([[-1.0, 1, -1, 1]] * 2)
 

@@ -98,7 +98,7 @@ def test_an_emergency_stop_is_named(firmware, pins):
 @on_linux
 @pytest.mark.parametrize("name", ["picocom", "logger"])
 def test_another_reader_of_the_port_is_named(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("nfma_hardware.dialects.detect._BOOT_S", 0.0)
+    monkeypatch.setattr("nfma_hardware.boards.dialects.detect._BOOT_S", 0.0)
     shutil.copy(shutil.which("sleep"), tmp_path / name)
     with serve(answering({})) as ports:
         terminal = os.open(ports["a"], os.O_RDWR | os.O_NOCTTY)

@@ -23,7 +23,7 @@ from nfma_hardware import (
     connect,
     example_rig,
 )
-from nfma_hardware.board import Board
+from nfma_hardware.boards.board import Board
 from nfma_hardware.planning import jobs
 
 
@@ -59,14 +59,19 @@ def test_the_judge_of_those_runs_can_fail(seeded_run, monkeypatch):
 @pytest.mark.parametrize(
     ("fault", "guard", "broken", "verdict"),
     [
-        ("reversed_homing", "travel.switch_of", lambda *_: None, "into a switch"),
-        ("short_range", "board.Board.check_limits", lambda *_: None, "soft limits"),
-        ("power_cycle", "board.Board._could_be_fresh", lambda *_: False, "not where its steps"),
-        ("feed_override", "dialects.grbl._FULL_FEED", b"", "top speed"),
-        ("slow_reports", "dialects.grbl._STALE_S", 0, "reset in motion"),
+        ("reversed_homing", "boards.travel.switch_of", lambda *_: None, "into a switch"),
+        ("short_range", "boards.board.Board.check_limits", lambda *_: None, "soft limits"),
+        (
+            "power_cycle",
+            "boards.board.Board._could_be_fresh",
+            lambda *_: False,
+            "not where its steps",
+        ),
+        ("feed_override", "boards.dialects.grbl._FULL_FEED", b"", "top speed"),
+        ("slow_reports", "boards.dialects.grbl._STALE_S", 0, "reset in motion"),
         (
             "swapped_ports",
-            "identity.DeviceHistory.refuse_traded_devices",
+            "boards.identity.DeviceHistory.refuse_traded_devices",
             lambda *_: None,
             "not where its steps",
         ),

@@ -7,7 +7,7 @@ import pytest
 
 from hardware_support import FIRMWARES, stage
 from nfma_hardware import HardwareError, SimulatedRig, connect, probe
-from nfma_hardware.dialects import grbl_settings, marlin, replies
+from nfma_hardware.boards.dialects import grbl_settings, marlin, replies
 
 SAMPLES = [
     b"<Idle|MPos:-1.000,2.500,0.000|FS:0,0|WCO:0.000,0.000,0.000>",

@@ -7,7 +7,7 @@ import pytest
 
 from hardware_support import axis, make_rig, stage
 from nfma_hardware import InputError, Rig, example_rig
-from nfma_hardware.rig import example_rig_text
+from nfma_hardware.rig.file import example_rig_text
 
 
 def test_the_xy_stage_reaches_the_published_square():

@@ -9,8 +9,8 @@ import pytest
 
 from hardware_support import axis, make_rig, stage
 from nfma_hardware import InputError, NoPlanError, Rig, SimulatedRig, plan_rig, serve, to_gcode
-from nfma_hardware.grid import Grid
 from nfma_hardware.planning.check import check_rig_route
+from nfma_hardware.rig.grid import Grid
 from stage_support import PYTHON, mixed_rig, table_rig
 
 STORED = Path(__file__).parents[1] / "stored" / "rig-2-stage.toml"

@@ -18,7 +18,7 @@ from hardware_support import (
     zeroed_stage,
 )
 from nfma_hardware import HardwareError, PositionUnknownError, SimulatedRig, connect, probe
-from nfma_hardware.ledger import Record
+from nfma_hardware.control.ledger import Record
 
 NO_SWITCHES = {"homing": False}
 

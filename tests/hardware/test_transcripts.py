@@ -6,7 +6,7 @@ import re
 
 import pytest
 
-from nfma_hardware.dialects import grbl_settings, marlin, replies
+from nfma_hardware.boards.dialects import grbl_settings, marlin, replies
 from nfma_hardware.sim.device import build_firmware, factory_device
 from nfma_hardware.sim.faults import Faults
 from nfma_hardware.sim.motion import Motion, Motor

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nfma_hardware.errors import NoPlanError
-from nfma_hardware.grid import Grid
-from nfma_hardware.rig import Floats
+from nfma_hardware.rig.file import Floats
+from nfma_hardware.rig.grid import Grid
 
 # Solvers return layouts that are feasible to 1e-9 m.
 TOLERANCE_M = 5e-9

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from nfma_hardware.planning.geometry import Points, clip, to_segments
 from nfma_hardware.planning.straight import Move, schedule
-from nfma_hardware.rig import Floats
+from nfma_hardware.rig.file import Floats
 
 _OCTAGON = 1.1 * np.exp(2j * np.pi * np.arange(8) / 8)  # its sides clear the unit circle
 # Ways out of a tight spot, in clearances: a near and a far ring of 24 directions.

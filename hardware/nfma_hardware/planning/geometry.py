@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nfma_hardware.rig import Floats
+from nfma_hardware.rig.file import Floats
 
 Points = NDArray[np.complex128]
 

@@ -8,8 +8,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from nfma_core.errors import InputError
 from nfma_hardware.errors import NoPlanError
-from nfma_hardware.gcode import MARLIN_FEWEST_STEPS
-from nfma_hardware.grid import Grid
 from nfma_hardware.planning.check import (
     TOLERANCE_M,
     check_rig_route,
@@ -28,7 +26,8 @@ from nfma_hardware.planning.targets import (
     reach,
 )
 from nfma_hardware.planning.tour import short_tour
-from nfma_hardware.rig import Floats, Rig
+from nfma_hardware.rig.file import Floats, Rig
+from nfma_hardware.rig.grid import MARLIN_FEWEST_STEPS, Grid
 
 Mask = NDArray[np.bool_]
 

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from nfma_core.documents import FROM_ARRAY, Count, Document, Number
 from nfma_core.text import FilePath
-from nfma_hardware.rig import Floats
+from nfma_hardware.rig.file import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from nfma_hardware.errors import NoPlanError
 from nfma_hardware.planning.detours import detour_route
 from nfma_hardware.planning.geometry import Points, as_points, as_positions, closest_pair
 from nfma_hardware.planning.straight import straight_route, take_turns
-from nfma_hardware.rig import Floats
+from nfma_hardware.rig.file import Floats
 
 Indices = NDArray[np.intp]
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from nfma_core.errors import InputError
 from nfma_hardware.planning.geometry import as_points, closest_pair
 from nfma_hardware.planning.route import Indices, assign
-from nfma_hardware.rig import Floats
+from nfma_hardware.rig.file import Floats
 
 MAX_POSITIONS = 100_000
 

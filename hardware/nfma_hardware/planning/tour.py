@@ -3,7 +3,7 @@
 import numpy as np
 
 from nfma_hardware.planning.route import Indices
-from nfma_hardware.rig import Floats
+from nfma_hardware.rig.file import Floats
 
 # A pass of 2-opt takes time in the square of the sites, so both are limited.
 _MOST_POLISHED = 3000

@@ -4,13 +4,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from nfma_core.errors import InputError, suggestion
-from nfma_hardware.ledger import MemoryLedger
-from nfma_hardware.rig import AXIS_LETTERS, FIRMWARES, Axis
+from nfma_hardware.control.ledger import MemoryLedger
+from nfma_hardware.rig.file import AXIS_LETTERS, FIRMWARES, Axis
 from nfma_hardware.sim.faults import Faults
 from nfma_hardware.sim.grbl import GrblFirmware
 from nfma_hardware.sim.marlin import MarlinFirmware
-from nfma_hardware.sim.mishaps import change_setup, power_cycle
 from nfma_hardware.sim.motion import Motion, Motor, VirtualClock
+from nfma_hardware.sim.setup_faults import change_setup, power_cycle
 
 _PULL_OFF_MM = 1.0
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from serial import PortNotOpenError, SerialBase, SerialException
 
-from nfma_hardware.ledger import MemoryLedger
+from nfma_hardware.control.ledger import MemoryLedger
 from nfma_hardware.sim.device import Device, factory_device
 
 # The boards of living `SimulatedRig`s, by URL.

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nfma_core.errors import InputError, suggestion
-from nfma_hardware.grid import Grid
-from nfma_hardware.rig import Floats, Rig
+from nfma_hardware.rig.file import Floats, Rig
+from nfma_hardware.rig.grid import Grid
 from nfma_hardware.sim.device import (
     Device,
     build_firmware,

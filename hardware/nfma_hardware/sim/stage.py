@@ -3,9 +3,9 @@
 import threading
 from collections.abc import Mapping
 
-from nfma_hardware.ledger import MemoryLedger
+from nfma_hardware.control.conversation import Clock
+from nfma_hardware.control.ledger import MemoryLedger
 from nfma_hardware.sim.motion import Motion, Motor, VirtualClock
-from nfma_hardware.stages.link import Clock
 
 _REAL_LIMIT_S = 60.0  # its calls take microseconds
 

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
-from nfma_hardware.dialects.base import Talk, longest_wait
-from nfma_hardware.driver import BoardStatus, Driver
+from nfma_hardware.control.conversation import Talk, longest_wait
+from nfma_hardware.control.driver import BoardStatus, Driver
 from nfma_hardware.errors import HardwareError
-from nfma_hardware.gcode import Counts, move_seconds
-from nfma_hardware.rig import Rig
+from nfma_hardware.rig.file import Rig
+from nfma_hardware.rig.grid import Counts, move_seconds
 from nfma_hardware.stages.link import StageLink
 from nfma_hardware.stages.protocol import StageSource, as_flag, as_reading
 

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from nfma_core.errors import InputError, suggestion
-from nfma_hardware.ledger import Ledger, PortLedger
-from nfma_hardware.rig import Rig
+from nfma_hardware.control.conversation import Clock
+from nfma_hardware.control.ledger import Ledger, PortLedger
+from nfma_hardware.rig.file import Rig
 from nfma_hardware.sim.stage import STAGES
-from nfma_hardware.stages.link import Clock
 from nfma_hardware.stages.protocol import StageSource
 
 

@@ -5,17 +5,15 @@ keep the process from exiting.
 """
 
 import threading
-import time
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from queue import SimpleQueue
-from typing import Any, NamedTuple
+from typing import Any
 
-from nfma_hardware.dialects.base import Talk
+from nfma_hardware.control.conversation import Clock, Talk, WireLog
 from nfma_hardware.errors import HardwareError
-from nfma_hardware.link import WireLog
 from nfma_hardware.stages.protocol import Breach, StageSource, build, check_methods
 
 _SLICE_S = 0.01  # of a wait, so that Ctrl-C and the other controllers get their turn
@@ -24,14 +22,6 @@ _OPENING_S = 60.0  # a vendor's library can take long to load and to find its de
 _STOP_WAITS_S = 0.25  # for an ordinary call to end, before a second thread cuts in
 _OPENING = "making the stage"
 _START_MOTION = ("move_to()", "home()")
-
-
-class Clock(NamedTuple):
-    """Real or simulated time. `wait` gives an event so many seconds to be set."""
-
-    now: Callable[[], float] = time.monotonic
-    sleep: Callable[[float], None] = time.sleep
-    wait: Callable[[threading.Event, float], bool] = threading.Event.wait
 
 
 @dataclass

@@ -15,7 +15,6 @@ from nfma_core.documents import Count, Document
 from nfma_core.errors import InputError
 from nfma_core.text import make_folder, write_file
 from nfma_hardware.errors import HardwareError
-from nfma_hardware.ports import device_of
 
 
 class Record(Document):
@@ -107,3 +106,8 @@ class MemoryLedger:
 
 
 Ledger = PortLedger | MemoryLedger
+
+
+def device_of(url: str) -> str:
+    """One name for all the ways to write a port."""
+    return os.path.realpath(url) if url.startswith(("/", ".")) else url.upper()

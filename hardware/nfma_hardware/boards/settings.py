@@ -4,17 +4,17 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from nfma_hardware.dialects.base import BoardSettings, Dialect
-from nfma_hardware.dialects.grbl_settings import EMERGENCY_STOP, MEGA_5X
-from nfma_hardware.gcode import move_line
-from nfma_hardware.rig import Axis, Controller
-from nfma_hardware.travel import (
+from nfma_hardware.boards.dialects.base import BoardSettings, Dialect
+from nfma_hardware.boards.dialects.grbl_settings import EMERGENCY_STOP, MEGA_5X
+from nfma_hardware.boards.gcode import move_line
+from nfma_hardware.boards.travel import (
     PRINTING_MM,
     outside_range,
     outside_soft_limits,
     past_switch_mm,
     surely_beyond_switch,
 )
+from nfma_hardware.rig.file import Axis, Controller
 
 _GRBL_NUMBERS = {"steps": 100, "feed": 110, "acceleration": 120, "travel": 130}
 _FLUIDNC_KEYS = {

@@ -1,8 +1,8 @@
 """Decide whether the position that the last command left still holds."""
 
-from nfma_hardware.board import Board
-from nfma_hardware.dialects.base import Talk
-from nfma_hardware.ledger import Record
+from nfma_hardware.boards.board import Board
+from nfma_hardware.control.conversation import Talk
+from nfma_hardware.control.ledger import Record
 
 _DECLARE_IF_MOVED = "declare it anew if the stage was moved by hand"
 

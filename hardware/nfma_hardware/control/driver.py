@@ -4,11 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from nfma_hardware.dialects.base import Talk
-from nfma_hardware.gcode import Counts
-from nfma_hardware.ledger import Record
-from nfma_hardware.link import Channel
-from nfma_hardware.rig import AXIS_LETTERS, Axis, Rig
+from nfma_hardware.control.conversation import Channel, Talk
+from nfma_hardware.control.ledger import Record
+from nfma_hardware.rig.file import AXIS_LETTERS, Axis, Rig
+from nfma_hardware.rig.grid import Counts
 
 
 @dataclass(frozen=True)

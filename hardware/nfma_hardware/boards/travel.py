@@ -2,8 +2,8 @@
 
 import math
 
-from nfma_hardware.dialects.base import AxisSettings, BoardSettings
-from nfma_hardware.rig import Axis
+from nfma_hardware.boards.dialects.base import AxisSettings, BoardSettings
+from nfma_hardware.rig.file import Axis
 
 PRINTING_MM = 0.011  # settings and positions are printed to 0.01 mm or finer
 EDGE_MM = 0.001  # the rounding of two settings of the Grbl family

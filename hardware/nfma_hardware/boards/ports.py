@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import serial
 
 from nfma_core.errors import InputError
-from nfma_hardware.dialects.replies import printable
+from nfma_hardware.boards.dialects.replies import printable
 from nfma_hardware.errors import HardwareError
 
 if sys.platform == "win32":
@@ -66,11 +66,6 @@ def list_ports() -> list[Port]:
         ports.append(port := Port(found.device, found.description, found.hwid))
         port.usb_serial, port.usb_location = found.serial_number or None, found.location or None
     return sorted(ports)
-
-
-def device_of(url: str) -> str:
-    """One name for all the ways to write a port."""
-    return os.path.realpath(url) if url.startswith(("/", ".")) else url.upper()
 
 
 def ports_present() -> str:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import reduce
 from operator import xor
 
-from nfma_hardware.dialects.base import (
+from nfma_hardware.boards.dialects.base import (
     NEAREST_STEP,
     REPLY_S,
     RESTARTED,
@@ -16,10 +16,8 @@ from nfma_hardware.dialects.base import (
     Corridor,
     Dialect,
     Status,
-    Talk,
-    longest_wait,
 )
-from nfma_hardware.dialects.replies import (
+from nfma_hardware.boards.dialects.replies import (
     Ack,
     Banner,
     Busy,
@@ -31,6 +29,7 @@ from nfma_hardware.dialects.replies import (
     parse_marlin,
     printable,
 )
+from nfma_hardware.control.conversation import Talk, longest_wait
 from nfma_hardware.errors import HardwareError
 
 # Gives a half-sent line a wrong checksum; a bare line end would run it.

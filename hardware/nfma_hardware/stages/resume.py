@@ -1,6 +1,6 @@
 """Decide whether a stage's position is known on connecting."""
 
-from nfma_hardware.ledger import Record
+from nfma_hardware.control.ledger import Record
 from nfma_hardware.stages.driver import StageDriver
 
 

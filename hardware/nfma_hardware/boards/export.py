@@ -4,14 +4,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nfma_core.errors import InputError
+from nfma_hardware.boards.gcode import move_line
 from nfma_hardware.errors import NoPlanError
-from nfma_hardware.gcode import move_line
-from nfma_hardware.grid import Grid
 from nfma_hardware.planning.check import TOLERANCE_M, least_clearance
 from nfma_hardware.planning.geometry import as_points, between_segments
 from nfma_hardware.planning.jobs import plan_rig
 from nfma_hardware.planning.plan import Plan
-from nfma_hardware.rig import Rig
+from nfma_hardware.rig.file import Rig
+from nfma_hardware.rig.grid import Grid
 
 
 def to_gcode(rig: Rig, positions_m: ArrayLike, *, keep_order: bool = False) -> dict[str, str]:

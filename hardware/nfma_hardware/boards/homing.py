@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 
-from nfma_hardware.dialects.base import BoardSettings, Dialect, Status
+from nfma_hardware.boards.dialects.base import BoardSettings, Dialect, Status
+from nfma_hardware.boards.travel import EDGE_MM, UNSTATED_HOME_MM, beyond_switch
 from nfma_hardware.errors import HardwareError
-from nfma_hardware.rig import Axis
-from nfma_hardware.travel import EDGE_MM, UNSTATED_HOME_MM, beyond_switch
+from nfma_hardware.rig.file import Axis
 
 _SAME_PLACE_MM = 0.01  # Marlin prints positions no finer
 

@@ -3,12 +3,8 @@
 import math
 from collections.abc import Mapping
 
-from nfma_hardware.rig import Axis
-
-Counts = dict[str, int]  # motor steps from machine zero, by axis letter
-
-# Marlin drops a move in which no axis makes this many steps.
-MARLIN_FEWEST_STEPS = 6
+from nfma_hardware.rig.file import Axis
+from nfma_hardware.rig.grid import Counts
 
 
 def coordinate(count: int, steps_per_mm: float) -> str:
@@ -37,13 +33,3 @@ def feed_length(firmware: str, lengths: Mapping[str, float]) -> float:
         return math.hypot(*lengths.values())
     groups = (math.hypot(*(lengths.get(a, 0) for a in group)) for group in ("XYZ", "UVW", "ABC"))
     return next((length for length in groups if length), 0.0)
-
-
-def move_seconds(axes: Mapping[str, Axis], start: Counts, goal: Counts) -> float:
-    """The time of a straight move from rest to rest."""
-    cruise = ramp = 0.0
-    for letter, axis in axes.items():
-        length = abs(goal[letter] - start[letter]) / axis.steps_per_mm
-        cruise = max(cruise, 60 * length / axis.feed_mm_min)
-        ramp = max(ramp, length / axis.acceleration_mm_s2)
-    return cruise + ramp / cruise if cruise * cruise > ramp else 2 * math.sqrt(ramp)

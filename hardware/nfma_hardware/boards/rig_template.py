@@ -3,10 +3,10 @@
 import tomli_w
 
 from nfma_core.documents import parse
-from nfma_hardware.connection import Probe
-from nfma_hardware.dialects.base import AxisSettings, BoardSettings
+from nfma_hardware.boards.board import Probe
+from nfma_hardware.boards.dialects.base import AxisSettings, BoardSettings
 from nfma_hardware.errors import HardwareError
-from nfma_hardware.rig import Rig
+from nfma_hardware.rig.file import Rig
 
 _HEAD = """\
 # Drafted from a board's settings: one antenna, with the first axis as y and the second as z.

@@ -1,26 +1,36 @@
 """One G-code board of a rig: where its motors are, and moves that are verified."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
-from nfma_hardware import homing
-from nfma_hardware.dialects.base import RESTARTED, Corridor, Dialect, Status, Talk
-from nfma_hardware.dialects.detect import greet
-from nfma_hardware.driver import BoardStatus, Driver
-from nfma_hardware.errors import HardwareError, NoPlanError, SwitchError
-from nfma_hardware.gcode import Counts, move_line, move_seconds
-from nfma_hardware.ledger import Record
-from nfma_hardware.link import Link
-from nfma_hardware.rig import Rig
-from nfma_hardware.settings import compare
-from nfma_hardware.travel import (
+from nfma_hardware.boards import homing
+from nfma_hardware.boards.dialects.base import RESTARTED, BoardSettings, Corridor, Dialect, Status
+from nfma_hardware.boards.dialects.detect import greet
+from nfma_hardware.boards.gcode import move_line
+from nfma_hardware.boards.link import Link
+from nfma_hardware.boards.settings import compare
+from nfma_hardware.boards.travel import (
     EDGE_MM,
     PRINTING_MM,
     outside_soft_limits,
 )
+from nfma_hardware.control.conversation import Talk
+from nfma_hardware.control.driver import BoardStatus, Driver
+from nfma_hardware.control.ledger import Record
+from nfma_hardware.errors import HardwareError, NoPlanError, SwitchError
+from nfma_hardware.rig.file import Rig
+from nfma_hardware.rig.grid import Counts, move_seconds
 
 _CORRIDOR_MM = 0.05  # around the box of a move, so that a rounded report does not stop it
 _QUICKEST_BOOT_S = 0.5  # a move stopped sooner may not have left its start
 _A_DAY_S = 86_400.0  # a watch has no end of its own, but every wait needs one
+
+
+@dataclass(frozen=True)
+class Probe(BoardStatus):
+    """A board's status and stored settings. A busy Grbl tells no settings."""
+
+    settings: BoardSettings
 
 
 class Board(Driver):

@@ -5,19 +5,17 @@ import re
 from collections.abc import Callable
 from functools import partial
 
-from nfma_hardware.dialects import grbl_settings as read
-from nfma_hardware.dialects.base import (
+from nfma_hardware.boards.dialects import grbl_settings as read
+from nfma_hardware.boards.dialects.base import (
     NEAREST_STEP,
     REPLY_S,
     SILENT,
     BoardSettings,
     Corridor,
     Status,
-    Talk,
-    longest_wait,
 )
-from nfma_hardware.dialects.grbl_wire import MOVING, GrblWire, refused
-from nfma_hardware.dialects.replies import (
+from nfma_hardware.boards.dialects.grbl_wire import MOVING, GrblWire, refused
+from nfma_hardware.boards.dialects.replies import (
     Ack,
     Banner,
     Refusal,
@@ -25,6 +23,7 @@ from nfma_hardware.dialects.replies import (
     Text,
     parse_grbl,
 )
+from nfma_hardware.control.conversation import Talk, longest_wait
 from nfma_hardware.errors import HardwareError
 
 RESET = b"\x18"

@@ -7,7 +7,7 @@ from nfma_core.errors import InputError
 from nfma_hardware.planning.route import Indices
 from nfma_hardware.planning.targets import as_array, choose_antennas, reach
 from nfma_hardware.planning.tour import short_tour
-from nfma_hardware.rig import Floats, Rig
+from nfma_hardware.rig.file import Floats, Rig
 
 
 def within_reach(rig: Rig, positions_m: ArrayLike) -> NDArray[np.bool_]:

@@ -1,8 +1,8 @@
 """Lines and status reports of the Grbl family, on a wire that has no checksums."""
 
-from nfma_hardware.dialects import grbl_settings as read
-from nfma_hardware.dialects.base import REPLY_S, RESTARTED, SILENT, Dialect, Talk
-from nfma_hardware.dialects.replies import (
+from nfma_hardware.boards.dialects import grbl_settings as read
+from nfma_hardware.boards.dialects.base import REPLY_S, RESTARTED, SILENT, Dialect
+from nfma_hardware.boards.dialects.replies import (
     Ack,
     Alarm,
     Banner,
@@ -12,6 +12,7 @@ from nfma_hardware.dialects.replies import (
     Text,
     parse_grbl,
 )
+from nfma_hardware.control.conversation import Talk
 from nfma_hardware.errors import HardwareError, SwitchError
 
 MOVING = ("Run", "Jog", "Home", "Hold:1", "Door:2", "Door:3")

@@ -1,18 +1,15 @@
 """What every dialect offers, and what it learns of a board."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar, TypeVar
 
+from nfma_hardware.control.conversation import Talk
 from nfma_hardware.errors import HardwareError
 
 T = TypeVar("T")
 
-# A conversation with a controller. It yields bytes to send them, or a time to wait until then
-# for the next line, which it gets back (or None). `link.converse` does the I/O.
-Talk = Generator[bytes | float, str | None, T]
 
 # For each axis, the machine coordinates between which a move is meant to stay.
 Corridor = Mapping[str, tuple[float, float]]
@@ -69,22 +66,6 @@ class Status:
     position_mm: dict[str, float]
     rounding_mm: float = 0.0
     commanded_mm: dict[str, float] = field(default_factory=dict)  # on Marlin only
-
-
-def longest_wait(expected_s: float) -> float:
-    """The bound on a move that shows signs of life; a feed override can slow it tenfold."""
-    return 12 * expected_s + 30
-
-
-def cut_short(talk: Talk[None], now: Callable[[], float], seconds: float) -> Talk[None]:
-    """Run a conversation, but raise `TimeoutError` if it lasts longer."""
-    end, line = now() + seconds, None
-    with suppress(StopIteration):
-        while True:
-            request = talk.send(line)
-            line = yield request if isinstance(request, bytes) else min(request, end)
-            if now() >= end:
-                raise TimeoutError
 
 
 class Dialect(ABC):

@@ -1,10 +1,9 @@
-"""The one place that touches a port, and the loop that runs conversations over several."""
+"""Conversations with controllers: generators that do no I/O, and the loop that runs them."""
 
 import json
-import re
+import threading
 import time
-from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Generator, Mapping
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
@@ -12,19 +11,24 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 from nfma_core.errors import InputError
 from nfma_core.text import FilePath, check_writable
-from nfma_hardware.dialects.base import Talk
-from nfma_hardware.dialects.replies import LineSplitter
 from nfma_hardware.errors import HardwareError
-from nfma_hardware.ports import PORT_ERRORS, open_port, other_users, users_text
-from nfma_hardware.ports import Port as Port  # pickles of the first release look for these here
-from nfma_hardware.ports import list_ports as list_ports
 
 T = TypeVar("T")
 
-# Bounds, so that a board that floods its port cannot keep the others waiting.
-_MOST_BYTES_A_READ = 4096
+# A conversation with a controller. It yields bytes to send them, or a time to wait until then
+# for the next line, which it gets back (or None). `converse` does the I/O.
+Talk = Generator[bytes | float, str | None, T]
+
+# So that a board that floods its port cannot keep the others waiting.
 _MOST_OVERDUE_LINES = 200
-_SECOND_READER = "multiple access on port"  # in pyserial's words
+
+
+class Clock(NamedTuple):
+    """Real or simulated time. `wait` gives an event so many seconds to be set."""
+
+    now: Callable[[], float] = time.monotonic
+    sleep: Callable[[float], None] = time.sleep
+    wait: Callable[[threading.Event, float], bool] = threading.Event.wait
 
 
 class Channel(Protocol):
@@ -69,71 +73,6 @@ class WireLog:
     def close(self) -> None:
         with suppress(OSError):
             self._file.close()
-
-
-class Link:
-    """An open port, as lines. A port may bring its own clock, with `monotonic` and `sleep`."""
-
-    def __init__(self, name: str, url: str, baud: int, log: WireLog | None = None) -> None:
-        self.name, self.url, self._log = name, url, log
-        self._port = open_port(url, baud)
-        clock = getattr(self._port, "clock", time)
-        self.now: Callable[[], float] = clock.monotonic
-        self.sleep: Callable[[float], None] = clock.sleep
-        self.opened = self.now()
-        self._splitter = LineSplitter()
-        self._lines: deque[str] = deque()
-
-    def __str__(self) -> str:
-        return self.url if self.name == self.url else f"{self.name} ({self.url})"
-
-    def send(self, data: bytes) -> None:
-        try:
-            self._port.write(data)
-        except PORT_ERRORS as error:
-            raise _lost(error) from None
-        if self._log:
-            self._log.write(self, "tx", data)
-
-    def line(self, *, wait: bool) -> str | None:
-        """The next line, if one has come. Nothing more is read while lines are waiting."""
-        if not self._lines:
-            try:
-                data = self._port.read(1) if wait else b""
-                if (data or not wait) and (count := self._port.in_waiting):
-                    data += self._port.read(min(count, _MOST_BYTES_A_READ))
-            except PORT_ERRORS as error:
-                raise _lost(error) from None
-            if data:
-                self._lines += self._splitter.feed(data)
-                if self._log:
-                    self._log.write(self, "rx", data)
-        return self._lines.popleft() if self._lines else None
-
-    def close(self) -> None:
-        with suppress(*PORT_ERRORS):
-            self._port.close()
-
-    def explain(self, fault: HardwareError) -> str:
-        """A fault with the port's name. What looks like a bad cable may be a second reader."""
-        problem, _, cure = str(fault).partition("; check ")
-        on_the_wire = re.search("cable|baud rate|plugged in", cure)
-        users = other_users(self.url, getattr(self._port, "fd", None)) if on_the_wire else {}
-        if not users:
-            return f"{self}: {fault}"
-        return (
-            f"{self}: {problem}; another program has this port open and may be taking the "
-            f"replies, so close it: {users_text(users)}"
-        ) + f". If that is not the cause, check {cure}" * (_SECOND_READER not in problem)
-
-
-def _lost(error: Exception) -> HardwareError:
-    if _SECOND_READER in str(error):
-        return HardwareError(
-            f"the link was lost ({error}); check that no terminal or other program has this port "
-            "open, and that the board is still plugged in"
-        )
-    return HardwareError(f"the link was lost ({error}); check the cable, then connect again")
 
 
 class Outcome(NamedTuple):
@@ -183,6 +122,22 @@ def converse_with(link: Channel, talk: Talk[T]) -> T:
         raise HardwareError(link.explain(outcome.faults[link]))
     result: T = outcome.results[link]
     return result
+
+
+def cut_short(talk: Talk[None], now: Callable[[], float], seconds: float) -> Talk[None]:
+    """Run a conversation, but raise `TimeoutError` if it lasts longer."""
+    end, line = now() + seconds, None
+    with suppress(StopIteration):
+        while True:
+            request = talk.send(line)
+            line = yield request if isinstance(request, bytes) else min(request, end)
+            if now() >= end:
+                raise TimeoutError
+
+
+def longest_wait(expected_s: float) -> float:
+    """The bound on a move that shows signs of life; a feed override can slow it tenfold."""
+    return 12 * expected_s + 30
 
 
 class _Turn:

@@ -5,12 +5,12 @@ from collections import Counter
 from collections.abc import Mapping
 
 from nfma_core.errors import InputError
-from nfma_hardware.board import Board
-from nfma_hardware.dialects.replies import printable
+from nfma_hardware.boards.board import Board
+from nfma_hardware.boards.dialects.replies import printable
+from nfma_hardware.boards.ports import Port, list_ports, ports_present
+from nfma_hardware.control.ledger import Ledger, Occupant, PortLedger, Record, device_of
 from nfma_hardware.errors import HardwareError
-from nfma_hardware.ledger import Ledger, Occupant, PortLedger, Record
-from nfma_hardware.ports import Port, device_of, list_ports, ports_present
-from nfma_hardware.rig import Controller, Rig
+from nfma_hardware.rig.file import Controller, Rig
 from nfma_hardware.sim.protocol_sim import DEVICES
 
 _NAME_THEM = "give each a usb_serial or usb_location in the rig file (`nfma ports` shows them)"

@@ -4,10 +4,10 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
-from nfma_hardware.dialects.base import Dialect, Talk
-from nfma_hardware.dialects.grbl import RESET, Grbl
-from nfma_hardware.dialects.marlin import SPOIL_LINE, Marlin
-from nfma_hardware.dialects.replies import (
+from nfma_hardware.boards.dialects.base import Dialect
+from nfma_hardware.boards.dialects.grbl import RESET, Grbl
+from nfma_hardware.boards.dialects.marlin import SPOIL_LINE, Marlin
+from nfma_hardware.boards.dialects.replies import (
     Banner,
     Busy,
     Halt,
@@ -16,6 +16,7 @@ from nfma_hardware.dialects.replies import (
     parse_marlin,
     printable,
 )
+from nfma_hardware.control.conversation import Talk
 from nfma_hardware.errors import HardwareError
 
 # How long a board may take to boot: in silence, and while it prints.

@@ -2,10 +2,10 @@
 
 import re
 
-from nfma_hardware.dialects.base import AxisSettings, BoardSettings
-from nfma_hardware.dialects.replies import printable
+from nfma_hardware.boards.dialects.base import AxisSettings, BoardSettings
+from nfma_hardware.boards.dialects.replies import printable
 from nfma_hardware.errors import HardwareError
-from nfma_hardware.rig import AXIS_LETTERS
+from nfma_hardware.rig.file import AXIS_LETTERS
 
 _NUMBER = r"-?\d{1,9}(?:\.\d{0,9})?"
 _GRBL_LONGEST_LINE = 79

@@ -1,12 +1,16 @@
 """A rig as arrays: convert between positions in metres and motor steps."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
-from nfma_hardware.gcode import MARLIN_FEWEST_STEPS, Counts, move_seconds
-from nfma_hardware.rig import AXIS_LETTERS, Axis, Floats, Rig
+from nfma_hardware.rig.file import AXIS_LETTERS, Axis, Floats, Rig
 
+Counts = dict[str, int]  # motor steps from machine zero, by axis letter
+
+# Marlin drops a move in which no axis makes this many steps.
+MARLIN_FEWEST_STEPS = 6
 _FLOAT_STEPS = 1e-6  # so that float error cannot cost the last step of a travel
 
 
@@ -86,3 +90,13 @@ class Grid:
 
     def _whole(self, positions: Floats) -> Floats:
         return np.asarray(np.rint((positions - self.origin) / self._stride))
+
+
+def move_seconds(axes: Mapping[str, Axis], start: Counts, goal: Counts) -> float:
+    """The time of a straight move from rest to rest."""
+    cruise = ramp = 0.0
+    for letter, axis in axes.items():
+        length = abs(goal[letter] - start[letter]) / axis.steps_per_mm
+        cruise = max(cruise, 60 * length / axis.feed_mm_min)
+        ramp = max(ramp, length / axis.acceleration_mm_s2)
+    return cruise + ramp / cruise if cruise * cruise > ramp else 2 * math.sqrt(ramp)

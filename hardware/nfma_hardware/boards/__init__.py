@@ -1,0 +1,1 @@
+"""Controllers that take G-code over a serial port."""

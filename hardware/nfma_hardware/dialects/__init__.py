@@ -1,1 +1,0 @@
-"""What each firmware says, and what to say to it. No I/O happens here: see `base.Talk`."""
