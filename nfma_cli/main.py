@@ -8,32 +8,12 @@ from typing import Annotated
 
 import typer
 
-from nfma_cli import (
-    demo,
-    importing,
-    rf_loop,
-    rf_map,
-    rf_scans,
-    rig_files,
-    rig_motion,
-    rig_ports,
-    solve,
-    studies,
-)
+from nfma_cli import demo, importing, solve, studies
+from nfma_cli.rf import loop, mapping, scans
+from nfma_cli.rig import files, motion, ports
 from nfma_core.errors import InputError, NfmaError
 
-_MODULES = (
-    demo,
-    solve,
-    importing,
-    rig_ports,
-    rig_files,
-    rig_motion,
-    rf_loop,
-    rf_scans,
-    rf_map,
-    studies,
-)
+_MODULES = (demo, solve, importing, ports, files, motion, loop, scans, mapping, studies)
 
 
 def _show_version(asked: bool) -> None:

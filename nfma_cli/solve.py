@@ -18,7 +18,7 @@ from nfma_cli.common import (
     progress_bar,
     warn,
 )
-from nfma_cli.rig_options import load_rig
+from nfma_cli.rig.options import load_rig
 from nfma_cli.scores import own_phases, rivals_of, rows_of, with_errors
 from nfma_core.errors import InputError, NfmaError, naming
 from nfma_core.methods import Method

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, cast
 import typer
 
 from nfma_cli.common import STUDY, check_outputs, progress_bar, warn
-from nfma_cli.rf_map import scan_figure
+from nfma_cli.rf.mapping import scan_figure
 from nfma_cli.scores import RIVALS, own_phases
 from nfma_core.errors import InputError, naming
 

@@ -11,7 +11,7 @@ import typer
 
 import nfma_calibration as rf
 from nfma_cli.main import build_app
-from nfma_cli.rig_code import stage_places
+from nfma_cli.rig.code import stage_places
 from nfma_hardware import SimulatedRig
 from stage_support import Table, brisk, mixed_rig, table_rig  # noqa: F401
 

@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from nfma_cli.common import MOVE, START, LayoutArgument, check_outputs, warn
-from nfma_cli.rf_options import CalibrationOption, calibrated
-from nfma_cli.rig_options import (
+from nfma_cli.rf.options import CalibrationOption, calibrated
+from nfma_cli.rig.options import (
     RIG_HELP,
     BaudOption,
     KeepOrderOption,

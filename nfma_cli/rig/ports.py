@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from nfma_cli.common import MOVE, JsonOption, SeedOption, print_json, print_rows, warn
-from nfma_cli.rig_options import RIG_HELP, BaudOption, LogOption, load_rig
+from nfma_cli.rig.options import RIG_HELP, BaudOption, LogOption, load_rig
 
 app = typer.Typer()
 

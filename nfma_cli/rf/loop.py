@@ -16,8 +16,8 @@ from nfma_cli.common import (
     warn,
 )
 from nfma_cli.option_groups import with_option_groups
-from nfma_cli.rf_bench import Bench
-from nfma_cli.rf_options import (
+from nfma_cli.rf.bench import Bench
+from nfma_cli.rf.options import (
     BackgroundOption,
     CalibrationOption,
     ConjugateOption,
@@ -28,7 +28,7 @@ from nfma_cli.rf_options import (
     parse_numbers,
     time_left,
 )
-from nfma_cli.rig_options import (
+from nfma_cli.rig.options import (
     YesOption,
     confirm,
     homing_text,

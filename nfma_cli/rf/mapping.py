@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from nfma_cli.common import MEASURE, JsonOption, check_outputs, print_json, print_rows, warn
-from nfma_cli.rf_options import (
+from nfma_cli.rf.options import (
     BackgroundOption,
     CalibrationOption,
     ConjugateOption,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from nfma_cli.common import warn
-from nfma_cli.rig_code import UserCode, stage_places
+from nfma_cli.rig.code import UserCode, stage_places
 from nfma_cli.scores import turn_text
 from nfma_core.errors import InputError, NfmaError
 

@@ -14,7 +14,7 @@ from nfma_cli.common import (
     print_rows,
     warn,
 )
-from nfma_cli.rf_options import (
+from nfma_cli.rf.options import (
     BackgroundOption,
     CalibrationOption,
     ConjugateOption,
@@ -25,7 +25,7 @@ from nfma_cli.rf_options import (
     location_rows,
     parse_source,
 )
-from nfma_cli.rig_options import RIG_HELP, load_rig
+from nfma_cli.rig.options import RIG_HELP, load_rig
 from nfma_core.errors import InputError, naming
 
 if TYPE_CHECKING:

@@ -14,8 +14,8 @@ from nfma_cli.common import (
     progress_bar,
 )
 from nfma_cli.option_groups import with_option_groups
-from nfma_cli.rf_options import CalibrationOption, calibrated
-from nfma_cli.rig_options import (
+from nfma_cli.rf.options import CalibrationOption, calibrated
+from nfma_cli.rig.options import (
     Connection,
     KeepOrderOption,
     YesOption,

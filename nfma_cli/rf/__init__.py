@@ -1,0 +1,1 @@
+"""The commands that measure, and those that work on scans."""
