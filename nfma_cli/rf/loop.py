@@ -79,7 +79,7 @@ def scan(
     """Measure at a grid, a scatter or a list of sites. Each point is saved before moving on."""
     import nfma_calibration as rf
     from nfma_calibration.calibration_file import warnings_of
-    from nfma_calibration.fitting.soundness import scan_warnings
+    from nfma_calibration.fitting.scan_checks import scan_warnings
     from nfma_calibration.running.scanner import RESUME_CURE, check_resumable
     from nfma_calibration.scans import journal
     from nfma_calibration.scans.value import band_text

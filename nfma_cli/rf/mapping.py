@@ -75,7 +75,7 @@ def map_room(
 def scan_figure(file: Path, frequency_hz: float | None, *, with_map: bool) -> "Figure":
     """For `nfma plot`."""
     import nfma_calibration as rf
-    from nfma_calibration.fitting.soundness import scan_warnings
+    from nfma_calibration.fitting.scan_checks import scan_warnings
     from nfma_core.figures import new_figure
 
     try:

@@ -182,7 +182,7 @@ def export(
     conjugate: ConjugateOption = False,
 ) -> None:
     """Write a scan as a CSV table, as Touchstone files, or both."""
-    from nfma_calibration.fitting.soundness import scan_warnings
+    from nfma_calibration.fitting.scan_checks import scan_warnings
 
     if not (output or out):
         raise InputError("give -o FILE.csv for a table, or --out FOLDER for Touchstone files")

@@ -8,7 +8,7 @@ from nfma_calibration.calibration_file import Calibration, knows_cables
 from nfma_calibration.fitting.room.model import LAG, power
 from nfma_calibration.fitting.room.paths import DIRECT_SHARE, PathFit, fit_paths
 from nfma_calibration.fitting.room.search import EARLY_SHARE
-from nfma_calibration.fitting.soundness import CONVERGES, Soundness, examine
+from nfma_calibration.fitting.scan_checks import CONVERGES, Soundness, examine
 from nfma_calibration.scans import Scan
 from nfma_calibration.scans.value import corrected
 from nfma_calibration.waves import (

@@ -7,8 +7,8 @@ import numpy as np
 
 from nfma_calibration.calibration_file import Calibration, warnings_of
 from nfma_calibration.fitting.direct import examine_direct
-from nfma_calibration.fitting.soundness import Soundness
-from nfma_calibration.fitting.wave.verdict import GOOD_MISFIT, Grade, Verdict
+from nfma_calibration.fitting.scan_checks import Soundness
+from nfma_calibration.fitting.wave.quality import GOOD_MISFIT, Grade, Verdict
 from nfma_calibration.scans import Scan
 from nfma_calibration.waves import Floats, direction
 from nfma_core.errors import InputError

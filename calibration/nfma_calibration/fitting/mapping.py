@@ -13,7 +13,7 @@ from nfma_calibration.calibration_file import Calibration, knows_cables, warning
 from nfma_calibration.fitting.room.model import power
 from nfma_calibration.fitting.room.paths import PREDICTS, PathFit, fit_paths
 from nfma_calibration.fitting.room.pursuit import MAX_MAP_PATHS
-from nfma_calibration.fitting.soundness import coarse_steps, leakage_text, screen
+from nfma_calibration.fitting.scan_checks import coarse_steps, leakage_text, screen
 from nfma_calibration.scans import Scan
 from nfma_calibration.scans.value import band_text, corrected, same_frequencies
 from nfma_calibration.waves import Complexes, Floats, Indices, in_space, middle, wavenumbers

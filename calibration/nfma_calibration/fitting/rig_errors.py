@@ -11,7 +11,7 @@ from nfma_calibration.fitting.direct import for_calibrating
 from nfma_calibration.fitting.gauges import read_gauge
 from nfma_calibration.fitting.locating import doubts_of, location_of
 from nfma_calibration.fitting.rig_model import DELAY, KINDS, PHASE, SPREADS, Observed, RigModel
-from nfma_calibration.fitting.soundness import Soundness, coarse_steps
+from nfma_calibration.fitting.scan_checks import Soundness, coarse_steps
 from nfma_calibration.scans import Scan
 from nfma_calibration.scans.value import band_text, delay_range_m
 from nfma_calibration.waves import (

@@ -9,8 +9,8 @@ from nfma_calibration.fitting.mapping import antenna_count
 from nfma_calibration.fitting.room.paths import FEWEST_SITES
 from nfma_calibration.instruments.base import Instrument
 from nfma_calibration.instruments.corrected import CorrectedInstrument
-from nfma_calibration.running.in_room import place_in_room, sweeps_for_arrays
-from nfma_calibration.running.in_sight import is_clean, place_in_sight
+from nfma_calibration.running.line_of_sight import is_clean, place_in_sight
+from nfma_calibration.running.multipath import place_in_room, sweeps_for_arrays
 from nfma_calibration.running.report import RunReport
 from nfma_calibration.running.scanner import REFERENCE_EVERY, Progress, Survey, check_instrument
 from nfma_calibration.running.session import Session, sweeps_for

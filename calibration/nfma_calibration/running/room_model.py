@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nfma_calibration.fitting.room.paths import PathFit, fit_one_site, fit_paths
-from nfma_calibration.fitting.soundness import screen
+from nfma_calibration.fitting.scan_checks import screen
 from nfma_calibration.scans import Scan
 from nfma_calibration.waves import Complexes, Floats, Indices, in_space
 from nfma_core.errors import naming

@@ -6,7 +6,7 @@ import numbers
 import numpy as np
 from numpy.typing import NDArray
 
-from nfma_calibration.fitting.soundness import coarse_steps, examine
+from nfma_calibration.fitting.scan_checks import coarse_steps, examine
 from nfma_calibration.running.phasing import best_shifts, pull_of, worst_level
 from nfma_calibration.scans import Scan
 from nfma_calibration.waves import Complexes, Floats, middle

@@ -9,7 +9,7 @@ import numpy as np
 from nfma_calibration.calibration_file import Calibration
 from nfma_calibration.fitting.locating import Location
 from nfma_calibration.fitting.mapping import decibels
-from nfma_calibration.fitting.soundness import coarse_steps
+from nfma_calibration.fitting.scan_checks import coarse_steps
 from nfma_calibration.instruments.base import Instrument
 from nfma_calibration.running.phasing import best_shifts, worst_gain, worst_level
 from nfma_calibration.running.report import Gain, RunReport

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from nfma_calibration.calibration_file import Calibration, knows_cables
 from nfma_calibration.fitting.wave.fit import Traces
-from nfma_calibration.fitting.wave.verdict import SURELY_CURVED, Verdict, judge
+from nfma_calibration.fitting.wave.quality import SURELY_CURVED, Verdict, judge
 from nfma_calibration.scans import Scan
 from nfma_calibration.scans.value import NO_NUMBER, corrected, delay_range_m, is_constant, site_text
 from nfma_calibration.waves import Complexes, Floats, Indices, middle, paths, wavenumbers

@@ -12,7 +12,7 @@ from nfma_calibration.fitting.direct import by_map
 from nfma_calibration.fitting.locating import Location, locate, location_of
 from nfma_calibration.fitting.mapping import decibels, doubts_of_map
 from nfma_calibration.fitting.room.model import power
-from nfma_calibration.fitting.soundness import screen
+from nfma_calibration.fitting.scan_checks import screen
 from nfma_calibration.running.phasing import best_shifts, worst_gain, worst_level
 from nfma_calibration.running.report import Gain
 from nfma_calibration.running.room_model import RoomModel

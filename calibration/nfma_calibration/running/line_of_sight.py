@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from nfma_calibration.fitting.locating import locate
-from nfma_calibration.fitting.soundness import screen
+from nfma_calibration.fitting.scan_checks import screen
 from nfma_calibration.running.phasing import worst_gain
 from nfma_calibration.running.report import Gain
 from nfma_calibration.running.session import Outcome, Session, best_level_db
