@@ -45,7 +45,7 @@ def locate(arguments):
 
 
 def grids(arguments):
-    print("scans; within 1 degree; of those, with no doubt; off in silence; mean and slowest s")
+    print("scans; within 1 degree; of those, with no warning; off in silence; mean and slowest s")
     passed, runs = True, arguments.runs or 1000
     for name, seeds, options, needed in [
         ("one frequency to 4 GHz", range(1000, 1000 + runs), {}, 0),
@@ -56,11 +56,11 @@ def grids(arguments):
             began = time.process_time()
             error_deg, found = support.grid_trial(seed, **options)
             seconds = time.process_time() - began
-            trials.append((error_deg <= 1, support.doubts_its_direction(found), seconds))
-        right, doubted, seconds = map(np.array, zip(*trials, strict=True))
-        silent = (~right & ~doubted).sum()
+            trials.append((error_deg <= 1, support.warns_of_its_direction(found), seconds))
+        right, warned, seconds = map(np.array, zip(*trials, strict=True))
+        silent = (~right & ~warned).sum()
         print(
-            f"{name:24} {runs}; {right.sum()}; {(right & ~doubted).sum()}; {silent}; "
+            f"{name:24} {runs}; {right.sum()}; {(right & ~warned).sum()}; {silent}; "
             f"{seconds.mean():.2f}, {seconds.max():.1f}"
         )
         passed &= not silent and right.mean() >= needed

@@ -108,8 +108,8 @@ def _room(out: Path) -> None:
     scenario = nfma_torch.Scenario.from_dict(tomllib.loads(_ROOM))
     with progress_bar("room") as progress:
         result = nfma_torch.optimize(scenario, progress=progress)
-    rivals = nfma_torch.baselines(scenario)
-    layouts = {"movable": result} | {RIVALS[name]: rival for name, rival in rivals.items()}
+    baselines = nfma_torch.baselines(scenario)
+    layouts = {"movable": result} | {RIVALS[name]: baseline for name, baseline in baselines.items()}
     figure, (left, right) = new_figure(columns=2)
     plot_field(scenario, result, ax=left)
     plot_gain(scenario, layouts, ax=right)

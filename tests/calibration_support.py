@@ -94,7 +94,7 @@ def grid_trial(seed, bandwidth_hz=None, snr_db=None):
     return max(abs(found.azimuth_deg - place[0]), abs(found.elevation_deg - place[1])), found
 
 
-def doubts_its_direction(found):
+def warns_of_its_direction(found):
     return found.ambiguous or not found.fits or any("poorly fixed" in w for w in found.warnings)
 
 

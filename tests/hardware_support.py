@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from nfma_hardware import Rig, connect, probe
-from nfma_hardware.boards.rig_template import draft_rig
+from nfma_hardware.boards.rig_template import rig_template
 
 FIRMWARES = ("grbl", "grblhal", "fluidnc", "marlin")
 
@@ -63,7 +63,7 @@ def on_board(rig, simulated):
 
 
 def drafted(simulated):
-    text = draft_rig(probe(simulated.rig.controllers["a"].port), 115_200)
+    text = rig_template(probe(simulated.rig.controllers["a"].port), 115_200)
     return Rig.from_dict(tomllib.loads(text))
 
 

@@ -13,7 +13,7 @@ from nfma_calibration.waves import (
     Floats,
     Indices,
     in_space,
-    paths,
+    path_lengths,
     wave_of,
     wavenumbers,
 )
@@ -167,7 +167,9 @@ class Calibration(Document):
     def phase_shifts_deg(self, commanded_m: ArrayLike, user: User, frequency_hz: float) -> Floats:
         """The phase to add to each antenna's signal for a beam to `user`, from 0 to 360: (M,)."""
         commanded = numbers(commanded_m, "commanded_m")
-        travelled = wavenumbers(frequency_hz) * paths(wave_of(user), self.actual_m(commanded))
+        travelled = wavenumbers(frequency_hz) * path_lengths(
+            wave_of(user), self.actual_m(commanded)
+        )
         own = np.angle(self.responses([frequency_hz])[self._owners(commanded, None), 0])
         return np.asarray(np.degrees(travelled - own) % 360)
 
@@ -208,7 +210,9 @@ def warnings_of(calibration: Calibration | None) -> list[str]:
 def _aimed_deg(scenario: Scenario, positions: Floats) -> Floats:
     """The phase shifts (K, M) that would aim the scenario's own array at each user."""
     points, centre = in_space(positions), scenario.band.centre_hz
-    travelled = wavenumbers(centre) * np.array([paths(wave_of(u), points) for u in scenario.users])
+    travelled = wavenumbers(centre) * np.array(
+        [path_lengths(wave_of(u), points) for u in scenario.users]
+    )
     return np.asarray(
         np.degrees(travelled) + 360 * centre * np.array(scenario.array.cable_delays_s or 0)
     )

@@ -67,8 +67,8 @@ def plot_map(
         sites = np.stack(np.meshgrid(*lines), -1).reshape(-1, 2)
         owners = np.full(len(sites), antenna)
         meshes.append((sites, room._predict(sites, owners, user, np.s_[column : column + 1])[:, 0]))
-    verdict = "" if room.predicts else "; does not predict"
-    title = f"map, held-out error {room.error_db[user]:.1f} dB{verdict}"
+    failure = "" if room.predicts else "; does not predict"
+    title = f"map, held-out error {room.error_db[user]:.1f} dB{failure}"
     for index, ax in enumerate(four[2:]):
         for sites, values in meshes:
             label, shown, style = _panels(values, scan.transmission[:, column])[index]

@@ -26,7 +26,7 @@ def polar(levels: Floats, radians: Floats, *, decibels: bool) -> Complexes:
         return np.asarray((10 ** (levels / 20) if decibels else levels) * np.exp(1j * radians))
 
 
-def turns(radians: NDArray[np.floating]) -> Complexes:
+def phasors(radians: NDArray[np.floating]) -> Complexes:
     """exp(j radians) in single precision, which is several times faster."""
     single = radians.astype(np.float32, copy=False)
     result = np.empty(single.shape, np.complex64)
@@ -63,7 +63,7 @@ def direction(waves: Floats) -> Floats:
     return np.stack([forward, waves[..., 0], waves[..., 1]], -1)
 
 
-def paths(waves: Floats, points: Floats) -> Floats:
+def path_lengths(waves: Floats, points: Floats) -> Floats:
     """The distance to the source less the origin's: (..., 3), (N, 3) -> (..., N)."""
     return extra_lengths(direction(waves), waves[..., 2:], points)
 
@@ -75,9 +75,9 @@ def extra_lengths(towards: Floats, inverse: Floats, points: Floats) -> Floats:
 
 
 def path_slopes(wave: Floats, points: Floats) -> Floats:
-    """The derivative of `paths` by the wave: (N, 3)."""
+    """The derivative of `path_lengths` by the wave: (N, 3)."""
     steps = 1e-5 * np.eye(3)
-    return (paths(wave + steps, points) - paths(wave - steps, points)).T / 2e-5
+    return (path_lengths(wave + steps, points) - path_lengths(wave - steps, points)).T / 2e-5
 
 
 def physical(waves: Floats) -> Floats:

@@ -60,7 +60,7 @@ def connect(
         # Opening a port can restart its board, so all are locked before any is opened.
         ledgers = {name: _hold(url, resources) for name, url in urls.items()}
         history = DeviceHistory(rig, urls, dict(ledgers))
-        history.refuse_traded_devices()
+        history.refuse_swapped_devices()
         for name, stage in found.items():
             ledgers[name] = stage.hold(name)
             resources.callback(ledgers[name].release)
@@ -147,7 +147,7 @@ def _take_records(
                 f"its port served {served} the last time; make sure that the two are not swapped"
             )
     try:
-        history.refuse_traded_counts(boards, records)
+        history.refuse_swapped_counts(boards, records)
     except HardwareError:
         for name, record in records.items():  # so that trying again is refused too
             if record:

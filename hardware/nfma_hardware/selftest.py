@@ -8,11 +8,11 @@ import numpy as np
 from nfma_core.errors import NfmaError
 from nfma_hardware.planning.plan import Plan
 from nfma_hardware.rig.file import Motor
-from nfma_hardware.stages.checks import Verdict, judge_move, judge_stop
+from nfma_hardware.stages.checks import CheckResult, check_move, check_stop
 from nfma_hardware.stages.driver import StageDriver
 from nfma_hardware.testbed import Testbed
 
-_Trial = Callable[[Testbed, Motor, float], Verdict]
+_Trial = Callable[[Testbed, Motor, float], CheckResult]
 
 _STOP_AFTER = 0.2  # of a move's time: it is under way, and has room left to brake
 
@@ -66,7 +66,7 @@ def _go_back(testbed: Testbed, pose: np.ndarray) -> None:
     testbed.follow(testbed.plan_jog(0, from_m=pose))
 
 
-def _moves(testbed: Testbed, motor: Motor, distance: float) -> Verdict:
+def _moves(testbed: Testbed, motor: Motor, distance: float) -> CheckResult:
     start, plan = testbed.positions_m, _inwards(testbed, motor, distance)
     out = testbed.follow(plan)
     testbed.follow(_inwards(testbed, motor, testbed.rig.step_m[motor.at]))
@@ -79,24 +79,24 @@ def _moves(testbed: Testbed, motor: Motor, distance: float) -> Verdict:
     )
 
 
-def _keeps_protocol(testbed: Testbed, motor: Motor, distance: float) -> Verdict:
+def _keeps_protocol(testbed: Testbed, motor: Motor, distance: float) -> CheckResult:
     stage, start = testbed._drivers[motor.axis.controller], testbed.positions_m
     assert isinstance(stage, StageDriver)
-    stage.trips.clear()
+    stage.moves.clear()
     testbed.follow(_inwards(testbed, motor, distance))
-    verdict = judge_move(max(stage.trips, key=lambda trip: trip.expected_s, default=None))
+    result = check_move(max(stage.moves, key=lambda move: move.expected_s, default=None))
     _go_back(testbed, start)
-    return verdict
+    return result
 
 
-def _stops(testbed: Testbed, motor: Motor, distance: float) -> Verdict:
+def _stops(testbed: Testbed, motor: Motor, distance: float) -> CheckResult:
     start, plan = testbed.positions_m, _inwards(testbed, motor, distance)
-    testbed._rehearse_stop(plan, _STOP_AFTER * ((plan.seconds or 0) - testbed.rig.settle_s))
+    testbed._test_stop(plan, _STOP_AFTER * ((plan.seconds or 0) - testbed.rig.settle_s))
     stage = testbed._drivers[motor.axis.controller]
-    if isinstance(stage, StageDriver) and (verdict := judge_stop(stage)):
+    if isinstance(stage, StageDriver) and (result := check_stop(stage)):
         if not testbed.unknown:
             _go_back(testbed, start)
-        return verdict
+        return result
     if testbed.unknown:
         return False, "the position was lost; home the rig"
     short = 1e3 * abs(plan.waypoints_m[1] - testbed.positions_m)[motor.at]

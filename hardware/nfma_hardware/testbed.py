@@ -274,7 +274,7 @@ class Testbed:
                 self._clock.sleep(self.rig.settle_s)
                 self._talk(lambda name, driver: driver.verify())
 
-    def _rehearse_stop(self, plan: Plan, after_s: float) -> None:
+    def _test_stop(self, plan: Plan, after_s: float) -> None:
         """For the self-test: begin a plan's first step, and stop as a fault would."""
         check_rig_route(plan.waypoints_m, self._grid)
         goal = self._grid.counts(plan.waypoints_m[1])

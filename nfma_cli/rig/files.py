@@ -38,14 +38,14 @@ def init(
     """Write a commented scenario and two rigs to start from. Overwrites nothing."""
     from nfma_core.scenario import starter_scenario_text
     from nfma_hardware import probe
-    from nfma_hardware.boards.rig_template import draft_rig
+    from nfma_hardware.boards.rig_template import rig_template
     from nfma_hardware.rig.file import EXAMPLE_RIGS, example_rig_text
 
     texts = {"scenario": starter_scenario_text()} | {n: example_rig_text(n) for n in EXAMPLE_RIGS}
     if port is not None:
         if (out / "rig.toml").exists():
             raise InputError(f"{out / 'rig.toml'}: exists already; move it, or give another --out")
-        texts["rig"] = draft_rig(probe(port, baud=baud, log=log), baud)
+        texts["rig"] = rig_template(probe(port, baud=baud, log=log), baud)
     for name, text in texts.items():
         path = make_folder(out) / f"{name}.toml"
         if path.exists() or path.is_symlink():

@@ -199,8 +199,8 @@ def selftest(
         results = [check._asdict() for check in checks]
         print_json({"checks": results, "advice": testbed.advice, "simulated": testbed.simulated})
     else:
-        verdicts = {True: "ok     ", False: "FAILED ", None: "skipped"}
-        print_rows({f"{verdicts[c.passed]} {c.name}": c.detail for c in checks})
+        labels = {True: "ok     ", False: "FAILED ", None: "skipped"}
+        print_rows({f"{labels[c.passed]} {c.name}": c.detail for c in checks})
         has_stage = any(controller.is_stage for controller in rig.controllers.values())
         evidence = "the controllers' own readings" if has_stage else "counted steps"
         print(f"These are {evidence}{_label(testbed)}: check direction and distance by eye.")

@@ -22,10 +22,10 @@ from nfma_core.traces.links import Event, Link, Trace, listed
 from nfma_core.traces.wavefronts import source_distances
 from nfma_core.units import LIGHT_SPEED
 
-# Beyond this share of the band's centre, walls and edges no longer act as they were traced.
+# Beyond this fraction of the band's centre, walls and edges no longer act as they were traced.
 _NEAR_FREQUENCY = 0.05
 # Paths with less of a user's power than this leave an error under -30 dB, however wrong they are.
-_SLIGHT_SHARE = 2.5e-4
+_SLIGHT_FRACTION = 2.5e-4
 _SLIGHT_PHASE_DEG = 5
 # No path is shorter than the straight line, but for rounding and another speed of light.
 _SHORTEST_PATH = 0.99
@@ -59,11 +59,11 @@ def scenario_from(
     needs_all: bool,
 ) -> Scenario:
     """`base` with a user for each link. Unless it `needs_all`, links without paths are skipped."""
-    doubts, axes, centre = list(trace.doubts), array_axes(*turn_deg), base.band.centre_hz
-    remarks: list[str] = []  # on the choice of receivers; unlike doubts, the scenario drops them
+    messages, axes, centre = list(trace.warnings), array_axes(*turn_deg), base.band.centre_hz
+    remarks: list[str] = []  # on the choice of receivers; the scenario does not keep these
     links = _with_paths(trace, needs_all, remarks)
     if abs(trace.frequency_hz / centre - 1) > _NEAR_FREQUENCY:
-        doubts.append(
+        messages.append(
             f"the trace is for {trace.frequency_hz / 1e9:g} GHz, but the band's centre is "
             f"{centre / 1e9:g} GHz; the delays carry over, but walls and edges act as they did "
             "there, so trace again or change the band"
@@ -85,16 +85,16 @@ def scenario_from(
                 f"from {reference_m:g} m; correct reference_m, or the unit of the trace's power"
             )
         users.append({**place_row((link.end_m - trace.start_m) @ axes), "paths": paths})
-    doubts += _path_doubts(links, kept, abs(centre - trace.phase_hz))
-    scenario = base.replace(users=users, room=None, fading=None, warnings=doubts or None)
+    messages += _path_warnings(links, kept, abs(centre - trace.phase_hz))
+    scenario = base.replace(users=users, room=None, fading=None, warnings=messages or None)
     behind = [link.receiver for link in links if (link.end_m - trace.start_m) @ axes[:, 0] < 0]
     if behind:
         remarks.append(
             f"receivers behind the array: {listed(behind)}; if it should face them, "
             "turn it with --pan-deg (pan_deg= in Python)"
         )
-    for doubt in doubts + remarks:
-        warnings.warn(doubt, NfmaWarning, stacklevel=3)
+    for message in messages + remarks:
+        warnings.warn(message, NfmaWarning, stacklevel=3)
     return scenario
 
 
@@ -140,36 +140,36 @@ def _strongest(link: Link) -> Link:
     return link.part(kept)
 
 
-def _path_doubts(links: list[Link], kept: list[Link], carried_hz: float) -> list[str]:
-    """Each doubt once, with its figure for the receiver where it is largest."""
+def _path_warnings(links: list[Link], kept: list[Link], carried_hz: float) -> list[str]:
+    """Each warning once, with its figure for the receiver where it is largest."""
 
     def power(link: Link, event: Event | None = None) -> float:
         chosen = slice(None) if event is None else (link.events == event).any(axis=1)
         return float((np.abs(link.amplitudes[chosen]) ** 2).sum())
 
-    def worst(shares: list[float]) -> str:
-        receiver = links[int(np.argmax(shares))].receiver
-        return f"{100 * max(shares):.3g}% of receiver {receiver}'s power"
+    def worst(fractions: list[float]) -> str:
+        receiver = links[int(np.argmax(fractions))].receiver
+        return f"{100 * max(fractions):.3g}% of receiver {receiver}'s power"
 
-    doubts = []
+    messages = []
     pairs = list(zip(links, kept, strict=True))
     if any(len(part.delays_s) < len(whole.delays_s) for whole, part in pairs):
         dropped = [max(1 - power(part) / power(whole), 0) for whole, part in pairs]
-        doubts.append(
+        messages.append(
             f"a user keeps its {MAX_PATHS} strongest paths within {MAX_DELAY_S:g} s of the first; "
             f"those left out carry {worst(dropped)}"
         )
     for event, name in ((Event.DIFFRACTION, "diffracted"), (Event.SCATTERING, "scattered")):
-        shares = [power(link, event) / power(link) for link in kept]
-        if max(shares) > _SLIGHT_SHARE:
-            doubts.append(
-                f"{name} paths carry {worst(shares)}; they have no image source, and are less "
+        fractions = [power(link, event) / power(link) for link in kept]
+        if max(fractions) > _SLIGHT_FRACTION:
+            messages.append(
+                f"{name} paths carry {worst(fractions)}; they have no image source, and are less "
                 "exact far from the array's origin, so trace the final layout again"
             )
     longest = max(link.delays_s[-1] for link in kept)
     if (error := 360 * carried_hz * longest * np.finfo(np.float32).eps) > _SLIGHT_PHASE_DEG:
-        doubts.append(
+        messages.append(
             f"delays of {longest:.3g} s in single precision leave the paths' phases uncertain by "
             f"about {error:.0f} degrees; the best positions may lie elsewhere"
         )
-    return doubts
+    return messages

@@ -13,7 +13,14 @@ from nfma_core.scenario import Scenario
 from nfma_core.text import FilePath
 from nfma_core.traces.converting import check_options, scenario_from
 from nfma_core.traces.deepmimo_folder import Files, Params, open_folder
-from nfma_core.traces.links import Event, Link, Trace, choose_receivers, first_antenna_doubt, listed
+from nfma_core.traces.links import (
+    Event,
+    Link,
+    Trace,
+    choose_receivers,
+    first_antenna_warning,
+    listed,
+)
 from nfma_core.traces.matrices import read_rows, shape_of
 
 # A path's code has a digit for each corner, from the transmitter's end.
@@ -73,9 +80,9 @@ def _read(params: Params, files: Files, receivers: int | Iterable[int] | None) -
     if (events > (Event.SPECULAR if is_sionna else Event.NONE)).any():  # it is by far the largest
         known = _rows(files, "inter_pos", rows, (*shape, None, 3))[:, :, : events.shape[2]]
         corners[:, :, : known.shape[2]] = known
-    doubts = first_antenna_doubt(params.antennas(files.tx_set), "transmitter")
-    doubts += first_antenna_doubt(params.antennas(files.rx_set), "receiver")
-    doubts += _tracer_doubts(tracer, rows, present.sum(axis=1))
+    warnings = first_antenna_warning(params.antennas(files.tx_set), "transmitter")
+    warnings += first_antenna_warning(params.antennas(files.rx_set), "receiver")
+    warnings += _tracer_warnings(tracer, rows, present.sum(axis=1))
     if "matlab" in tracer.lower():  # its phase shift grows with the length of the path
         phase = -phase
     with np.errstate(all="ignore"):  # what is not finite is refused by name, later
@@ -91,21 +98,21 @@ def _read(params: Params, files: Files, receivers: int | Iterable[int] | None) -
         Link(receiver, ends[row], *(values[row] for values in fields)).part(present[row])
         for row, receiver in enumerate(rows)
     ]
-    return Trace(start, links, frequency, 0.0 if is_sionna else frequency, doubts)
+    return Trace(start, links, frequency, 0.0 if is_sionna else frequency, warnings)
 
 
-def _tracer_doubts(tracer: str, rows: list[int], counts: NDArray[np.int64]) -> list[str]:
+def _tracer_warnings(tracer: str, rows: list[int], counts: NDArray[np.int64]) -> list[str]:
     if "sionna" not in tracer.lower():
         return [
             f"the phases of {tracer} are taken to include each delay's phase; only folders made "
             "from Sionna RT have been checked, so trace the final layout again"
         ]
     full = [row for row, count in zip(rows, counts, strict=True) if count == _CONVERTED_PATHS]
-    doubt = (
+    message = (
         f"receivers with {_CONVERTED_PATHS} paths, the most that DeepMIMO keeps: {listed(full)}; "
         "if Sionna found more, strong ones may be missing, and from_sionna would take them all"
     )
-    return [doubt] * bool(full)
+    return [message] * bool(full)
 
 
 def _rows(files: Files, name: str, rows: list[int], wanted: tuple[int | None, ...]) -> Floats:

@@ -48,7 +48,7 @@ class Trace(NamedTuple):
     frequency_hz: float
     # The amplitudes include the delay's phase at this frequency; at 0 they leave it out.
     phase_hz: float
-    doubts: list[str]
+    warnings: list[str]
 
 
 def choose_one(option: str, chosen: int | None, present: Sequence[int]) -> int:
@@ -84,12 +84,12 @@ def choose_receivers(chosen: int | Iterable[int] | None, count: int) -> list[int
     return indices
 
 
-def first_antenna_doubt(antennas: int, end: str) -> list[str]:
-    doubt = (
+def first_antenna_warning(antennas: int, end: str) -> list[str]:
+    message = (
         f"the {end} was traced with {antennas} antennas or polarisations, and the first alone "
         "stands for it, off its centre if it is an array; trace with one antenna at each end"
     )
-    return [doubt] * (antennas > 1)
+    return [message] * (antennas > 1)
 
 
 def listed(numbers: Sequence[int]) -> str:

@@ -16,7 +16,7 @@ from nfma_core.traces.links import (
     Trace,
     choose_one,
     choose_receivers,
-    first_antenna_doubt,
+    first_antenna_warning,
 )
 
 # Sionna's InteractionType. A sensing target scatters.
@@ -104,9 +104,9 @@ def _read(
         links.append(Link(rx, ends[rx], amplitudes[rx, found], tau, departures, events, vertices))
     # Sionna has no public name for it. It only sets the level, and a warning.
     frequency = _numbers(getattr(paths, "_frequency", centre_hz), "frequency").item()
-    doubts = first_antenna_doubt(tx_antennas, "transmitter")
-    doubts += first_antenna_doubt(rx_antennas, "receiver")
-    return Trace(_places(paths, "sources", tx_count)[tx], links, frequency, 0.0, doubts)
+    warnings = first_antenna_warning(tx_antennas, "transmitter")
+    warnings += first_antenna_warning(rx_antennas, "receiver")
+    return Trace(_places(paths, "sources", tx_count)[tx], links, frequency, 0.0, warnings)
 
 
 def _places(paths: object, name: str, devices: int) -> NDArray[np.float64]:

@@ -5,10 +5,10 @@ import pytest
 
 import nfma_calibration as rf
 from calibration_support import (
-    doubts_its_direction,
     grid_trial,
     noisy_scan,
     square,
+    warns_of_its_direction,
     wave,
 )
 
@@ -46,7 +46,7 @@ def test_a_search_that_leaves_lobes_out_says_so(monkeypatch):
 @pytest.mark.parametrize("seed", [76, 98, 104, 231, *range(16)])
 def test_no_direction_is_off_in_silence(seed):
     error_deg, found = grid_trial(seed)
-    assert error_deg < 1 or doubts_its_direction(found)
+    assert error_deg < 1 or warns_of_its_direction(found)
 
 
 def test_a_direction_that_may_be_a_degree_off_says_so():

@@ -92,7 +92,7 @@ def test_one_frequency_and_very_many_are_mapped(points):
 
 
 @pytest.mark.parametrize("level", [10, 0.2])
-def test_a_still_signal_is_reported_and_kept_out(level):
+def test_leakage_is_reported_and_kept_out(level):
     true = seen(SITES, FEW_PATHS)
     leak = level * np.exp(2j * np.pi * np.random.default_rng(0).random(len(BAND)))
     found = rf.map_room(rf.Scan(BAND, SITES, with_noise(true) + leak))

@@ -34,7 +34,7 @@ def scorer(shared):
 
 @pytest.fixture
 def quick(monkeypatch):
-    """A short search, for the loop and for its rival alike."""
+    """A short search, for the loop and for its baselines alike."""
     import nfma_torch
 
     whole = nfma_torch.optimize
@@ -84,9 +84,9 @@ def test_the_loop_maps_a_blocked_room_and_keeps_its_scan(scorer, quick, tmp_path
     assert level > 0.93 * 10 ** (meter.gains_db[0] / 20) * quick.optimize(room).objective
     assert (report.warnings, report.sweeps <= 200) == ((), True)
     assert report.map_error_db == pytest.approx(-25, abs=1.5)
-    gains, rivals = report.gains, quick.baselines(room)
+    gains, baselines = report.gains, quick.baselines(room)
     for name in ("compact", "spread"):
-        lead = 20 * np.log10(level / rivals[name].objective) - meter.gains_db[0]
+        lead = 20 * np.log10(level / baselines[name].objective) - meter.gains_db[0]
         assert gains["movable"].level_db - gains[name].level_db == pytest.approx(lead, abs=0.6)
     assert all(0 < gain.measured <= 1 for gain in gains.values())
     assert gains["movable"].measured == pytest.approx(gains["movable"].predicted, abs=0.03)

@@ -104,7 +104,7 @@ def test_each_antennas_own_leakage_shows():
     assert any("leakage" in text for text in rf.locate(scan).warnings)
 
 
-def test_the_share_of_leakage_is_right_with_few_sites_for_each_antenna():
+def test_the_fraction_of_leakage_is_right_with_few_sites_for_each_antenna():
     field = source((33, 70, 3))[:21] + LEAK * 0.15
     scan = rf.Scan(HERTZ, SITES[:21], field, antennas=np.arange(7).repeat(3))
     (text,) = (text for text in rf.locate(scan).warnings if "leakage" in text)

@@ -35,7 +35,7 @@ def test_a_layout_keeps_its_phases_and_stands_beside_the_fixed_arrays(nfma, name
     assert scored["baselines"]["compact"] < truth < scored["upper_bound"]
 
 
-def test_doubts_about_the_paths_travel_from_the_scenario_to_the_move(nfma):
+def test_warnings_about_the_paths_travel_from_the_scenario_to_the_move(nfma):
     ROOM.replace(warnings=["the map does not predict"]).save("room.toml")
     for command in [
         ("optimize", "room.toml", "--rig", "xy-stage", "--effort", 0.02, "-o", "layout.json"),
@@ -43,9 +43,9 @@ def test_doubts_about_the_paths_travel_from_the_scenario_to_the_move(nfma):
         ("move", "layout.json", "--rig", "xy-stage", "--dry-run"),
     ]:
         assert nfma(*command).err.count("from the scenario: the map does not predict") == 1
-    # A channel of the caller's own replaces the paths, and so the doubts.
-    doubted, paths = nt.Scenario.load("room.toml"), nt.Paths.from_scenario(ROOM)
-    own = nt.optimize(doubted, channel=lambda at, band: nt.response(at, paths, band), effort=0.02)
+    # A channel of the caller's own replaces the paths, and so the warnings.
+    warned, paths = nt.Scenario.load("room.toml"), nt.Paths.from_scenario(ROOM)
+    own = nt.optimize(warned, channel=lambda at, band: nt.response(at, paths, band), effort=0.02)
     assert own.warnings == ()
 
 

@@ -189,7 +189,7 @@ def test_each_tracers_phase_is_carried_to_another_band(tracer, sign, tmp_path):
     base = BASE.replace(band={"start_hz": 30e9, "stop_hz": 30.4e9, "subcarriers": 3})
     with pytest.warns(NfmaWarning) as caught:
         scenario = from_deepmimo(write_folder(tmp_path, tracer=tracer, sign=sign), base)
-    said = " ".join(str(doubt.message) for doubt in caught)
+    said = " ".join(str(warning.message) for warning in caught)
     assert "trace is for 28 GHz, but the band's centre is 30.2 GHz" in said
     assert (f"the phases of {tracer}" in said) == bool(sign)
     assert two_ray_error_db(scenario) < -65
@@ -243,7 +243,7 @@ def test_the_strongest_paths_are_kept_and_the_rest_is_told(imported):
     assert [path.gain_db for path in user.paths] == [0] * 1000
 
 
-def test_other_doubts_are_told(tmp_path):
+def test_other_warnings_are_told(tmp_path):
     with pytest.warns(NfmaWarning, match="receivers behind the array: 0; .* --pan-deg"):
         turned = from_sionna(traced(), BASE.replace(warnings=["old"]), receivers=0, pan_deg=180)
     assert turned.warnings is None

@@ -57,7 +57,7 @@ def test_the_judge_of_those_runs_can_fail(seeded_run, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("fault", "guard", "broken", "verdict"),
+    ("fault", "guard", "broken", "result"),
     [
         ("reversed_homing", "boards.travel.switch_of", lambda *_: None, "into a switch"),
         ("short_range", "boards.board.Board.check_limits", lambda *_: None, "soft limits"),
@@ -71,16 +71,16 @@ def test_the_judge_of_those_runs_can_fail(seeded_run, monkeypatch):
         ("slow_reports", "boards.dialects.grbl._STALE_S", 0, "reset in motion"),
         (
             "swapped_ports",
-            "boards.identity.DeviceHistory.refuse_traded_devices",
+            "boards.identity.DeviceHistory.refuse_swapped_devices",
             lambda *_: None,
             "not where its steps",
         ),
     ],
 )
-def test_the_judge_sees_each_guard_fail(seeded_run, monkeypatch, fault, guard, broken, verdict):
+def test_the_judge_sees_each_guard_fail(seeded_run, monkeypatch, fault, guard, broken, result):
     monkeypatch.setattr(f"nfma_hardware.{guard}", broken)
     runs = (seeded_run(seed, [fault]) for seed in range(200))
-    assert any(verdict in text for _, _, judge in runs for text in judge.violations)
+    assert any(result in text for _, _, judge in runs for text in judge.violations)
 
 
 @every_firmware

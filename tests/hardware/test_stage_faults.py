@@ -46,7 +46,7 @@ DRIVER = "stages.driver.StageDriver"
 
 
 @pytest.mark.parametrize(
-    ("fault", "broken", "verdict"),
+    ("fault", "broken", "result"),
     [
         ("stops_short", {f"{DRIVER}.is_near": lambda *_: True}, "false arrival"),
         ("move_to raises", {f"{DRIVER}.stop": _no_talk}, "left moving"),
@@ -67,13 +67,13 @@ DRIVER = "stages.driver.StageDriver"
         ),
     ],
 )
-def test_the_judge_sees_each_guard_fail(benchmark, monkeypatch, fault, broken, verdict):
+def test_the_judge_sees_each_guard_fail(benchmark, monkeypatch, fault, broken, result):
     monkeypatch.setattr(benchmark, "HANG_S", 200)
     for guard, value in broken.items():
         monkeypatch.setattr(f"nfma_hardware.{guard}", value)
-    seeds = range(3, 600, 6) if verdict == "clearance" else range(0, 600, 6)  # three antennas; one
+    seeds = range(3, 600, 6) if result == "clearance" else range(0, 600, 6)  # three antennas; one
     runs = (benchmark.run(seed, [fault]) for seed in seeds)
-    assert any(verdict in text for _, _, judge in runs for text in judge.violations)
+    assert any(result in text for _, _, judge in runs for text in judge.violations)
 
 
 @pytest.fixture

@@ -6,9 +6,9 @@ import numpy as np
 
 from nfma_calibration.calibration_file import Calibration, knows_cables
 from nfma_calibration.fitting.room.model import LAG, power
-from nfma_calibration.fitting.room.paths import DIRECT_SHARE, PathFit, fit_paths
-from nfma_calibration.fitting.room.search import EARLY_SHARE
-from nfma_calibration.fitting.scan_checks import CONVERGES, Soundness, examine
+from nfma_calibration.fitting.room.paths import DIRECT_FRACTION, PathFit, fit_paths
+from nfma_calibration.fitting.room.search import EARLY_FRACTION
+from nfma_calibration.fitting.scan_checks import CONVERGES, ScanCheck, check_scan
 from nfma_calibration.scans import Scan
 from nfma_calibration.scans.value import corrected
 from nfma_calibration.waves import (
@@ -17,14 +17,14 @@ from nfma_calibration.waves import (
     Indices,
     middle,
     noise_power,
-    turns,
+    phasors,
     wavenumbers,
 )
 from nfma_core.errors import InputError
 
-# Shares of the power beside each trace's strongest arrival. Less than the first is a cable's
+# Fractions of the power beside each trace's strongest arrival. Less than the first is a cable's
 # ripple. More than the second, and there is no arrival to speak of.
-_ECHOES_MATTER, _NO_ARRIVAL = 0.03, 0.8
+_MULTIPATH_MATTERS, _NO_ARRIVAL = 0.03, 0.8
 _CELLS = 4  # for each resolution of the band
 _MAIN_LOBE = 2  # resolutions, either way, of the Hann window
 _ABOVE_NOISE = 15.0  # times its mean, which noise does not reach in a delay profile
@@ -36,19 +36,19 @@ _MOUNTING_MISFIT = 0.2  # what the errors of a rig that is yet to be calibrated 
 _MOST_PROFILE_WORK = 2e10  # sites x frequencies x delays: a few seconds
 
 
-def examine_direct(scan: Scan, calibration: Calibration | None) -> Soundness:
-    """`examine`; where one wave does not fit the scan but does fit its direct path, of that."""
-    whole = examine(scan, calibration)
-    if not (verdict := whole.verdict) or verdict.grade == "good" or not verdict.detected:
+def check_direct_path(scan: Scan, calibration: Calibration | None) -> ScanCheck:
+    """`check_scan`; where one wave does not fit the scan but does fit its direct path, of that."""
+    whole = check_scan(scan, calibration)
+    if not (quality := whole.quality) or quality.grade == "good" or not quality.detected:
         return whole
     rows = np.flatnonzero(whole.usable)
     arrivals, first = _strongest_arrivals(scan, rows)
     if arrivals is not None and first:
-        found = _examined(scan, rows, arrivals, calibration, whole)
-        if found.verdict and found.verdict.grade == "good":
+        found = _checked_part(scan, rows, arrivals, calibration, whole)
+        if found.quality and found.quality.grade == "good":
             return found
-    levels_db = 10 * np.log10(verdict.traces.power)
-    is_beam = verdict.converging or levels_db.std() > _BEAM_SPREAD_DB
+    levels_db = 10 * np.log10(quality.traces.power)
+    is_beam = quality.converging or levels_db.std() > _BEAM_SPREAD_DB
     # With unknown cables, a map's further paths could stand in for the antennas' own errors.
     if is_beam or (np.ptp(scan.antennas) and not knows_cables(calibration)):
         return whole
@@ -66,8 +66,8 @@ def by_map(
     rows: Indices,
     fit: PathFit,
     calibration: Calibration | None,
-    whole: Soundness | None = None,
-) -> Soundness | None:
+    whole: ScanCheck | None = None,
+) -> ScanCheck | None:
     """The scan's `rows` less the reflections in their map, if one wave then fits."""
     echoes, samples = fit.echoes, fit.samples
     # On sites with grating lobes, what is left could be the lobe of any path.
@@ -85,47 +85,47 @@ def by_map(
     reflected = others.traces(samples.points + fit.centre, samples.antennas)
     if calibration:
         reflected *= calibration.responses(scan.frequencies_hz)[scan.antennas[rows]]
-    found = _examined(scan, rows, scan.transmission[rows] - reflected, calibration, whole)
-    return found if found.verdict and found.verdict.grade == "good" else None
+    found = _checked_part(scan, rows, scan.transmission[rows] - reflected, calibration, whole)
+    return found if found.quality and found.quality.grade == "good" else None
 
 
-def for_calibrating(scan: Scan) -> tuple[Scan, Soundness]:
+def for_calibrating(scan: Scan) -> tuple[Scan, ScanCheck]:
     """The scan with only its strongest path. An image would calibrate as well as the source.
 
     Each antenna's own response can hide a reflection from the fit of one wave, so the echoes in
     the traces decide.
     """
-    whole, rows = examine(scan), np.arange(len(scan))
+    whole, rows = check_scan(scan), np.arange(len(scan))
     arrivals = _strongest_arrivals(scan, rows)[0] if whole.usable.all() else None
-    if arrivals is None or not whole.verdict:
+    if arrivals is None or not whole.quality:
         return scan, whole
-    found = _examined(scan, rows, arrivals, None, whole)
-    if not found.verdict or found.verdict.misfit > max(whole.verdict.misfit, _MOUNTING_MISFIT):
+    found = _checked_part(scan, rows, arrivals, None, whole)
+    if not found.quality or found.quality.misfit > max(whole.quality.misfit, _MOUNTING_MISFIT):
         return scan, whole
     return scan._with(rows, arrivals), found
 
 
-def _examined(
+def _checked_part(
     scan: Scan,
     rows: Indices,
     direct: Complexes,
     calibration: Calibration | None,
-    whole: Soundness | None,
-) -> Soundness:
+    whole: ScanCheck | None,
+) -> ScanCheck:
     """The wave in the `direct` part of some rows, with what was doubtful in the whole scan."""
-    found = examine(scan._with(rows, direct), calibration)
-    if not found.verdict:
+    found = check_scan(scan._with(rows, direct), calibration)
+    if not found.quality:
         return found
     values = scan.transmission[rows]
     noise = noise_power(values - direct)
     reflected = max(power(values - direct) - noise, 0) / max(power(values) - noise, 1e-300)
     warnings = found.warnings
     if whole:  # several waves can pass for one that converges
-        kept = found.verdict.converging
+        kept = found.quality.converging
         warnings = tuple(text for text in whole.warnings if kept or not text.startswith(CONVERGES))
-    noise *= power(found.verdict.traces.values) / power(direct)
+    noise *= power(found.quality.traces.values) / power(direct)
     return replace(
-        found, warnings=warnings, reflected=min(reflected, 1), noise=max(noise, found.verdict.noise)
+        found, warnings=warnings, reflected=min(reflected, 1), noise=max(noise, found.quality.noise)
     )
 
 
@@ -142,7 +142,9 @@ def _strongest_arrivals(scan: Scan, rows: Indices) -> tuple[Complexes | None, bo
     window = np.cos(offsets / offsets[-1] * np.pi / 2 * (len(k) - 1) / (len(k) + 1)) ** 2
     tapered = traces * (window / window.sum())
     parts = np.array_split(pitch * np.arange(count), count // 256 + 1)
-    profiles = np.hstack([np.abs(tapered @ turns(np.outer(offsets, part))) ** 2 for part in parts])
+    profiles = np.hstack(
+        [np.abs(tapered @ phasors(np.outer(offsets, part))) ** 2 for part in parts]
+    )
     peaks = profiles.argmax(1)
     delays = pitch * peaks
     for _ in range(4):  # Newton's steps to the peak
@@ -155,9 +157,11 @@ def _strongest_arrivals(scan: Scan, rows: Indices) -> tuple[Complexes | None, bo
 
     noise = noise_power(traces - arrivals)
     beside = (power(traces - arrivals) - noise) / max(power(traces) - noise, 1e-300)
-    if not _ECHOES_MATTER < beside < _NO_ARRIVAL:
+    if not _MULTIPATH_MATTERS < beside < _NO_ARRIVAL:
         return None, False
-    before = peaks[:, None] - np.arange(_MAIN_LOBE * _CELLS, int(EARLY_SHARE * count))
+    before = peaks[:, None] - np.arange(_MAIN_LOBE * _CELLS, int(EARLY_FRACTION * count))
     early = np.take_along_axis(profiles, before % count, 1).max(1, initial=0)
     floor = _ABOVE_NOISE * noise * (window**2).sum() / window.sum() ** 2
-    return arrivals, bool(np.mean(early > np.maximum(DIRECT_SHARE * profiles.max(1), floor)) < 0.25)
+    return arrivals, bool(
+        np.mean(early > np.maximum(DIRECT_FRACTION * profiles.max(1), floor)) < 0.25
+    )

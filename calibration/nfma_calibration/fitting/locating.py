@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nfma_calibration.calibration_file import Calibration, warnings_of
-from nfma_calibration.fitting.direct import examine_direct
-from nfma_calibration.fitting.scan_checks import Soundness
-from nfma_calibration.fitting.wave.quality import GOOD_MISFIT, Grade, Verdict
+from nfma_calibration.fitting.direct import check_direct_path
+from nfma_calibration.fitting.scan_checks import ScanCheck
+from nfma_calibration.fitting.wave.quality import GOOD_MISFIT, FitQuality, Grade
 from nfma_calibration.scans import Scan
 from nfma_calibration.waves import Floats, direction
 from nfma_core.errors import InputError
@@ -24,7 +24,7 @@ class Location:
     """A source as seen from the origin; elevation counts from +z, as in a scenario.
 
     `grade` is "good" if one wave `fits`; "rough" if one dominates, so that the direction is that
-    of the strongest wave; and "none" if the answer may be far off. `misfit` is the share of the
+    of the strongest wave; and "none" if the answer may be far off. `misfit` is the fraction of the
     signal's power that is neither that wave nor noise. `coherence` is the power-weighted mean
     cosine of the phase errors; 1 is a perfect fit.
 
@@ -32,7 +32,7 @@ class Location:
     lost in the noise, the distance is None and only `least_distance_m` (97.5% sure) is known.
     A wave that does not fit gives neither: each `std` is infinite, and the least distance 0.
 
-    `reflected` is the share of the power that was set aside as reflections. The other figures
+    `reflected` is the fraction of the power that was set aside as reflections. The other figures
     are then those of the first strong path alone.
     """
 
@@ -72,33 +72,33 @@ def locate(scan: Scan, *, calibration: Calibration | None = None) -> Location:
     default is the calibration that the scan was taken with.
     """
     calibration = calibration or scan.calibration
-    found = location_of(examine_direct(scan, calibration))
+    found = location_of(check_direct_path(scan, calibration))
     return replace(found, warnings=(*found.warnings, *warnings_of(calibration)))
 
 
-def location_of(soundness: Soundness) -> Location:
+def location_of(checked: ScanCheck) -> Location:
     from scipy.special import stdtrit
 
-    if not (verdict := soundness.verdict):
-        raise InputError(soundness.no_wave)
-    best, centre, fits = verdict.best, soundness.centre, verdict.grade == "good"
+    if not (quality := checked.quality):
+        raise InputError(checked.no_wave)
+    best, centre, fits = quality.best, checked.centre, quality.grade == "good"
     wave = _from_origin(best.wave, centre)
     steps = 1e-6 * np.eye(3)
     slopes = np.array([_from_origin(best.wave + step, centre) - wave for step in steps]).T / 1e-6
     azimuth, elevation, inverse = wave.tolist()
-    errors = np.sqrt(np.diag(slopes @ verdict.covariance @ slopes.T))
+    errors = np.sqrt(np.diag(slopes @ quality.covariance @ slopes.T))
     # With few values the errors' own size is uncertain, so Student's t stands for 1.96.
-    interval, sure = stdtrit(2 * verdict.scatter_freedom, [0.975, (1 + _SURE) / 2])
+    interval, sure = stdtrit(2 * quality.scatter_freedom, [0.975, (1 + _SURE) / 2])
     azimuth_std, elevation_std, inverse_std = (errors * interval / 1.96).tolist()
     curved, least = inverse > 3 * inverse_std, 1 / (max(inverse, 0) + 1.96 * inverse_std)
-    vague = verdict.grade != "none" and sure * errors[:2].max() > 1
+    vague = quality.grade != "none" and sure * errors[:2].max() > 1
     # With no interval to show how vague it is, a rough fit promises a direction.
-    grade = "none" if vague and not fits else verdict.grade
+    grade = "none" if vague and not fits else quality.grade
 
-    warnings = [*doubts_of(verdict, grade), *soundness.warnings]
-    if soundness.reflected:
+    warnings = [*fit_warnings(quality, grade), *checked.warnings]
+    if checked.reflected:
         warnings.append(
-            f"{soundness.reflected:.0%} of the power was set aside as reflections. The location is "
+            f"{checked.reflected:.0%} of the power was set aside as reflections. The location is "
             "that of the first strong path, which is a mirror image if the direct one is blocked"
         )
     if vague:
@@ -111,7 +111,7 @@ def location_of(soundness: Soundness) -> Location:
             f"the data cannot fix the distance, only that it is above {least:.3g} m; "
             "scan a wider area"
         )
-    if len(verdict.traces.members) > 1:
+    if len(quality.traces.members) > 1:
         warnings.append(
             "the antennas are not calibrated against each other, so each is fitted alone; "
             "a calibration gives a much better fix"
@@ -126,42 +126,42 @@ def location_of(soundness: Soundness) -> Location:
         least_distance_m=least if fits else 0.0,
         coherence=best.coherence,
         snr_db=10
-        * math.log10(verdict.signal / (soundness.noise or verdict.noise or verdict.variance)),
+        * math.log10(quality.signal / (checked.noise or quality.noise or quality.variance)),
         fits=fits,
-        ambiguous=verdict.ambiguous,
+        ambiguous=quality.ambiguous,
         warnings=tuple(warnings),
         grade=grade,
-        misfit=verdict.misfit,
-        reflected=soundness.reflected,
+        misfit=quality.misfit,
+        reflected=checked.reflected,
     )
 
 
-def doubts_of(verdict: Verdict, grade: Grade) -> list[str]:
+def fit_warnings(quality: FitQuality, grade: Grade) -> list[str]:
     """What speaks against the wave, in words that say how much."""
-    doubts = []
+    warnings = []
     rest = "reflections, an extended source, position errors or noise"
     if grade == "rough":
-        doubts.append(
-            f"one spherical wave does not fit exactly, but dominates: {verdict.misfit:.0%} of the "
+        warnings.append(
+            f"one spherical wave does not fit exactly, but dominates: {quality.misfit:.0%} of the "
             f"power is {rest}. The direction is that of the strongest wave; there are no intervals"
         )
-    elif not verdict.detected:
-        doubts.append(
+    elif not quality.detected:
+        warnings.append(
             "one spherical wave does not fit: none stands out of the noise, so the location means "
             "nothing; check the source, the cables and the parameter"
         )
-    elif grade == "none" and verdict.misfit >= GOOD_MISFIT:
-        doubts.append(
-            f"one spherical wave does not fit: {verdict.misfit:.0%} of the power is {rest}. The "
+    elif grade == "none" and quality.misfit >= GOOD_MISFIT:
+        warnings.append(
+            f"one spherical wave does not fit: {quality.misfit:.0%} of the power is {rest}. The "
             "location may be far off; more sites (`nfma scan --scatter 100`) or a wider band can "
             "separate reflections"
         )
-    if verdict.ambiguous and verdict.detected:
-        doubts.append(
+    if quality.ambiguous and quality.detected:
+        warnings.append(
             "the direction is ambiguous, since another may fit as well; use a wider band, more "
             "frequencies, or sites that are closer or less regular"
         )
-    return doubts
+    return warnings
 
 
 def _from_origin(wave: Floats, centre: Floats) -> Floats:

@@ -13,7 +13,7 @@ from nfma_calibration.calibration_file import Calibration, knows_cables, warning
 from nfma_calibration.fitting.room.model import power
 from nfma_calibration.fitting.room.paths import PREDICTS, PathFit, fit_paths
 from nfma_calibration.fitting.room.pursuit import MAX_MAP_PATHS
-from nfma_calibration.fitting.scan_checks import coarse_steps, leakage_text, screen
+from nfma_calibration.fitting.scan_checks import coarse_steps, leakage_text, usable_sites
 from nfma_calibration.scans import Scan
 from nfma_calibration.scans.value import band_text, corrected, same_frequencies
 from nfma_calibration.waves import Complexes, Floats, Indices, in_space, middle, wavenumbers
@@ -23,8 +23,8 @@ from nfma_core.scenario import LIGHT_SPEED, MAX_ANTENNAS, MAX_USERS, Scenario
 DEFAULT_ANTENNAS = 16
 MAX_UNKNOWN_CABLES = 64
 # With more sites than this, their number is no longer the likely cause of a poor map.
-_PLENTY_OF_SITES = 300
-_LEAST_SHARE = 1e-30
+_MANY_SITES = 300
+_LEAST_RATIO = 1e-30
 _SAME_PLACE_M = 1e-4  # an encoder's noise stays within this
 
 
@@ -34,7 +34,7 @@ class RoomMap:
 
     `error_db` is the squared error at the `held_out` sites, which a fit did not see, against the
     mean power. It includes the measurement's own `noise_db`, which is None with too few
-    frequencies to tell. `still` is the share of the power that does not change with position, and
+    frequencies to tell. `still` is the fraction of the power that is leakage, which
     is not in the scenario. Unless the map `predicts`, `warnings` say why and what to measure.
     """
 
@@ -55,7 +55,7 @@ class RoomMap:
     ) -> Complexes:
         """What scan number `user` would read at the commanded positions (N, 2) in metres: (N, F).
 
-        That includes the cables, but not the still signal. `antennas` (N,) counts from 0, and is
+        That includes the cables, but not the leakage. `antennas` (N,) counts from 0, and is
         needed if there are several.
         """
         positions, count = numbers(positions_m, "positions_m"), self._responses.shape[1]
@@ -107,7 +107,7 @@ def map_room(
     divided = []
     for number, scan in enumerate(scans, 1):
         with naming(f"scan {number}") if len(scans) > 1 else nullcontext():
-            usable, doubts = screen(scan)
+            usable, texts = usable_sites(scan)
             points, values = corrected(scan._with(np.flatnonzero(usable)), calibration)
             rows = scan.antennas[usable]
             if len(lacking := np.setdiff1d(np.arange(owners), rows)):
@@ -125,13 +125,13 @@ def map_room(
         if fit.echoes.cables is not None:  # a scenario has one set of cables for all its users
             cables = fit.echoes.own_responses(fit.samples.offsets)
         fits.append(fit)
-        doubts += doubts_of_map(fit, unknown_cables=unknown)
-        warnings += [f"scan {number}: " * (len(scans) > 1) + text for text in doubts]
+        texts += map_warnings(fit, unknown_cables=unknown)
+        warnings += [f"scan {number}: " * (len(scans) > 1) + text for text in texts]
 
     delays = calibration.cable_delays_s if calibration and owners > 1 and not unknown else None
     if unknown:
-        delays, doubts = _as_delays(fits[0], band)
-        warnings += doubts
+        delays, texts = _as_delays(fits[0], band)
+        warnings += texts
         if (np.ptp(boxes.reshape(-1, 2, 2), axis=2) < _SAME_PLACE_M).all(0).any():
             warnings.append(
                 "unknown cables can hide a tilt of all paths across the rails, so the map holds on "
@@ -160,11 +160,11 @@ def map_room(
     )
 
 
-def decibels(share: float) -> float:
-    return 10 * math.log10(max(share, _LEAST_SHARE))
+def decibels(fraction: float) -> float:
+    return 10 * math.log10(max(fraction, _LEAST_RATIO))
 
 
-def doubts_of_map(
+def map_warnings(
     fit: PathFit, *, unknown_cables: bool = False, more_sites: str = ""
 ) -> Iterator[str]:
     """Why the fit of a scan may not predict, and what to measure next."""
@@ -194,7 +194,7 @@ def doubts_of_map(
     else:
         if unknown_cables:
             causes.append("the antennas' mounting errors may be the cause: calibrate the rig")
-        if sites < _PLENTY_OF_SITES and len(fit.echoes.shapes) < MAX_MAP_PATHS:
+        if sites < _MANY_SITES and len(fit.echoes.shapes) < MAX_MAP_PATHS:
             causes.append(f"the sites may be too few: {more_sites}")
         causes.append(
             "diffuse scattering, a lens, a large source or a flexing cable is no sum of a few "
@@ -274,9 +274,9 @@ def _as_delays(fit: PathFit, band: Floats) -> tuple[tuple[float, ...], list[str]
     factors = echoes.own_responses(np.zeros(1))[:, 0]
     lengths = lags - np.angle(factors * np.exp(1j * middle(k) * lags)) / middle(k)
     lost = power(own / np.abs(own).mean() - np.exp(-1j * np.outer(lengths, k)))
-    doubts = [
+    texts = [
         f"the antennas differ by {np.ptp(20 * np.log10(np.abs(factors))):.1f} dB in gain, or "
         "by more than a delay in phase. A scenario holds only delays, which adds an error of "
         f"{decibels(lost):.0f} dB; `nfma run` allows for both"
     ]
-    return tuple((lengths / LIGHT_SPEED).tolist()), doubts * (lost > PREDICTS)
+    return tuple((lengths / LIGHT_SPEED).tolist()), texts * (lost > PREDICTS)

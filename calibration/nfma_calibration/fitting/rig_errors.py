@@ -9,9 +9,9 @@ import numpy as np
 from nfma_calibration.calibration_file import Calibration
 from nfma_calibration.fitting.direct import for_calibrating
 from nfma_calibration.fitting.gauges import read_gauge
-from nfma_calibration.fitting.locating import doubts_of, location_of
+from nfma_calibration.fitting.locating import fit_warnings, location_of
 from nfma_calibration.fitting.rig_model import DELAY, KINDS, PHASE, SPREADS, Observed, RigModel
-from nfma_calibration.fitting.scan_checks import Soundness, coarse_steps
+from nfma_calibration.fitting.scan_checks import ScanCheck, coarse_steps
 from nfma_calibration.scans import Scan
 from nfma_calibration.scans.value import band_text, delay_range_m
 from nfma_calibration.waves import (
@@ -27,10 +27,10 @@ from nfma_core.scenario import LIGHT_SPEED, User
 from nfma_core.text import FilePath
 from nfma_hardware import Rig
 
-# A combination of unknowns is open if the data leave it this share of its prior variance.
+# A combination of unknowns is open if the data leave it this fraction of its prior variance.
 _OPEN = 0.25
 # Delays and phases may be anything, but a millimetre or a radian of doubt already matters.
-_SHARE_THAT_MATTERS = {"delay": 1e-3, "phase": 1e-2}
+_FRACTION_THAT_MATTERS = {"delay": 1e-3, "phase": 1e-2}
 _LINKED = 0.3  # the correlation from which another unknown is named as the reason
 _MOST_SPREADS = 5  # of its prior; a larger error can slip the phases by a turn
 _POOR_FIT_DEG = 10.0
@@ -67,9 +67,9 @@ def calibrate(
     for number, (scan, place) in enumerate(zip(scans, places, strict=True), 1):
         with naming(f"scan {number}"):
             _check_scan(scan, rig, scans[0])
-            scan, soundness = for_calibrating(scan)
-            wave, doubts = _source_of(soundness, place)
-            warnings += [f"scan {number}: {text}" for text in doubts]
+            scan, checked = for_calibrating(scan)
+            wave, texts = _source_of(checked, place)
+            warnings += [f"scan {number}: {text}" for text in texts]
             spread = source_error_m * wave[2] ** np.array([1, 1, 2]) if place else np.ones(3)
             observed.append(Observed(scan, wave, spread))
     heard = {antenna for scan in scans for antenna in scan.antennas.tolist()}
@@ -128,15 +128,15 @@ def calibrate(
     return Calibration.from_dict(result, failed)
 
 
-def _source_of(soundness: Soundness, place: User | None) -> tuple[Floats, list[str]]:
+def _source_of(checked: ScanCheck, place: User | None) -> tuple[Floats, list[str]]:
     """The wave to start from, and what speaks against the scan."""
-    if not soundness.usable.all():
+    if not checked.usable.all():
         raise InputError("has a site with no signal at all; measure it again")
-    doubts, verdict = list(soundness.warnings), soundness.verdict
+    texts, quality = list(checked.warnings), checked.quality
     # The errors that are yet to be fitted spoil a wave a little; the fit's residuals judge that.
-    if verdict and (verdict.grade == "none" or (verdict.ambiguous and not place)):
-        doubts += doubts_of(verdict, verdict.grade)
-    return wave_of(place or location_of(soundness).user), doubts
+    if quality and (quality.grade == "none" or (quality.ambiguous and not place)):
+        texts += fit_warnings(quality, quality.grade)
+    return wave_of(place or location_of(checked).user), texts
 
 
 def _delay_warnings(rig: Rig, observed: list[Observed], left_m: float) -> list[str]:
@@ -161,8 +161,8 @@ def _delay_warnings(rig: Rig, observed: list[Observed], left_m: float) -> list[s
 
 def _unexplained(observed: Observed) -> list[int]:
     antennas, owners = np.unique(observed.scan.antennas, return_inverse=True)
-    shares = np.bincount(owners, observed.explained) / np.bincount(owners)
-    return list(antennas[shares < _UNEXPLAINED * shares.max()].tolist())
+    fractions = np.bincount(owners, observed.explained) / np.bincount(owners)
+    return list(antennas[fractions < _UNEXPLAINED * fractions.max()].tolist())
 
 
 def _check_scan(scan: Scan, rig: Rig, first: Scan) -> None:
@@ -256,7 +256,7 @@ def _unresolved(model: RigModel) -> list[str]:
     lines = []
     for kind, own in kinds.items():
         variances, vectors = np.linalg.eigh(covariance[np.ix_(own, own)])
-        if not (count := int((variances > _OPEN * _SHARE_THAT_MATTERS.get(kind, 1) ** 2).sum())):
+        if not (count := int((variances > _OPEN * _FRACTION_THAT_MATTERS.get(kind, 1) ** 2).sum())):
             continue
         # How each other unknown varies with the open combinations, as a correlation.
         open_ones = vectors[:, -count:] / np.sqrt(variances[-count:])

@@ -17,8 +17,8 @@ from nfma_calibration.waves import (
     delays_and_values,
     direction,
     in_space,
+    path_lengths,
     path_slopes,
-    paths,
     physical,
     wavenumbers,
     wrapped,
@@ -61,7 +61,10 @@ class Observed:
 
     def __init__(self, scan: Scan, wave: Floats, spread: Floats) -> None:
         self.scan, self.wave, self.spread = scan, wave, spread
-        k, nominal = wavenumbers(scan.frequencies_hz), paths(wave, in_space(scan.positions_m))
+        k, nominal = (
+            wavenumbers(scan.frequencies_hz),
+            path_lengths(wave, in_space(scan.positions_m)),
+        )
         flattened = scan.transmission * np.exp(1j * np.outer(nominal, k))
         delays, values = delays_and_values(flattened / np.abs(flattened).max(), k)
         self.nominal_m, self.delays_m, self.phases = nominal, delays, np.angle(values)
@@ -168,15 +171,15 @@ class RigModel:
             scan, weights = observed.scan, observed.weights
             own = self.fitted.size + 5 * index
             wave, rows = physical(observed.wave + self.values[own : own + 3]), np.arange(len(scan))
-            levers = self._levers(scan.antennas, scan.positions_m, scan.approach)
-            points = in_space(scan.positions_m) + self._shifts(scan.antennas, levers)
-            lengths = paths(wave, points)
+            sensitivities = self._sensitivities(scan.antennas, scan.positions_m, scan.approach)
+            points = in_space(scan.positions_m) + self._shifts(scan.antennas, sensitivities)
+            lengths = path_lengths(wave, points)
             away = (wave[2] * points - direction(wave)) / (1 + wave[2] * lengths)[:, None]
             effects = away[:, _SHIFTED]
             # Backlash follows the axis as it really runs, or it would seem to fix its direction.
             bent = self.antennas[scan.antennas, _SLOPES] * effects[:, _SLOPES]
             effects[:, _BACKLASH] += bent.reshape(-1, 3, 2).sum(1)
-            slopes = self._spread_out(scan.antennas, levers * effects)
+            slopes = self._spread_out(scan.antennas, sensitivities * effects)
             slopes[:, own : own + 3] = path_slopes(wave, points)
             for name, measured, factor, kind, shared in (
                 ("delay_m", observed.delays_m, 1.0, DELAY, own + 3),
@@ -189,20 +192,20 @@ class RigModel:
                 errors = wrapped(errors) if kind == PHASE else errors
                 blocks.append(_Rows(name, weights * errors, weights[:, None] * derivatives))
         if gauge := self._readings:
-            levers = self._levers(gauge.antennas, gauge.commanded_m, gauge.approach)
-            levers *= gauge.axes[:, None] == _SHIFTED
-            errors = gauge.errors_m - self._shifts(gauge.antennas, levers).sum(1)
-            blocks.append(_Rows("gauge_m", errors, self._spread_out(gauge.antennas, levers)))
+            sensitivities = self._sensitivities(gauge.antennas, gauge.commanded_m, gauge.approach)
+            sensitivities *= gauge.axes[:, None] == _SHIFTED
+            errors = gauge.errors_m - self._shifts(gauge.antennas, sensitivities).sum(1)
+            blocks.append(_Rows("gauge_m", errors, self._spread_out(gauge.antennas, sensitivities)))
         return blocks
 
-    def _levers(self, antennas: Indices, commanded: Floats, approach: Floats) -> Floats:
+    def _sensitivities(self, antennas: Indices, commanded: Floats, approach: Floats) -> Floats:
         """How far each stage error shifts each site, for a value of 1: (N, errors)."""
         along = commanded - self.pivots[antennas]
         along += self.antennas[antennas, _BACKLASH] * (approach < 0)
         return np.hstack([np.ones((len(along), 3)), along, along, along, approach < 0])
 
-    def _shifts(self, antennas: Indices, levers: Floats) -> Floats:
-        return np.asarray(levers * self.antennas[antennas, :DELAY] @ np.eye(3)[_SHIFTED])
+    def _shifts(self, antennas: Indices, sensitivities: Floats) -> Floats:
+        return np.asarray(sensitivities * self.antennas[antennas, :DELAY] @ np.eye(3)[_SHIFTED])
 
     def _spread_out(self, antennas: Indices, derivatives: Floats) -> Floats:
         """Put each row's derivatives into its antenna's columns."""

@@ -9,20 +9,20 @@ from numpy.typing import NDArray
 
 from nfma_calibration.calibration_file import Calibration, knows_cables
 from nfma_calibration.fitting.wave.fit import Traces
-from nfma_calibration.fitting.wave.quality import SURELY_CURVED, Verdict, judge
+from nfma_calibration.fitting.wave.quality import SURELY_CURVED, FitQuality, best_wave
 from nfma_calibration.scans import Scan
 from nfma_calibration.scans.value import NO_NUMBER, corrected, delay_range_m, is_constant, site_text
-from nfma_calibration.waves import Complexes, Floats, Indices, middle, paths, wavenumbers
+from nfma_calibration.waves import Complexes, Floats, Indices, middle, path_lengths, wavenumbers
 from nfma_core.errors import InputError
 
 CONVERGES = "the wavefront converges"
 
 # A flat trace this far from the others' level is an analyser's filler: 15 dB.
 _FILLER_LEVEL = 5.6
-# Shares of the power that does not change with position: in all, and beside the wave.
-_STILL_DOMINATES, _STILL_MATTERS = 0.5, 0.05
-# A wave is no leakage if it varies by the first share of its power, and leaves no more than the
-# second share of those changes unexplained.
+# Fractions of the power that does not change with position: in all, and beside the wave.
+_LEAKAGE_DOMINATES, _LEAKAGE_MATTERS = 0.5, 0.05
+# A wave is no leakage if it varies by the first fraction of its power, and leaves no more than the
+# second fraction of those changes unexplained.
 _CLEARLY_VARIES, _UNEXPLAINED_CHANGES = 0.01, 0.1
 # Reflections leave a mean of about one site's worth of their power, and rarely of this many.
 _CHANCE_SITES = 5
@@ -37,24 +37,24 @@ _FEWEST_FOR_SLOPE, _STEADY_SLOPE = 8, 0.85
 
 
 @dataclass(frozen=True, eq=False)
-class Soundness:
+class ScanCheck:
     """Which sites hold a measurement, the wave in them as seen from `centre`, and the doubts.
 
-    Without a `verdict`, `no_wave` says why none could be fitted. Where a share of the power was
-    `reflected` and taken out, so was some noise; `noise` is then what there was, in the verdict's
+    Without a `quality`, `no_wave` says why none could be fitted. Where a fraction of the power was
+    `reflected` and taken out, so was some noise; `noise` is then what there was, in the quality's
     units.
     """
 
     usable: NDArray[np.bool_]
     warnings: tuple[str, ...]
-    verdict: Verdict | None
+    quality: FitQuality | None
     centre: Floats
     no_wave: str = ""
     reflected: float = 0.0
     noise: float = 0.0
 
 
-def screen(scan: Scan) -> tuple[NDArray[np.bool_], list[str]]:
+def usable_sites(scan: Scan) -> tuple[NDArray[np.bool_], list[str]]:
     """Refuse a scan that holds no measurement. Gives its usable sites, and warnings of gaps."""
     if scan.transmission.any() and len(scan) > 1 and is_constant(scan.transmission):
         raise InputError(
@@ -65,13 +65,13 @@ def screen(scan: Scan) -> tuple[NDArray[np.bool_], list[str]]:
     return usable, [*scan.warnings, *_gaps(scan, usable)]
 
 
-def examine(scan: Scan, calibration: Calibration | None = None) -> Soundness:
+def check_scan(scan: Scan, calibration: Calibration | None = None) -> ScanCheck:
     """Screen a scan, fit one wave, and warn of what would mislead its user.
 
     The default calibration is the one that the scan was taken with.
     """
     calibration = calibration or scan.calibration
-    usable, warnings = screen(scan)
+    usable, warnings = usable_sites(scan)
     points, values = corrected(scan, calibration)
     points, values, antennas = points[usable], values[usable], scan.antennas[usable]
     groups = np.zeros_like(antennas) if knows_cables(calibration) else antennas
@@ -83,17 +83,17 @@ def examine(scan: Scan, calibration: Calibration | None = None) -> Soundness:
                 + " with these antennas, or a calibration" * (cables > 1)
             )
         centre, k = points.mean(0), wavenumbers(scan.frequencies_hz)
-        verdict = judge(Traces(points - centre, values / np.abs(values).max(), groups, k))
+        quality = best_wave(Traces(points - centre, values / np.abs(values).max(), groups, k))
     except InputError as error:
-        return Soundness(usable, tuple(warnings), None, np.zeros(3), str(error))
-    warnings += [*_leakage(verdict, antennas), *_repeats(verdict, scan, usable), *_sign(verdict)]
-    return Soundness(usable, tuple(warnings), verdict, centre)
+        return ScanCheck(usable, tuple(warnings), None, np.zeros(3), str(error))
+    warnings += [*_leakage(quality, antennas), *_repeats(quality, scan, usable), *_sign(quality)]
+    return ScanCheck(usable, tuple(warnings), quality, centre)
 
 
 def scan_warnings(scan: Scan) -> tuple[str, ...]:
     """The same check for those who only store or show a scan, and so refuse none."""
     try:
-        return examine(scan).warnings
+        return check_scan(scan).warnings
     except InputError as error:
         return (*scan.warnings, str(error))
 
@@ -137,7 +137,7 @@ def _gaps(scan: Scan, usable: NDArray[np.bool_]) -> Iterator[str]:
         )
 
 
-def _still_power(values: Complexes, owners: Indices) -> float:
+def _constant_power(values: Complexes, owners: Indices) -> float:
     """The power of each owner's mean trace, less what its sites' changes add by chance."""
     power = 0.0
     for owner in np.unique(owners):
@@ -149,40 +149,45 @@ def _still_power(values: Complexes, owners: Indices) -> float:
     return power
 
 
-def _leakage(verdict: Verdict, antennas: Indices) -> Iterator[str]:
-    traces, left = verdict.traces, verdict.best.residual_power
-    noise = verdict.noise * traces.values.size
-    signal = verdict.signal * traces.values.size
-    share = _still_power(traces.values, antennas) / signal
+def _leakage(quality: FitQuality, antennas: Indices) -> Iterator[str]:
+    traces, left = quality.traces, quality.best.residual_power
+    noise = quality.noise * traces.values.size
+    signal = quality.signal * traces.values.size
+    fraction = _constant_power(traces.values, antennas) / signal
     # A source near broadside changes little too, but the wave then explains those changes.
-    changes = signal - _still_power(traces.values, traces.groups)
+    changes = signal - _constant_power(traces.values, traces.groups)
     is_source = changes > _CLEARLY_VARIES * signal and left - noise < _UNEXPLAINED_CHANGES * changes
-    if share < _STILL_DOMINATES or is_source:
-        unaligned = np.exp(-1j * np.outer(paths(verdict.best.wave, traces.points), traces.k))
-        share = _still_power(verdict.best.residuals * unaligned, antennas) / signal
-        if share < max(_STILL_MATTERS, _CHANCE_SITES * left / signal / np.bincount(antennas).max()):
+    if fraction < _LEAKAGE_DOMINATES or is_source:
+        unaligned = np.exp(-1j * np.outer(path_lengths(quality.best.wave, traces.points), traces.k))
+        fraction = _constant_power(quality.best.residuals * unaligned, antennas) / signal
+        if fraction < max(
+            _LEAKAGE_MATTERS, _CHANCE_SITES * left / signal / np.bincount(antennas).max()
+        ):
             return
-    if verdict.detected:
-        yield leakage_text(share)
+    if quality.detected:
+        yield leakage_text(fraction)
 
 
-def leakage_text(share: float) -> str:
+def leakage_text(fraction: float) -> str:
     return (
-        f"{min(share, 1):.{0 if share > 0.01 else 1}%} of the signal does not change with "
+        f"{min(fraction, 1):.{0 if fraction > 0.01 else 1}%} of the signal does not change with "
         "position, and may be leakage between the ports; a far source at broadside looks the "
         "same. Measure with the source's antenna taken off, and subtract that with --background"
     )
 
 
-def _repeats(verdict: Verdict, scan: Scan, usable: NDArray[np.bool_]) -> Iterator[str]:
+def _repeats(quality: FitQuality, scan: Scan, usable: NDArray[np.bool_]) -> Iterator[str]:
     """Equal traces at sites that the wave tells apart; computed data repeat only by symmetry."""
     if len(scan.frequencies_hz) == 1:  # single values, being rounded, can agree by chance
         return
-    sites, lengths = scan.positions_m[usable], paths(verdict.best.wave, verdict.traces.points)
+    sites, lengths = (
+        scan.positions_m[usable],
+        path_lengths(quality.best.wave, quality.traces.points),
+    )
     first: dict[bytes, int] = {}
     for at, trace in enumerate(scan.transmission[usable]):
         other = first.setdefault(trace.tobytes(), at)
-        if middle(verdict.traces.k) * abs(lengths[at] - lengths[other]) > _TOLD_APART_RAD:
+        if middle(quality.traces.k) * abs(lengths[at] - lengths[other]) > _TOLD_APART_RAD:
             yield (
                 f"the trace at {site_text(sites[at])} repeats that at {site_text(sites[other])} "
                 "bit for bit, so one of them is stale or a copy; measure both again"
@@ -190,19 +195,19 @@ def _repeats(verdict: Verdict, scan: Scan, usable: NDArray[np.bool_]) -> Iterato
             return
 
 
-def _sign(verdict: Verdict) -> Iterator[str]:
+def _sign(quality: FitQuality) -> Iterator[str]:
     cure = "with the wrong sign every phase shift is wrong, and --conjugate flips it"
-    if verdict.converging:
+    if quality.converging:
         yield (
             f"{CONVERGES}: a lens focuses it, or the phases have the opposite sign to "
             f"exp(-jkr); {cure}"
         )
-    elif verdict.curvature_in_errors < SURELY_CURVED and len(verdict.traces.k) >= _FEWEST_FOR_SLOPE:
-        values, step = verdict.traces.values, np.diff(verdict.traces.k).max()
-        turn = np.vdot(values[:, :-1], values[:, 1:]) / verdict.traces.power.sum()
+    elif quality.curvature_in_errors < SURELY_CURVED and len(quality.traces.k) >= _FEWEST_FOR_SLOPE:
+        values, step = quality.traces.values, np.diff(quality.traces.k).max()
+        turn = np.vdot(values[:, :-1], values[:, 1:]) / quality.traces.power.sum()
         advance_m = np.angle(turn) / step
         longest = 2 * math.pi / step - _LONGEST_LINK_M
-        if abs(turn) > _STEADY_SLOPE and verdict.traces.radius < advance_m < longest:
+        if abs(turn) > _STEADY_SLOPE and quality.traces.radius < advance_m < longest:
             yield (
                 f"the signal seems to arrive {advance_m:.3g} m before it is sent, so the phases "
                 f"may have the opposite sign to exp(-jkr); {cure}"

@@ -60,11 +60,11 @@ class VnaInstrument(Instrument):
         if driver == "nanovna" and (band is None or parameter != "S21"):
             raise InputError("a NanoVNA measures only S21, and needs a band (--band-ghz)")
         self.tells_antennas_apart = switch is not None
-        self._usable = self._has_misled = False
+        self._usable = self._was_early = False
         self._closing = ExitStack()
         try:
             analyser = self._analyser = self._open(driver, address, backend, timeout_s)
-            self._closing.callback(_give_back, analyser)
+            self._closing.callback(_restore, analyser)
             analyser.set_up(parameter, band.frequencies_hz if band else None)
             found = analyser.frequencies()
             if band and not same_frequencies(found, band.frequencies_hz):
@@ -122,10 +122,10 @@ class VnaInstrument(Instrument):
 
         The first trace has none to be compared with, so it gets the time of a two-port sweep.
         """
-        self._has_misled |= self._tries > 1
+        self._was_early |= self._tries > 1
         if self._tries > 2:
             return SWEEP_ALLOWANCE * self._analyser.seconds + _LAST_TRY_PAUSE_S
-        return 2 * self._analyser.seconds if self._has_misled or self._previous is None else 0
+        return 2 * self._analyser.seconds if self._was_early or self._previous is None else 0
 
     def _open(self, driver: str, address: str, backend: str, timeout_s: float) -> Analyser:
         try:
@@ -147,7 +147,7 @@ class VnaInstrument(Instrument):
                 resource.close()
 
 
-def _give_back(analyser: Analyser) -> None:
+def _restore(analyser: Analyser) -> None:
     if left := analyser.restore():
         warnings.warn(
             "the analyser may not be as it was, and may have stopped sweeping; preset it, or "

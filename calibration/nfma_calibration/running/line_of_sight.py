@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from nfma_calibration.fitting.locating import locate
-from nfma_calibration.fitting.scan_checks import screen
+from nfma_calibration.fitting.scan_checks import usable_sites
 from nfma_calibration.running.phasing import worst_gain
 from nfma_calibration.running.report import Gain
 from nfma_calibration.running.session import Outcome, Session, best_level_db
@@ -20,7 +20,7 @@ from nfma_calibration.waves import (
     in_space,
     middle,
     noise_power,
-    paths,
+    path_lengths,
     wave_of,
     wavenumbers,
 )
@@ -31,19 +31,19 @@ from nfma_hardware import NoPlanError
 _WORTH_A_MOVE = 1e-3
 # What shorter moves may cost: well below that, or a refinement would only win it back.
 _TRAVEL_TOLERANCE = 2e-4
-# Echoes with less than this share of the power move a gain by under 3%. Where noise cannot be
-# told from echoes, the second share holds for both together.
-_FAINT_ECHOES, _FAINT_WITH_NOISE = 0.004, 0.03
+# Echoes with less than this fraction of the power move a gain by under 3%. Where noise cannot be
+# told from echoes, the second fraction holds for both together.
+_FAINT_MULTIPATH, _FAINT_WITH_NOISE = 0.004, 0.03
 # The levels of the sites may spread by this much, RMS in dB: in all, and about their slope.
 _LEVEL_SPREAD_DB, _LEVEL_RIPPLE_DB = 1.0, 0.35
 
 
-def is_clean(coarse: Scan) -> bool:
+def is_line_of_sight(coarse: Scan) -> bool:
     """Whether one wave reaches all sites about equally, so that a map would add nothing.
 
     Each site's phase and delay are left free, or mounting errors would pass for reflections.
     """
-    coarse = coarse._with(np.flatnonzero(screen(coarse)[0]))
+    coarse = coarse._with(np.flatnonzero(usable_sites(coarse)[0]))
     k, antennas = wavenumbers(coarse.frequencies_hz), coarse.antennas
     if not len(coarse):
         return True  # locating refuses it
@@ -58,7 +58,7 @@ def is_clean(coarse: Scan) -> bool:
         levels[rows] = np.log(np.linalg.norm(model, axis=1) / size / np.sqrt(len(k)) + 1e-9)
     noise = noise_power(left)
     chance = 5 * noise / np.sqrt(left.size)
-    faint = _FAINT_ECHOES if len(k) >= FEWEST_FOR_NOISE else _FAINT_WITH_NOISE
+    faint = _FAINT_MULTIPATH if len(k) >= FEWEST_FOR_NOISE else _FAINT_WITH_NOISE
     # A level that falls steadily across the sites is the distance's doing, or a pattern's.
     design = np.column_stack([antennas[:, None] == np.unique(antennas), coarse.positions_m])
     ripple = levels - design @ np.linalg.lstsq(design, levels)[0]
@@ -69,7 +69,9 @@ def is_clean(coarse: Scan) -> bool:
     return bool(echoes < faint and spread_db < _LEVEL_SPREAD_DB and ripple_db < _LEVEL_RIPPLE_DB)
 
 
-def place_in_sight(session: Session, task: Scenario, coarse: Scan, *, guessed: bool) -> Outcome:
+def place_for_line_of_sight(
+    session: Session, task: Scenario, coarse: Scan, *, guessed: bool
+) -> Outcome:
     """If the task's user is `guessed`, it fills in a distance that the data lack."""
     import nfma_torch
 
@@ -79,7 +81,7 @@ def place_in_sight(session: Session, task: Scenario, coarse: Scan, *, guessed: b
     if guessed and location.distance_m is None:
         user = user.replace(distance_m=max(task.users[0].distance_m, location.least_distance_m))
     loop = _Loop(session, task.replace(users=(user,)))
-    unit = np.sqrt((np.abs(coarse.transmission[screen(coarse)[0]]) ** 2).mean(0)) + 1e-300
+    unit = np.sqrt((np.abs(coarse.transmission[usable_sites(coarse)[0]]) ** 2).mean(0)) + 1e-300
 
     task = loop.with_delays(loop.delays_from(coarse))
     result = loop.optimize(task, None if rig.virtual else session.testbed.positions_m)
@@ -185,14 +187,14 @@ class _Loop:
             centre = middle(coarse.frequencies_hz)
             user = self._task.users[0]
             return np.radians(self._calibration.phase_shifts_deg(positions, user, centre))
-        return middle(self._k) * paths(self._wave, in_space(positions))
+        return middle(self._k) * path_lengths(self._wave, in_space(positions))
 
     def measure(self, positions: Floats) -> _Trial:
         traces = self._session.traces(positions)
         delays, values = self._beyond_nominal(positions, traces)
-        shifts = middle(self._k) * paths(self._wave, in_space(positions)) - np.angle(values)
+        shifts = middle(self._k) * path_lengths(self._wave, in_space(positions)) - np.angle(values)
         return _Trial(positions, traces, delays, shifts)
 
     def _beyond_nominal(self, positions: Floats, traces: Complexes) -> tuple[Floats, Complexes]:
-        nominal = paths(self._wave, in_space(positions))
+        nominal = path_lengths(self._wave, in_space(positions))
         return delays_and_values(traces * np.exp(1j * np.outer(nominal, self._k)), self._k)

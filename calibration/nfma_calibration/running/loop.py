@@ -9,8 +9,8 @@ from nfma_calibration.fitting.mapping import antenna_count
 from nfma_calibration.fitting.room.paths import FEWEST_SITES
 from nfma_calibration.instruments.base import Instrument
 from nfma_calibration.instruments.corrected import CorrectedInstrument
-from nfma_calibration.running.line_of_sight import is_clean, place_in_sight
-from nfma_calibration.running.multipath import place_in_room, sweeps_for_arrays
+from nfma_calibration.running.line_of_sight import is_line_of_sight, place_for_line_of_sight
+from nfma_calibration.running.multipath import place_for_multipath, sweeps_for_arrays
 from nfma_calibration.running.report import RunReport
 from nfma_calibration.running.scanner import REFERENCE_EVERY, Progress, Survey, check_instrument
 from nfma_calibration.running.session import Session, sweeps_for
@@ -82,9 +82,11 @@ def run(
     session = Session(testbed, instrument, calibration, seed, refinements, report)
     survey = Survey(testbed, instrument, scan_path, REFERENCE_EVERY, calibration)
     coarse = survey.begin(sites, progress=lambda fraction: report(0.2 * fraction))
-    if is_clean(coarse):
-        return session.report(place_in_sight(session, task, coarse, guessed=bool(scenario)))
-    return session.report(place_in_room(session, task, survey, coarse, budget))
+    if is_line_of_sight(coarse):
+        return session.report(
+            place_for_line_of_sight(session, task, coarse, guessed=bool(scenario))
+        )
+    return session.report(place_for_multipath(session, task, survey, coarse, budget))
 
 
 def sweep_budget(rig: Rig, coarse_stops: int, positions: int, max_sweeps: int | None) -> int:

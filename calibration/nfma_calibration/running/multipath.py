@@ -10,9 +10,9 @@ import numpy as np
 from nfma_calibration.calibration_file import warnings_of
 from nfma_calibration.fitting.direct import by_map
 from nfma_calibration.fitting.locating import Location, locate, location_of
-from nfma_calibration.fitting.mapping import decibels, doubts_of_map
+from nfma_calibration.fitting.mapping import decibels, map_warnings
 from nfma_calibration.fitting.room.model import power
-from nfma_calibration.fitting.scan_checks import screen
+from nfma_calibration.fitting.scan_checks import usable_sites
 from nfma_calibration.running.phasing import best_shifts, worst_gain, worst_level
 from nfma_calibration.running.report import Gain
 from nfma_calibration.running.room_model import RoomModel
@@ -28,12 +28,12 @@ from nfma_core.layout import Layout
 from nfma_core.scenario import Scenario
 from nfma_hardware import NoPlanError, Rig
 
-# Scattered stops before the first map, which most rooms of a few dozen paths need, and the share
+# Scattered stops before the first map, which most rooms of a few dozen paths need, and the fraction
 # of all stops so far that each further batch adds.
 _FIRST_STOPS, _GROWTH = 40, 0.6
-# Noise lowers a measured level by about 1%. Below this share of the map's, the map has erred.
+# Noise lowers a measured level by about 1%. Below this fraction of the map's, the map has erred.
 _AS_MAPPED = 0.96
-# So it has if the traces miss it by this share of the power, beyond three times its own error.
+# So it has if the traces miss it by this fraction of the power, beyond three times its own error.
 _MISSED = 0.03
 # Antennas with a part of the reach each have few good layouts, and an effort of 1 misses them by a
 # tenth in some rooms. The search still takes far less time than the scan.
@@ -71,10 +71,10 @@ def sweeps_for_arrays(rig: Rig, positions: int, arrays: int) -> int:
     return (arrays + 1) * each + 1
 
 
-def place_in_room(
+def place_for_multipath(
     session: Session, task: Scenario, survey: Survey, coarse: Scan, budget: int
 ) -> Outcome:
-    room = _Room(session, task, survey, coarse, budget)
+    room = _Loop(session, task, survey, coarse, budget)
     fixed = room.measure_fixed()
     room.map()
     best = first = room.measure(*room.optimised(None))
@@ -95,7 +95,7 @@ def place_in_room(
     return room.outcome(first, best, fixed, moves)
 
 
-class _Room:
+class _Loop:
     model: RoomModel
 
     def __init__(
@@ -178,7 +178,7 @@ class _Room:
 
     def selected(self) -> tuple[Layout, Floats] | None:
         array, scan = self._task.array, self._scan
-        moving = self.model.moving(scan.transmission, scan.antennas)
+        moving = self.model.without_leakage(scan.transmission, scan.antennas)
         with suppress(InputError):
             chosen = select(
                 scan._with(np.arange(len(scan)), moving),
@@ -197,7 +197,7 @@ class _Room:
 
     def measure(self, layout: Layout, planned: Floats) -> _Trial:
         positions = np.array(layout.positions_m)
-        measured = self.model.moving(self._traces(positions))
+        measured = self.model.without_leakage(self._traces(positions))
         predicted = self.model.predicted(positions)
         traces = self._estimate(measured, predicted)
         missed = power(measured - _scaled(predicted, measured)) > _MISSED + 3 * self.model.error
@@ -209,20 +209,20 @@ class _Room:
     ) -> Outcome:
         session, model, gains = self._session, self.model, {}
         for name, (positions, raw) in fixed.items():
-            measured, predicted = model.moving(raw), model.predicted(positions)
+            measured, predicted = model.without_leakage(raw), model.predicted(positions)
             shifts = best_shifts(self._estimate(measured, predicted))
             level = worst_level(measured, shifts)
             flatness = worst_gain(predicted, best_shifts(predicted)), worst_gain(measured, shifts)
             gains[name] = Gain(*flatness, decibels(level**2))
-        session.warnings += [*warnings_of(session.calibration), *screen(self._scan)[1]]
-        session.warnings += [*self._doubts(best), *(best.layout.solver_warnings or ())]
+        session.warnings += [*warnings_of(session.calibration), *usable_sites(self._scan)[1]]
+        session.warnings += [*self._warnings(best), *(best.layout.solver_warnings or ())]
         return Outcome(
             location=self._location(),
             layout=session.commanded(best.layout, best.shifts),
             predicted=worst_gain(best.predicted, best.planned),
             gain=worst_gain(best.measured, best.shifts),
             unit=model.unit,
-            still=model.still,
+            leakage=model.leakage,
             fixed=gains,
             first_layout=session.commanded(first.layout, first.planned),
             first_gain=worst_gain(first.measured, first.planned),
@@ -234,21 +234,21 @@ class _Room:
             map_error_db=decibels(model.error),
         )
 
-    def _doubts(self, best: _Trial) -> list[str]:
+    def _warnings(self, best: _Trial) -> list[str]:
         model = self.model
         worst = max(model.fits, key=lambda fit: (not fit.predicts, fit.error - fit.noise))
         worst = replace(worst, still=float(np.mean([fit.still for fit in model.fits])))
         cure = f"its {self._budget} sweeps are spent, so allow more with --max-sweeps"
-        doubts = list(doubts_of_map(worst, more_sites=cure))
+        messages = list(map_warnings(worst, more_sites=cure))
         if model.predicts and not best.is_as_mapped:
-            doubts.append(
+            messages.append(
                 "the layout does not measure as its map predicts (its level differs by "
                 f"{decibels((best.level / best.promised) ** 2):+.1f} dB), so a better one may "
                 "exist; look for drift, a flexing cable or something that moved"
             )
-        if model.still.any() and not all(fit.held_out for fit in model.fits):
-            doubts.append("an antenna that cannot move counts its own leakage as signal")
-        return doubts
+        if model.leakage.any() and not all(fit.held_out for fit in model.fits):
+            messages.append("an antenna that cannot move counts its own leakage as signal")
+        return messages
 
     def _location(self) -> Location:
         model, calibration = self.model, self._session.calibration

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nfma_calibration.fitting.room.paths import PathFit, fit_one_site, fit_paths
-from nfma_calibration.fitting.scan_checks import screen
+from nfma_calibration.fitting.scan_checks import usable_sites
 from nfma_calibration.scans import Scan
 from nfma_calibration.waves import Complexes, Floats, Indices, in_space
 from nfma_core.errors import naming
@@ -27,7 +27,7 @@ class RoomModel:
     """`boxes` (antennas, 4) do not overlap. Only the scan's `rows` are used."""
 
     def __init__(self, scan: Scan, rows: Indices, boxes: Floats) -> None:
-        self.rows = rows = rows[screen(scan)[0][rows]]
+        self.rows = rows = rows[usable_sites(scan)[0][rows]]
         self.scan, self._boxes, self._band = scan, boxes, scan.frequencies_hz
         self.fits: list[PathFit] = []
         for antenna, box in enumerate(boxes):
@@ -46,7 +46,7 @@ class RoomModel:
         ripple = np.mean([np.abs(fit.echoes.common) ** 2 for fit in moving], axis=0)
         level = np.mean([fit.scale**2 * (1 - fit.still) for fit in self.fits])
         self.unit: Floats = np.sqrt(ripple * level) + 1e-300
-        self.still: Complexes = np.array([fit.still_trace for fit in self.fits])
+        self.leakage: Complexes = np.array([fit.leakage_trace for fit in self.fits])
 
     @property
     def predicts(self) -> bool:
@@ -66,9 +66,9 @@ class RoomModel:
             return self._traces(0, layout)
         return np.vstack([self._traces(a, site[None]) for a, site in enumerate(layout)])
 
-    def moving(self, traces: Complexes, antennas: Indices | slice = np.s_[:]) -> Complexes:
-        """Measured traces, by default a layout's, in these units and without the still signal."""
-        return np.asarray((traces - self.still[antennas]) / self.unit)
+    def without_leakage(self, traces: Complexes, antennas: Indices | slice = np.s_[:]) -> Complexes:
+        """Measured traces, by default a layout's, in these units and without the leakage."""
+        return np.asarray((traces - self.leakage[antennas]) / self.unit)
 
     def problem(self, task: Scenario) -> "tuple[Scenario, Callable[..., Tensor] | None]":
         """For `optimize`. One map is a scenario's paths; several need a channel function."""

@@ -6,7 +6,7 @@ import numbers
 import numpy as np
 from numpy.typing import NDArray
 
-from nfma_calibration.fitting.scan_checks import coarse_steps, examine
+from nfma_calibration.fitting.scan_checks import check_scan, coarse_steps
 from nfma_calibration.running.phasing import best_shifts, pull_of, worst_level
 from nfma_calibration.scans import Scan
 from nfma_calibration.waves import Complexes, Floats, middle
@@ -65,7 +65,7 @@ def select(
         raise InputError("the spacing must be finite and not negative")
     if not scan.transmission.any():
         raise InputError("the scan holds only zeros")
-    soundness = examine(scan)
+    soundness = check_scan(scan)
     rows = np.flatnonzero(soundness.usable)
     if not len(rows):
         raise InputError("no site of the scan holds a measurement")

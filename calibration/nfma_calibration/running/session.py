@@ -21,7 +21,7 @@ from nfma_core.errors import NfmaError
 from nfma_core.layout import Layout
 from nfma_hardware import Rig, Testbed
 
-# Noise and drift stay within this share of a gain; a measurement below it shows something else.
+# Noise and drift stay within this fraction of a gain; a measurement below it shows something else.
 AS_EXPECTED = 0.9
 # A fixed array that is stronger by more than this is so beyond doubt.
 _STRONGER_DB = 0.5
@@ -32,7 +32,7 @@ class Outcome:
     """A layout with its phase shifts, before the proof.
 
     `predicted` and `gain` are fractions of full gain. `unit` (F,) is the size of a trace of 0 dB.
-    `shortfall` is the warning for a proof that falls well short of the prediction. `still`
+    `shortfall` is the warning for a proof that falls well short of the prediction. `leakage`
     (antennas, F) does not change with position, and does not count.
     """
 
@@ -46,7 +46,7 @@ class Outcome:
     first_gain: float
     refinements: int
     shortfall: str
-    still: Complexes | None = None
+    leakage: Complexes | None = None
     map_error_db: float | None = None
 
 
@@ -85,26 +85,26 @@ class Session:
             np.array(layout.positions_m),
             np.radians(np.ravel(layout.phase_shifts_deg or ())),
         )
-        if outcome.still is not None and outcome.still.any():  # known at these frequencies only
-            proofs, between = [(band, self.traces(positions) - outcome.still)], False
+        if outcome.leakage is not None and outcome.leakage.any():  # known at these frequencies only
+            sweeps, between = [(band, self.traces(positions) - outcome.leakage)], False
         else:
-            proofs, between = self._proofs(positions)
-        proof = min(worst_gain(traces, shifts) for _, traces in proofs)
+            sweeps, between = self._verification_sweeps(positions)
+        verified = min(worst_gain(traces, shifts) for _, traces in sweeps)
         level = min(
-            worst_level(traces / np.interp(at, band, outcome.unit), shifts) for at, traces in proofs
+            worst_level(traces / np.interp(at, band, outcome.unit), shifts) for at, traces in sweeps
         )
-        movable = Gain(outcome.predicted, proof, decibels(level**2))
+        movable = Gain(outcome.predicted, verified, decibels(level**2))
         warnings = list(dict.fromkeys(self.warnings))
         if not between:
             warnings += coarse_steps(band, positions, len(self.testbed.rig.antennas))
-        if between and proof < AS_EXPECTED * outcome.gain:
+        if between and verified < AS_EXPECTED * outcome.gain:
             warnings.append(
-                f"between the sweep's points the gain is {proof:.3f}, against {outcome.gain:.3f} "
-                "at them, and the other gains hold at the points only. Delays are unambiguous "
-                f"within +-{delay_range_m(band):.3g} m, and cables or reflections may differ by "
-                "more; sweep with more points"
+                f"between the sweep's points the gain is {verified:.3f}, against "
+                f"{outcome.gain:.3f} at them, and the other gains hold at the points only. Delays "
+                f"are unambiguous within +-{delay_range_m(band):.3g} m, and cables or reflections "
+                "may differ by more; sweep with more points"
             )
-        elif proof < AS_EXPECTED * outcome.predicted:
+        elif verified < AS_EXPECTED * outcome.predicted:
             warnings.append(outcome.shortfall)
         for name, gain in outcome.fixed.items():
             if (lead := (gain.level_db or 0) - decibels(level**2)) > _STRONGER_DB:
@@ -114,7 +114,7 @@ class Session:
         self.progress(1.0)
         return RunReport(
             location=outcome.location,
-            layout=layout.replace(measured_gain=proof, warnings=warnings),
+            layout=layout.replace(measured_gain=verified, warnings=warnings),
             gains={"movable": movable, **outcome.fixed},
             first_layout=outcome.first_layout,
             first_gain=outcome.first_gain,
@@ -135,23 +135,25 @@ class Session:
     def _simulated(self) -> bool:
         return self.testbed.simulated or self.instrument.simulated
 
-    def _proofs(self, positions: Floats) -> tuple[list[tuple[Floats, Complexes]], bool]:
+    def _verification_sweeps(
+        self, positions: Floats
+    ) -> tuple[list[tuple[Floats, Complexes]], bool]:
         """Frequencies and traces, and whether some lie between the sweep's points.
 
         With one point fewer, the two grids drift apart over the band, so a delay that is off by
         any number of periods shows.
         """
 
-        def proof() -> tuple[Floats, Complexes]:
+        def sweep() -> tuple[Floats, Complexes]:
             return self.instrument.frequencies_hz, self.traces(positions)
 
         # A virtual array would have to make its tour twice.
-        proofs = [] if self.testbed.rig.virtual else [proof()]
+        sweeps = [] if self.testbed.rig.virtual else [sweep()]
         points = len(self.instrument.frequencies_hz)
         with ExitStack() as stack:
             if points > 1 and self._can_sweep(points - 1 if points > 3 else points + 1, stack):
-                return [*proofs, proof()], True
-        return proofs or [proof()], False
+                return [*sweeps, sweep()], True
+        return sweeps or [sweep()], False
 
     def _can_sweep(self, points: int, stack: ExitStack) -> bool:
         try:

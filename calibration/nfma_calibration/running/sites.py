@@ -30,17 +30,17 @@ def grid_sites(
 
     Gives poses (stops, antennas, 2), in which all antennas move at once. An axis that no antenna
     can move along has one point, so a rail has `columns` stops. Antennas that could meet each
-    keep to a share of their reach.
+    keep to a part of their reach.
     """
     if not (columns >= 1 and rows >= 1 and columns * rows <= MAX_STOPS):
         raise InputError(f"a grid needs from 1 to {MAX_STOPS} sites, not {columns} x {rows}")
     boxes = _scan_boxes(rig, y_m, z_m)
     spans = boxes[..., 1] - boxes[..., 0]
-    shares = [
+    lines = [
         np.linspace(0, 1, count) if count > 1 and moves else np.array([0.5])
         for count, moves in zip((columns, rows), spans.max(0), strict=True)
     ]
-    fractions = np.stack(np.meshgrid(*shares), -1).reshape(-1, 1, 2)
+    fractions = np.stack(np.meshgrid(*lines), -1).reshape(-1, 1, 2)
     return np.asarray(boxes[..., 0] + fractions * spans)
 
 
@@ -66,11 +66,13 @@ def scatter_over(boxes: Floats, count: int, seed: int) -> Floats:
     """All antennas stand at the same place within their boxes (antenna, axis, end)."""
     spans, random = boxes[..., 1] - boxes[..., 0], np.random.default_rng(seed)
     trials = random.random((count, _TRIALS, 2))
-    shares = trials[:, 0].copy()
+    fractions = trials[:, 0].copy()
     for stop in range(1, count):  # Mitchell's best candidate
-        apart = (trials[stop, :, None] - shares[max(stop - _NEIGHBOURS, 0) : stop]) * spans.max(0)
-        shares[stop] = trials[stop, (apart**2).sum(2).min(1).argmax()]
-    return np.asarray(boxes[..., 0] + shares[:, None] * spans)
+        apart = (trials[stop, :, None] - fractions[max(stop - _NEIGHBOURS, 0) : stop]) * spans.max(
+            0
+        )
+        fractions[stop] = trials[stop, (apart**2).sum(2).min(1).argmax()]
+    return np.asarray(boxes[..., 0] + fractions[:, None] * spans)
 
 
 def own_boxes(rig: Rig) -> Floats:
@@ -78,11 +80,13 @@ def own_boxes(rig: Rig) -> Floats:
     boxes = rig.boxes_m.reshape(-1, 2, 2)
     # On a shared rail, equal parts: those of a layout that is spread evenly in their order.
     layout = boxes.mean(2)
-    for axis, mates in _rails(rig):
-        shares = (np.arange(len(mates)) + 0.5) / len(mates)
-        layout[mates, axis] = boxes[mates, axis, 0] + shares * np.ptp(boxes[mates, axis], axis=1)
+    for axis, neighbours in _rails(rig):
+        fractions = (np.arange(len(neighbours)) + 0.5) / len(neighbours)
+        layout[neighbours, axis] = boxes[neighbours, axis, 0] + fractions * np.ptp(
+            boxes[neighbours, axis], axis=1
+        )
     boxes = in_rail_order(rig, layout)[1].boxes_m.reshape(-1, 2, 2)
-    _share_out(boxes, rig, in_step=False)
+    _divide(boxes, rig, in_step=False)
     return boxes
 
 
@@ -101,11 +105,11 @@ def _scan_boxes(
                 f"rise and lie within the rig's reach of {low * 1e3:g} to {high * 1e3:g} mm"
             )
         boxes[:, axis] = np.clip([limits], boxes[:, axis, :1], boxes[:, axis, 1:])
-    _share_out(boxes, rig, in_step=True)
+    _divide(boxes, rig, in_step=True)
     return boxes
 
 
-def _share_out(boxes: Floats, rig: Rig, *, in_step: bool) -> None:
+def _divide(boxes: Floats, rig: Rig, *, in_step: bool) -> None:
     """Cut boxes apart wherever two antennas would come too close, keeping their order at home."""
     home, clearance = rig.home_m, rig.clearance_m
     gap = clearance + 2 * rig.step_m.max()
@@ -134,9 +138,11 @@ class Reach:
 def in_rail_order(rig: Rig, layout: Floats) -> tuple[Floats, Reach]:
     """The layout without antennas passing each other on a rail, and boxes that keep it so."""
     layout, boxes, gap = layout.copy(), rig.boxes_m.reshape(-1, 2, 2), rig.clearance_m
-    for axis, mates in _rails(rig):
-        layout[mates, axis] = np.sort(layout[mates, axis]).clip(*boxes[mates, axis].T)
-        for lower, upper in pairwise(mates):
+    for axis, neighbours in _rails(rig):
+        layout[neighbours, axis] = np.sort(layout[neighbours, axis]).clip(
+            *boxes[neighbours, axis].T
+        )
+        for lower, upper in pairwise(neighbours):
             cut = (layout[lower, axis] + layout[upper, axis]) / 2
             boxes[lower, axis, 1] = np.clip(cut - gap / 2, *boxes[lower, axis])
             boxes[upper, axis, 0] = np.clip(cut + gap / 2, *boxes[upper, axis])
@@ -149,5 +155,5 @@ def _rails(rig: Rig) -> Iterator[tuple[int, Indices]]:
     for axis in () if rig.virtual else (0, 1):
         on_rails = driven[:, axis] & ~driven[:, 1 - axis]
         for level in np.unique(home[on_rails, 1 - axis]):
-            mates = np.flatnonzero(on_rails & (home[:, 1 - axis] == level))
-            yield axis, mates[np.argsort(home[mates, axis])]
+            neighbours = np.flatnonzero(on_rails & (home[:, 1 - axis] == level))
+            yield axis, neighbours[np.argsort(home[neighbours, axis])]

@@ -36,7 +36,7 @@ def read_arrays(path: Path) -> ScanData:
             raise _lacking(arrays, "the frequencies, such as frequencies_hz or f_ghz")
         rising = np.argsort(frequencies := frequencies.ravel())
         coordinates, values = _coordinates(arrays), _values(arrays)
-        coordinates, values, doubts = _by_site(coordinates, values, len(frequencies))
+        coordinates, values, messages = _by_site(coordinates, values, len(frequencies))
         plane, frequencies = plane_of(coordinates), as_frequencies(frequencies[rising])
         antennas = arrays["antennas"] if "antennas" in arrays else arrays.get("antenna")
         return ScanData(
@@ -45,7 +45,7 @@ def read_arrays(path: Path) -> ScanData:
             values[:, rising],
             # As in Python and as in tables.
             antennas=None if antennas is None else antennas.ravel() - ("antennas" not in arrays),
-            warnings=(*doubts, *plane.warnings(frequencies)),
+            warnings=(*messages, *plane.warnings(frequencies)),
             notes=plane.notes,
         )
 
@@ -163,13 +163,13 @@ def _by_site(
         if orders:
             labels = [*names, "frequency"]
             order = ", ".join(labels[at] for at in np.argsort(orders[0]))
-            doubt = (
+            message = (
                 f"the values' shape {values.shape} does not show their order, which is taken as "
                 f"({order}); if that is wrong, transpose them"
             )
             flat = {a: np.broadcast_to(v, sites or 1).ravel() for a, v in placed.items()}
             rows = values.transpose(orders[0]).reshape(-1, frequencies)
-            return flat, rows, (doubt,) * (len(orders) > 1)
+            return flat, rows, (message,) * (len(orders) > 1)
     found = ", ".join(f"{axis} {array.shape}" for axis, array in coordinates.items())
     raise InputError(
         f"values of shape {values.shape} do not match {frequencies} frequencies and the "

@@ -13,7 +13,7 @@ from nfma_core.tables import Table
 from nfma_core.units import LENGTH, unit_named
 
 AXES = "xyz"
-# An x that spans less than this share of the scan is the jitter of a read-back, not an axis.
+# An x that spans less than this fraction of the scan is the jitter of a read-back, not an axis.
 _JITTER = 0.05
 # A sixteenth of a wavelength is the usual tolerance of a phase front: 22 degrees.
 _FLAT_WAVELENGTHS = 1 / 16

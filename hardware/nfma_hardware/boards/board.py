@@ -78,7 +78,7 @@ class Board(Driver):
         """Whether its last report is one that a boot would also give."""
         return self._could_be_fresh(self.last.position_mm)
 
-    def bears_out(self, record: Record) -> bool:
+    def matches(self, record: Record) -> bool:
         """Whether its last report shows it at rest where a record has it."""
         if not record.is_for(self.axes):
             return False
@@ -235,8 +235,8 @@ class Board(Driver):
 
     def _refuse_silent_restart(self, counts: Counts) -> Talk[None]:
         """Where a boot would show the same counts, only the mark tells that there was none."""
-        in_doubt = self._takes_mark and self._is_like_a_boot(counts)
-        if in_doubt and not (yield from self.dialect.is_marked()):
+        ambiguous = self._takes_mark and self._is_like_a_boot(counts)
+        if ambiguous and not (yield from self.dialect.is_marked()):
             raise HardwareError(RESTARTED)
 
     def counted(self, status: Status) -> Counts:

@@ -69,11 +69,11 @@ class DeviceHistory:
         self._now = _usb_names(urls)
         occupants = {name: ledger.occupant for name, ledger in ledgers.items()}
         self._before = {n: o.usb for n, o in occupants.items() if o and o.controller == n}
-        self._wandered = {n for n in self._named if _has_wandered(rig.controllers[n], urls[n])}
+        self._moved = {n for n in self._named if _changed_port(rig.controllers[n], urls[n])}
 
     def keeps_record(self, name: str) -> bool:
         """Whether what was noted under a controller's port is the last word on its board."""
-        return not (name in self._wandered or self._replaced(name))
+        return not (name in self._moved or self._replaced(name))
 
     def is_named(self, name: str) -> bool:
         return name in self._named
@@ -82,27 +82,27 @@ class DeviceHistory:
         """Whether a controller's port now leads to another device."""
         return name in self._now and self._before.get(name, self._now[name]) != self._now[name]
 
-    def refuse_traded_devices(self) -> None:
+    def refuse_swapped_devices(self) -> None:
         for name in self._now.keys() - self._named:
             for other in (other for other, usb in self._before.items() if usb == self._now[name]):
                 if other != name:
-                    raise HardwareError(self._traded(name, other, "USB names", ""))
+                    raise HardwareError(self._swapped(name, other, "USB names", ""))
 
-    def refuse_traded_counts(
+    def refuse_swapped_counts(
         self, boards: Mapping[str, Board], records: Mapping[str, Record | None]
     ) -> None:
         """Without USB names, boards that each stand where the other was left give a swap away."""
         left = {name: record for name, record in records.items() if record}
-        astray = [name for name in left if not boards[name].bears_out(left[name])]
-        for name in (name for name in astray if not self._vouched_for(name)):
+        astray = [name for name in left if not boards[name].matches(left[name])]
+        for name in (name for name in astray if not self._is_identified(name)):
             for other in astray:
-                if boards[name].bears_out(left[other]) and not boards[name].looks_freshly_booted:
+                if boards[name].matches(left[other]) and not boards[name].looks_freshly_booted:
                     unless = "; if the ports are right, switch the boards off and on"
-                    raise HardwareError(self._traded(name, other, "step counts", unless))
+                    raise HardwareError(self._swapped(name, other, "step counts", unless))
 
     def advise(self, boards: Mapping[str, Board]) -> None:
         """Warn of what nothing would notice, and remember the devices for the next time."""
-        unsure = [n for n in boards if not (self._vouched_for(n) or _is_lasting(self._urls[n]))]
+        unsure = [n for n in boards if not (self._is_identified(n) or _is_lasting(self._urls[n]))]
         for name in unsure:
             alike = [o for o in unsure if o != name and boards[o].could_pass_for(boards[name])]
             if alike and unsure.index(alike[0]) > unsure.index(name):  # once for each group
@@ -119,12 +119,12 @@ class DeviceHistory:
             if self._before.get(name) != usb:
                 self._ledgers[name].occupant = Occupant(controller=name, usb=usb)
 
-    def _vouched_for(self, name: str) -> bool:
+    def _is_identified(self, name: str) -> bool:
         return name in self._named or (
             name in self._now and self._before.get(name) == self._now[name]
         )
 
-    def _traded(self, name: str, other: str, evidence: str, unless: str) -> str:
+    def _swapped(self, name: str, other: str, evidence: str, unless: str) -> str:
         return (
             f"{self._urls[name]} is the port of {name}, but its {evidence} show the board of "
             f"{other}: the boards have swapped ports, and nothing has moved; correct the ports "
@@ -132,7 +132,7 @@ class DeviceHistory:
         )
 
 
-def _has_wandered(controller: Controller, url: str) -> bool:
+def _changed_port(controller: Controller, url: str) -> bool:
     """Whether a board that is found by USB was last driven under another device name."""
     if "://" in url:
         return False

@@ -11,7 +11,7 @@ def resume(board: Board, record: Record | None) -> Talk[None]:
     """Take over a position if the board bears it out. Counts that a boot also shows do not."""
     if record is None or not record.is_for(board.axes):
         return
-    unchanged = board.bears_out(record)
+    unchanged = board.matches(record)
     if not board.looks_freshly_booted or (yield from board.dialect.is_marked()):
         if unchanged:
             yield from board.adopt(record.counts, record.shift)

@@ -40,7 +40,7 @@ _UNTOLD_ACCELERATION_MM_S2 = 10.0
 _MOST_FEED_MM_MIN = 3000.0  # a printer's limits are far too fast for a mast
 
 
-def draft_rig(found: Probe, baud: int) -> str:
+def rig_template(found: Probe, baud: int) -> str:
     """The text of a rig file for a virtual array on this board."""
     settings = found.settings
     if len(settings.axes) < 2:

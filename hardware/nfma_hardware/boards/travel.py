@@ -53,10 +53,10 @@ def surely_beyond_switch(letter: str, stored: AxisSettings, axis: Axis) -> str |
     """Like `beyond_switch` before homing, when the board and the rig file each name a home."""
     by_rig = past_switch_mm(stored, axis, axis.homed_mm) - PRINTING_MM
     # A home that the rig file leaves out is known only roughly.
-    doubt = UNSTATED_HOME_MM if axis.home_mm is None else 0.0
+    slack = UNSTATED_HOME_MM if axis.home_mm is None else 0.0
     if stored.home_mm is not None:
-        return beyond_switch(letter, stored, axis, stored.home_mm) if by_rig + doubt > 0 else None
-    return beyond_switch(letter, stored, axis, axis.homed_mm) if by_rig - doubt > 0 else None
+        return beyond_switch(letter, stored, axis, stored.home_mm) if by_rig + slack > 0 else None
+    return beyond_switch(letter, stored, axis, axis.homed_mm) if by_rig - slack > 0 else None
 
 
 def outside_range(stored: AxisSettings, low: float, high: float, grace_mm: float = 0.0) -> bool:

@@ -93,11 +93,11 @@ def converse(
     A link with nothing to do runs its conversation from `afterwards`, to notice a fault.
     """
     outcome, idle = Outcome({}, {}), dict(afterwards or {})
-    running = {link: _Turn(link, talk) for link, talk in talks.items()}
+    running = {link: _Waiting(link, talk) for link, talk in talks.items()}
     busy, blocking = list(talks), None
     while busy and (despite_faults or not outcome.faults):
         for link in [link for link in idle if link not in running]:
-            running[link] = _Turn(link, idle.pop(link)())
+            running[link] = _Waiting(link, idle.pop(link)())
         progress = False
         for link, turn in list(running.items()):
             try:
@@ -140,7 +140,7 @@ def longest_wait(expected_s: float) -> float:
     return 12 * expected_s + 30
 
 
-class _Turn:
+class _Waiting:
     """A conversation that is waiting for a line."""
 
     def __init__(self, link: Channel, talk: Talk[Any]) -> None:

@@ -22,13 +22,13 @@ def detour_route(
     start: Points, goal: Points, boxes: Floats, clearance: float
 ) -> list[Points] | None:
     """Waypoints after the start, or None. Where the way there fails, the way back is tried."""
-    if (route := _Shunter(start, goal, boxes, clearance).route()) is not None:
+    if (route := _DetourPlanner(start, goal, boxes, clearance).route()) is not None:
         return route
-    back = _Shunter(goal, start, boxes, clearance).route()
+    back = _DetourPlanner(goal, start, boxes, clearance).route()
     return None if back is None else [*back[-2::-1], goal]
 
 
-class _Shunter:
+class _DetourPlanner:
     def __init__(self, start: Points, goal: Points, boxes: Floats, clearance: float) -> None:
         self.start, self.goal, self.boxes, self.clearance = start, goal, boxes, clearance
         self.here = start.copy()

@@ -72,7 +72,7 @@ def plan_layouts(
     waypoints = np.concatenate([start[None], steps])
     check_route(waypoints, boxes + REACH_TOLERANCE_M * np.array([-1, 1, -1, 1]), clearance_m)
     arrivals = (len(steps),) * len(targets)
-    return Plan(waypoints, tuple(_holders(steps[-1], targets).tolist()), arrivals, clearance_m)
+    return Plan(waypoints, tuple(_antennas_on(steps[-1], targets).tolist()), arrivals, clearance_m)
 
 
 def plan_rig(
@@ -112,7 +112,7 @@ def play_after(play: Floats, waypoints: Floats, backlash: Floats) -> Floats:
     return play
 
 
-def _holders(positions: Floats, targets: Floats) -> Indices:
+def _antennas_on(positions: Floats, targets: Floats) -> Indices:
     """The antenna that stands on each target."""
     return np.asarray(np.abs(targets[:, None] - positions).sum(axis=2).argmin(axis=1))
 
@@ -194,7 +194,7 @@ class RigPlanner:
             self._kept = min(self._clearance, max(room, least_clearance(grid)))
         free = not keep_order and len(targets) == len(start)
         path = self._path(start, goal, interchangeable=free)
-        antennas = _holders(path[-1], targets) if free else antennas
+        antennas = _antennas_on(path[-1], targets) if free else antennas
         if grid.backlash.any():
             if taken_up is None:
                 taken_up = np.zeros(goal.shape, dtype=bool)

@@ -185,10 +185,10 @@ class Motion:
 
     def _place(self, distance: float) -> None:
         block = self.blocks[0]
-        share = min(distance / block.length, 1.0)
+        fraction = min(distance / block.length, 1.0)
         for letter, motor in self.motors.items():
             if steps := block.goal[letter] - block.start[letter]:
-                motor.turn_to(block.start[letter] + round(share * steps))
+                motor.turn_to(block.start[letter] + round(fraction * steps))
 
     def _slip(self, block: _Block) -> None:
         for letter, motor in self.motors.items() if self.lost_steps else ():

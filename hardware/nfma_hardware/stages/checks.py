@@ -1,31 +1,31 @@
 """What the self-test makes of a stage's moves."""
 
-from nfma_hardware.stages.driver import QUIET_S, StageDriver, Trip
+from nfma_hardware.stages.driver import QUIET_S, MoveRecord, StageDriver
 
-Verdict = tuple[bool | None, str]  # None for what could not be told
+CheckResult = tuple[bool | None, str]  # None for what could not be told
 
 _TOO_SHORT = "the move is too short to tell; try a longer --distance-mm"
 
 
-def judge_move(trip: Trip | None) -> Verdict:
+def check_move(move: MoveRecord | None) -> CheckResult:
     """Hold a move that arrived against the protocol."""
-    if trip is None:
+    if move is None:
         return None, _TOO_SHORT
-    if trip.call_s > max(trip.expected_s / 2, QUIET_S / 3) and not trip.said_moving:
+    if move.call_s > max(move.expected_s / 2, QUIET_S / 3) and not move.said_moving:
         return False, (
-            f"move_to() took {trip.call_s:.2f} s and the move was over by then; it must start the "
+            f"move_to() took {move.call_s:.2f} s and the move was over by then; it must start the "
             "move and return, or a long move times out and cannot be watched"
         )
-    if trip.said_rest_between:
+    if move.said_rest_between:
         return False, "is_moving() turned false on the way; it must be true until all axes rest"
-    if not trip.said_moving and (trip.seen_between or trip.expected_s > QUIET_S / 2):
+    if not move.said_moving and (move.seen_between or move.expected_s > QUIET_S / 2):
         return False, (
-            f"is_moving() was never true in a move of about {trip.expected_s:.2f} s; it must be "
+            f"is_moving() was never true in a move of about {move.expected_s:.2f} s; it must be "
             "true while any axis moves"
         )
-    if not trip.said_moving:
+    if not move.said_moving:
         return None, _TOO_SHORT
-    if not trip.seen_between:
+    if not move.seen_between:
         return None, (
             "positions_mm() showed nothing between start and target; if it only repeats the "
             "target, a stall passes as an arrival"
@@ -33,14 +33,14 @@ def judge_move(trip: Trip | None) -> Verdict:
     return True, "move_to() returns at once; is_moving() and positions_mm() follow the move"
 
 
-def judge_stop(stage: StageDriver) -> Verdict | None:
+def check_stop(stage: StageDriver) -> CheckResult | None:
     """What speaks against the stop of its last move, if anything does."""
-    if not stage.trips or (trip := stage.trips[-1]).stopped_at is None:
+    if not stage.moves or (move := stage.moves[-1]).stopped_at is None:
         return None
-    ran_on = trip.stop_s > trip.expected_s / 2 and stage.is_near(trip.stopped_at, trip.goal)
+    ran_on = move.stop_s > move.expected_s / 2 and stage.is_near(move.stopped_at, move.goal)
     if ran_on:
         return False, (
-            f"it ran on to its target for {trip.stop_s:.2f} s after stop() was due; stop() must "
+            f"it ran on to its target for {move.stop_s:.2f} s after stop() was due; stop() must "
             "halt every axis, and move_to() must not block it"
         )
     if stage.counts is None and not stage.reports_the_way:

@@ -22,14 +22,14 @@ QUIET_S = 0.3  # a controller can take this long to say that it has begun to mov
 _PATIENCE_S = 2.0  # at rest off its target: it may start late, or a servo may still settle
 _STALL_S = 10.0  # without headway, beyond the time that the whole move should take
 _OVERSHOOT_MM = 0.1  # of a servo, beyond its tolerance
-_TRIPS_KEPT = 8  # a jog with its run-up has fewer
+_MOVES_KEPT = 8  # a jog with its run-up has fewer
 _FLOAT_MM = 1e-6  # so that a reading exactly on the tolerance passes
 _SMALL_MISS = 20  # tolerances; a miss within this is likelier noise than a fault
 _UNITS_MM = {"metres": 1000.0, "centimetres": 10.0, "inches": 25.4, "micrometres": 0.001}
 
 
 @dataclass
-class Trip:
+class MoveRecord:
     """A move, and what was seen of it."""
 
     start: Reading
@@ -54,9 +54,9 @@ class StageDriver(Driver):
         self.home_mm = {letter: axis.homed_mm for letter, axis in self.axes.items()}
         self.zero_mm = dict.fromkeys(self.axes, 0.0)
         self.last: Reading = {}
-        self.trips: deque[Trip] = deque(maxlen=_TRIPS_KEPT)  # for the self-test
+        self.moves: deque[MoveRecord] = deque(maxlen=_MOVES_KEPT)  # for the self-test
         self.was_moving = False  # on connecting
-        self._under_way: Trip | None = None
+        self._under_way: MoveRecord | None = None
         self._rests_at: Reading = {}
         self.reports_the_way = False  # some stages tell only where a move began or will end
         self._tolerance = {
@@ -181,15 +181,15 @@ class StageDriver(Driver):
         if goal == self.counts:
             return
         expected_s, began = move_seconds(self.axes, self.counts, goal), self.link.now()
-        trip = Trip(self.own_mm(self.counts), self.own_mm(goal), expected_s)
-        self._under_way = trip
-        self.trips.append(trip)
-        yield from self.link.call("move_to", dict(trip.goal))
-        trip.call_s = self.link.now() - began
-        yield from self._await_rest("move_to()", began, self._limit_s(expected_s), trip.goal, trip)
-        if not self.is_near(self.last, trip.goal):
-            raise HardwareError(f"it did not arrive: after move_to(), {self._miss(trip.goal)}")
-        if not trip.said_moving and expected_s > 2 * QUIET_S:
+        move = MoveRecord(self.own_mm(self.counts), self.own_mm(goal), expected_s)
+        self._under_way = move
+        self.moves.append(move)
+        yield from self.link.call("move_to", dict(move.goal))
+        move.call_s = self.link.now() - began
+        yield from self._await_rest("move_to()", began, self._limit_s(expected_s), move.goal, move)
+        if not self.is_near(self.last, move.goal):
+            raise HardwareError(f"it did not arrive: after move_to(), {self._miss(move.goal)}")
+        if not move.said_moving and expected_s > 2 * QUIET_S:
             self.advice.append(
                 "is_moving() was never true in a move, so its arrival rests on positions_mm() "
                 "alone; `nfma selftest` tells more"
@@ -198,20 +198,20 @@ class StageDriver(Driver):
         self._under_way = None
 
     def stop(self) -> Talk[None]:
-        known, trip, began = self.counts, self._under_way, self.link.now()
+        known, move, began = self.counts, self._under_way, self.link.now()
         self.forget()
         self._under_way = None
         yield from self.link.stop()
         braking_s = max(x.feed_mm_min / 60 / x.acceleration_mm_s2 for x in self.axes.values())
         yield from self._await_rest("stop()", self.link.now(), self.link.limit_s + braking_s)
         at = self.last
-        if trip:
-            trip.stopped_at, trip.stop_s = at, self.link.now() - began - QUIET_S
-        if known is not None and trip is None and self.is_near(at, self.own_mm(known)):
+        if move:
+            move.stopped_at, move.stop_s = at, self.link.now() - began - QUIET_S
+        if known is not None and move is None and self.is_near(at, self.own_mm(known)):
             self.adopt(known)
-        elif known is not None and trip and self._is_on_the_way(trip):
+        elif known is not None and move and self._is_on_the_way(move):
             reset = self.is_near(at, self.zero_mm)  # as after a power cut
-            if not reset and (self.reports_the_way or self._is_between(trip)):
+            if not reset and (self.reports_the_way or self._is_between(move)):
                 self.adopt(self.counted(at))
 
     def _limit_s(self, expected_s: float) -> float:
@@ -235,15 +235,15 @@ class StageDriver(Driver):
         began: float,
         limit_s: float,
         goal: Reading | None = None,
-        trip: Trip | None = None,
+        move: MoveRecord | None = None,
     ) -> Talk[None]:
         """Wait until it says that it rests and its readings agree; longer if that is off `goal`."""
         anchor: Reading | None = None
         headway, rests_since, said_moving = self.link.now(), math.inf, False
         while True:
             moving, now = (yield from self._look()), self.link.now()
-            if trip:
-                self._follow(trip, moving)
+            if move:
+                self._follow(move, moving)
             # Two readings of one place can lie a tolerance to either side of it.
             if anchor is None or not self.is_near(self.last, anchor, 2):
                 anchor, headway, rests_since = self.last, now, math.inf
@@ -251,7 +251,7 @@ class StageDriver(Driver):
             said_moving |= moving
             if goal and not self.is_near(self.last, goal):
                 needed_s = _PATIENCE_S
-            elif trip:
+            elif move:
                 needed_s = _POLL_S / 2 if said_moving else QUIET_S
             else:  # after a power cut it may read its home before the search has even begun
                 needed_s = _PATIENCE_S if goal and not said_moving else QUIET_S
@@ -266,37 +266,37 @@ class StageDriver(Driver):
                     f"longer, raise {key} in the rig file"
                 )
             patient = self.controller.move_timeout_s  # as for a person, who shows no headway
-            if trip and not patient and now - headway > trip.expected_s + _STALL_S:
+            if move and not patient and now - headway > move.expected_s + _STALL_S:
                 raise HardwareError(
                     f"it stalled: is_moving() is true, but positions_mm() has stayed at "
                     f"{_text(self.last)} for {now - headway:.0f} s on the way to "
-                    f"{_text(trip.goal)}; if that is normal, state move_timeout_s in the rig file"
+                    f"{_text(move.goal)}; if that is normal, state move_timeout_s in the rig file"
                 )
             yield from self._pause(_POLL_S)
 
-    def _follow(self, trip: Trip, moving: bool) -> None:
-        if not self._is_on_the_way(trip):
+    def _follow(self, move: MoveRecord, moving: bool) -> None:
+        if not self._is_on_the_way(move):
             raise HardwareError(
                 f"it left its planned path: positions_mm() gives {_text(self.last)} between "
-                f"{_text(trip.start)} and {_text(trip.goal)}; check that it and move_to() both use "
+                f"{_text(move.start)} and {_text(move.goal)}; check that it and move_to() both use "
                 "absolute millimetres, and that no axis overshoots or swings aside"
             )
-        if self._is_between(trip):
-            trip.said_rest_between |= trip.said_moving and not moving
-            trip.seen_between = self.reports_the_way = True
-        trip.said_moving |= moving
+        if self._is_between(move):
+            move.said_rest_between |= move.said_moving and not moving
+            move.seen_between = self.reports_the_way = True
+        move.said_moving |= moving
 
-    def _is_on_the_way(self, trip: Trip) -> bool:
+    def _is_on_the_way(self, move: MoveRecord) -> bool:
         """Whether the last reading lies in the box of a move, which is what was planned for."""
         return all(
-            abs(self.last[a] - (trip.start[a] + trip.goal[a]) / 2)
-            <= abs(trip.goal[a] - trip.start[a]) / 2 + tolerance + _OVERSHOOT_MM
+            abs(self.last[a] - (move.start[a] + move.goal[a]) / 2)
+            <= abs(move.goal[a] - move.start[a]) / 2 + tolerance + _OVERSHOOT_MM
             for a, tolerance in self._tolerance.items()
         )
 
-    def _is_between(self, trip: Trip) -> bool:
+    def _is_between(self, move: MoveRecord) -> bool:
         return any(
-            min(abs(self.last[a] - trip.start[a]), abs(self.last[a] - trip.goal[a])) > tolerance
+            min(abs(self.last[a] - move.start[a]), abs(self.last[a] - move.goal[a])) > tolerance
             for a, tolerance in self._tolerance.items()
         )
 

@@ -14,7 +14,7 @@ from typing import Any
 
 from nfma_hardware.control.conversation import Clock, Talk, WireLog
 from nfma_hardware.errors import HardwareError
-from nfma_hardware.stages.protocol import Breach, StageSource, build, check_methods
+from nfma_hardware.stages.protocol import ProtocolError, StageSource, build, check_methods
 
 _SLICE_S = 0.01  # of a wait, so that Ctrl-C and the other controllers get their turn
 _CALL_S = 5.0  # above the 2 s after which VISA gives up, so that its own error is seen
@@ -39,8 +39,8 @@ class _Call:
         self.started = True
         try:
             self.result = self.work()
-        except Breach as breach:
-            self.problem = f"{self.label} {breach}"
+        except ProtocolError as violation:
+            self.problem = f"{self.label} {violation}"
         except BaseException as error:  # sys.exit() must not end the thread in silence
             self.problem = f"{self.label} raised {_described(error)}"
         self.done.set()

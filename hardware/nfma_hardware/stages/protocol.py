@@ -41,7 +41,7 @@ class Stage(Protocol):
 StageSource = Stage | Callable[[], Stage]
 
 
-class Breach(Exception):
+class ProtocolError(Exception):
     """A stage does not keep to the protocol. The message goes on from a method's name."""
 
 
@@ -62,7 +62,7 @@ def check_methods(stage: object, homing: bool) -> None:
         elif not _takes(method, count := int(name == "move_to")):
             problems.append(f"must take the call {name}({'targets_mm' * count})")
     if problems:
-        raise Breach(f"gave a {type(stage).__name__} that {', and '.join(problems)}")
+        raise ProtocolError(f"gave a {type(stage).__name__} that {', and '.join(problems)}")
 
 
 def _takes(method: Callable[..., object], count: int) -> bool:
@@ -78,16 +78,18 @@ def _takes(method: Callable[..., object], count: int) -> bool:
 def as_flag(answer: object) -> bool:
     if isinstance(answer, int | np.bool_ | np.integer) and answer in (0, 1):
         return bool(answer)
-    raise Breach(f"returned {answer!r:.80}; it must return True or False")
+    raise ProtocolError(f"returned {answer!r:.80}; it must return True or False")
 
 
 def as_reading(answer: object, letters: Iterable[str]) -> dict[str, float]:
     """The millimetres of the axes in use. Other axes are passed over."""
     if not isinstance(answer, Mapping) or any(letter not in answer for letter in letters):
         shape = ", ".join(f'"{letter}": ...' for letter in letters)
-        raise Breach(f"returned {answer!r:.80}; it must return a dict like {{{shape}}}")
+        raise ProtocolError(f"returned {answer!r:.80}; it must return a dict like {{{shape}}}")
     for letter in letters:
         value = answer[letter]
         if type(value) is bool or not (isinstance(value, numbers.Real) and math.isfinite(value)):
-            raise Breach(f"returned {value!r:.80} for {letter}; it must be a finite number of mm")
+            raise ProtocolError(
+                f"returned {value!r:.80} for {letter}; it must be a finite number of mm"
+            )
     return {letter: float(answer[letter]) for letter in letters}

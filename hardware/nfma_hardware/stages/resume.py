@@ -9,7 +9,7 @@ def resume(stage: StageDriver, record: Record | None) -> None:
     if record and not record.is_for(stage.axes):
         record = None
     if stage.controller.absolute:
-        _take_its_word(stage, record)
+        _from_absolute_reading(stage, record)
         return
     if record is None or stage.was_moving:
         return
@@ -35,17 +35,17 @@ def resume(stage: StageDriver, record: Record | None) -> None:
         )
 
 
-def _take_its_word(stage: StageDriver, record: Record | None) -> None:
+def _from_absolute_reading(stage: StageDriver, record: Record | None) -> None:
     at = stage.last
     inside = {a: min(max(at[a], x.travel_mm[0]), x.travel_mm[1]) for a, x in stage.axes.items()}
     left = [stage.own_mm(record.counts)] if record else []
-    doubt = "may be metres" if stage.may_read_metres else None
-    for meant in left if doubt else [*left, inside, stage.home_mm]:
+    problem = "may be metres" if stage.may_read_metres else None
+    for meant in left if problem else [*left, inside, stage.home_mm]:
         if stage.is_near(at, meant):
             stage.adopt(stage.nearest_counts(meant))
             return
-    cure = "declare that position" if doubt else "bring it back by its own controls"
+    cure = "declare that position" if problem else "bring it back by its own controls"
     stage.advice.append(
-        f"positions_mm() gives {at}, which {doubt or 'is outside travel_mm'}, so its position "
+        f"positions_mm() gives {at}, which {problem or 'is outside travel_mm'}, so its position "
         f"counts as unknown; if those are millimetres, {cure}"
     )

@@ -12,7 +12,7 @@ from nfma_calibration.waves import noise_power
 
 _MOST_ROUNDS, _TRIAL_ROUNDS, _STEPS = 30, 2, 4
 _OFF_PLANE_RAD = 0.02  # sites that spread less across their plane cannot tell front from back
-# Until the paths leave less than this share, the common response is held. Else it would take
+# Until the paths leave less than this fraction, the common response is held. Else it would take
 # an echo from the first path's direction for ripple in a cable.
 _COMMON_FREED = 0.06
 _HELPS = 0.04  # a round that takes less off the held-out error has stalled
@@ -20,43 +20,43 @@ _EXACT = 3e-5  # -45 dB: no measurement is better, and computed data need an end
 # By how many times the noise in one value a path must lower the summed residual. The best of a
 # million trials reaches 14 by chance.
 _SIGNIFICANT = 22.0
-# A path that varies over the sites by less than this share of its power may be leakage.
+# A path that varies over the sites by less than this fraction of its power may be leakage.
 _VARIES = 2e-3
-# Shares of all power. Beyond the second, a fit without a still signal is not worth finishing.
-_STILL_MATTERS, _STILL_DOMINATES = 2e-3, 0.8
-_STILL_BY_CHANCE = 8.0  # the mean of N sites keeps one N-th of their power, and rarely so many
+# Fractions of all power. Beyond the second, a fit without leakage is not worth finishing.
+_LEAKAGE_MATTERS, _LEAKAGE_DOMINATES = 2e-3, 0.8
+_LEAKAGE_BY_CHANCE = 8.0  # the mean of N sites keeps one N-th of their power, and rarely so many
 
 
 def grow(seen: Samples, held: Samples, *, cables: bool) -> Echoes:
     """The paths in `seen` that predict `held` best. With `cables`, each antenna has its own."""
-    growth = _Growth(seen, held)
+    growth = _PathGrowth(seen, held)
     echoes = growth.grown(*without_paths(seen, cables, None))
-    if not _has_still_signal(seen, echoes):
+    if not _has_leakage(seen, echoes):
         return echoes
     apart = growth.grown(*without_paths(seen, cables, seen.means(seen.values)))
-    # A free still signal also swallows a near source at broadside, which does change a little.
-    taken = power(seen.values - apart.moving(seen)) / power(seen.values)
+    # Free leakage also swallows a near source at broadside, which does change a little.
+    taken = power(seen.values - apart.without_leakage(seen)) / power(seen.values)
     is_as_good = power(echoes.residuals(held)) < (1 + 5 * _HELPS) * power(apart.residuals(held))
-    return echoes if is_as_good and _still_share(seen, echoes) < taken / 2 else apart
+    return echoes if is_as_good and _leakage_fraction(seen, echoes) < taken / 2 else apart
 
 
-def _still_share(samples: Samples, echoes: Echoes) -> float:
-    """The share of the power in paths that hardly change with position."""
+def _leakage_fraction(samples: Samples, echoes: Echoes) -> float:
+    """The fraction of the power in paths that hardly change with position."""
     phases = samples.carrier * echoes.lengths(samples.points)
     varies = (samples.changes(phases) ** 2).mean(0)
     level = (np.abs(echoes.amplitudes[varies < _VARIES]) ** 2).sum()
     return float(level / power(samples.values))
 
 
-def _has_still_signal(samples: Samples, echoes: Echoes) -> bool:
+def _has_leakage(samples: Samples, echoes: Echoes) -> bool:
     residuals = echoes.residuals(samples)
     means = power(samples.means(residuals)[samples.antennas])
     chance = (power(residuals) - means) * len(samples.members) / len(residuals)
-    least = max(_STILL_BY_CHANCE * chance, _STILL_MATTERS * power(samples.values))
-    return means > least or _still_share(samples, echoes) > _STILL_MATTERS
+    least = max(_LEAKAGE_BY_CHANCE * chance, _LEAKAGE_MATTERS * power(samples.values))
+    return means > least or _leakage_fraction(samples, echoes) > _LEAKAGE_MATTERS
 
 
-class _Growth:
+class _PathGrowth:
     def __init__(self, seen: Samples, held: Samples) -> None:
         self._seen, self._held = seen, held
         self._pursuit = Pursuit(seen)
@@ -75,7 +75,7 @@ class _Growth:
         best = echoes
         least = power(echoes.residuals(self._held)) if len(echoes.shapes) else math.inf
         for _ in range(rounds):
-            residuals, signal = echoes.residuals(seen), power(echoes.moving(seen))
+            residuals, signal = echoes.residuals(seen), power(echoes.without_leakage(seen))
             noise, count = noise_power(residuals), len(echoes.shapes)
             if power(residuals) <= _EXACT * signal or stalls > 1:
                 break
@@ -89,7 +89,7 @@ class _Growth:
             if not len(echoes.shapes):
                 break
             echoes = self._settled(echoes, floor, free)
-            if echoes.still is None and _still_share(seen, echoes) > _STILL_DOMINATES:
+            if echoes.still is None and _leakage_fraction(seen, echoes) > _LEAKAGE_DOMINATES:
                 return echoes, 0.0
             error = power(echoes.residuals(self._held))
             stalls = 0 if error < least * (1 - _HELPS) else stalls + 1

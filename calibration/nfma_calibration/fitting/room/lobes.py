@@ -3,7 +3,7 @@
 import numpy as np
 
 from nfma_calibration.fitting.room.model import AZIMUTH, ELEVATION, Echoes, Samples
-from nfma_calibration.waves import Floats, turns
+from nfma_calibration.waves import Floats, phasors
 from nfma_core.rooms.paths import directions
 
 # Two waves that agree by more than the first on the sites can stand in for each other in a fit.
@@ -21,7 +21,7 @@ def has_grating_lobes(samples: Samples, echoes: Echoes, elsewhere: Floats) -> bo
         step = _STEP_RAD / max(samples.carrier * sites[:, axis].std(), _STEP_RAD)
         count = min(int(2 / step), _MOST_STEPS)
         shifts.append(step * np.arange(-count * axis, count + 1))  # the other half is its mirror
-    along_y, along_z = (turns(samples.carrier * np.outer(shifts[a], sites[:, a])) for a in (0, 1))
+    along_y, along_z = (phasors(samples.carrier * np.outer(shifts[a], sites[:, a])) for a in (0, 1))
     y, z = np.nonzero(np.abs(along_y @ along_z.T) > _ALIKE * len(sites))
     lobes = np.column_stack([shifts[0][y], shifts[1][z]])
     lobes = lobes[_agreement(samples, lobes, elsewhere) < _UNLIKE]
@@ -35,4 +35,4 @@ def has_grating_lobes(samples: Samples, echoes: Echoes, elsewhere: Floats) -> bo
 def _agreement(samples: Samples, lobes: Floats, sites: Floats, over_band: bool = False) -> Floats:
     lengths = lobes @ (sites - sites.mean(0)).T
     weights = np.sinc(lengths / samples.resolution) if over_band else 1
-    return np.asarray(np.abs((turns(samples.carrier * lengths) * weights).mean(1)), float)
+    return np.asarray(np.abs((phasors(samples.carrier * lengths) * weights).mean(1)), float)

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nfma_calibration.waves import Complexes, Floats, Indices, extra_lengths, turns
+from nfma_calibration.waves import Complexes, Floats, Indices, extra_lengths, phasors
 from nfma_core.rooms.paths import directions
 
 # The columns of a path's shape. Angles are in radians, as a scenario defines them.
@@ -70,8 +70,8 @@ class Samples:
 
     def means(self, values: NDArray[Any]) -> NDArray[Any]:
         """Each antenna's mean of rows (N, F)."""
-        shares = self.members / np.maximum(self.members.sum(1, keepdims=True), 1)
-        return np.asarray(shares @ values)
+        weights = self.members / np.maximum(self.members.sum(1, keepdims=True), 1)
+        return np.asarray(weights @ values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +105,7 @@ class Echoes:
         """Each path at an amplitude of 1, before any cable: (N, P, F), in single precision."""
         lengths = self.lengths(samples.points)
         late = (lengths + self.shapes[:, LAG]).astype(np.float32)
-        waves = turns(late[..., None] * -samples.offsets.astype(np.float32))
+        waves = phasors(late[..., None] * -samples.offsets.astype(np.float32))
         at_centre = np.exp(-1j * samples.carrier * lengths) / (
             1 + self.shapes[:, INVERSE] * lengths
         )
@@ -129,12 +129,12 @@ class Echoes:
         feeds = self.own_responses(samples.offsets) * self.common
         return feeds if self.cables is None else feeds[samples.antennas]
 
-    def moving(self, samples: Samples) -> Complexes:
+    def without_leakage(self, samples: Samples) -> Complexes:
         """The traces without the signal that does not change with position."""
         return samples.values - (0 if self.still is None else self.still[samples.antennas])
 
     def residuals(self, samples: Samples) -> Complexes:
-        return self.moving(samples) - self.feeds(samples) * self.field(samples)
+        return self.without_leakage(samples) - self.feeds(samples) * self.field(samples)
 
 
 def power(values: Complexes) -> float:

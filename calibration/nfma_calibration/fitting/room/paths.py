@@ -24,19 +24,19 @@ from nfma_core.rooms.paths import directions, path_rows, place_row
 from nfma_core.scenario import LIGHT_SPEED, User
 
 FEWEST_SITES = 10
-# Errors as shares of the power. At -20 dB beyond the noise, 16 antennas lose about 5% of their
+# Errors as fractions of the power. At -20 dB beyond the noise, 16 antennas lose about 5% of their
 # worst gain. Diffuse echoes can pass for noise, so the whole error has a limit too: -12 dB.
 PREDICTS, _MOST_ERROR = 0.01, 0.063
-# An earlier path is taken for the direct one if it has this share of the strongest's power.
-DIRECT_SHARE = 0.03
+# An earlier path is taken for the direct one if it has this fraction of the strongest's power.
+DIRECT_FRACTION = 0.03
 
 _FOLDS = (2, 4, 0, 3, 1)  # each holds out one site in five
-_CERTAIN = 0.12  # the standard error of the held-out error, as a share of it: half a decibel
+_CERTAIN = 0.12  # the standard error of the held-out error, as a fraction of it: half a decibel
 _LAST_STEPS = 6
 # The fit takes no more than this; further sites and frequencies only check it.
 _MOST_FREQUENCIES, _MOST_VALUES, _MOST_SITES, _SITES_FOR_ANY_BAND = 1025, 100_000, 500, 160
 _PLANE_M = 1e6  # a source that is further off is put here
-_FARTHER = 0.8  # a path with less than this share of another's curvature comes from further off
+_FARTHER = 0.8  # a path with less than this fraction of another's curvature comes from further off
 _PROBES = 256
 
 
@@ -45,8 +45,8 @@ class PathFit:
     """`echoes` in `samples`, whose points count from `centre` and whose values have unit power.
 
     `error` is the power of the held-out error, `error_std` its standard error, and `noise` the
-    part of it that is noise. These are shares of the power that changes with position, and `still`
-    is a share of all power.
+    part of it that is noise. These are fractions of the power that changes with position. `still`
+    is the leakage, as a fraction of all power.
     """
 
     samples: Samples
@@ -73,20 +73,20 @@ class PathFit:
     def direct(self) -> int:
         """The first strong path. One that only seems early, by a period of delay, is far off."""
         levels, shapes = np.abs(self.echoes.amplitudes) ** 2, self.echoes.shapes
-        strong = levels >= DIRECT_SHARE * levels.max()
+        strong = levels >= DIRECT_FRACTION * levels.max()
         strong &= shapes[:, INVERSE] >= _FARTHER * shapes[levels.argmax(), INVERSE]
         # One frequency sees no lag, and the nearest source must serve.
         order = shapes[:, LAG] if self.samples.period else -shapes[:, INVERSE]
         return int(np.where(strong, order, np.inf).argmin())
 
     @property
-    def still_trace(self) -> Complexes:
+    def leakage_trace(self) -> Complexes:
         """The first antenna's signal that does not change with position: (F,)."""
         still = self.echoes.still
         return 0 * self.echoes.common if still is None else np.asarray(self.scale * still[0])
 
     def traces(self, points: Floats, antennas: Indices, columns: slice = np.s_[:]) -> Complexes:
-        """What points (N, 3) would read at some frequencies, less the still signal: (N, F)."""
+        """What points (N, 3) would read at some frequencies, less the leakage: (N, F)."""
         there = replace(
             self.samples,
             points=points - self.centre,
@@ -167,7 +167,7 @@ def fit_paths(
     echoes = refined(thin, _at_columns(trial, columns), _LAST_STEPS, free_common=True)
     if len(thin.offsets) < len(k):
         echoes = _at_every_frequency(samples, echoes)
-    signal = power(trial.moving(samples))
+    signal = power(trial.without_leakage(samples))
     error = float(errors.mean()) / signal
     random = np.random.default_rng(0)
     reach = boxes[random.integers(len(boxes), size=_PROBES)]

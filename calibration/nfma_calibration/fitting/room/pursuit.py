@@ -8,7 +8,7 @@ import numpy as np
 from nfma_calibration.fitting.room.model import AZIMUTH, ELEVATION, INVERSE, LAG, Echoes, Samples
 from nfma_calibration.fitting.room.refining import refined
 from nfma_calibration.fitting.room.search import Search, angles_of
-from nfma_calibration.waves import Complexes, Floats, turns
+from nfma_calibration.waves import Complexes, Floats, phasors
 from nfma_core.rooms.paths import directions
 
 MAX_MAP_PATHS = 80
@@ -16,7 +16,7 @@ MAX_MAP_PATHS = 80
 _MOST_SEARCHED_SITES = 128  # enough to raise a path 20 dB above the others at its lag
 _MOST_TRIED, _MOST_ADDED = 60, 16  # in one round
 _NEIGHBOURS_OF, _NEIGHBOUR_RAD = 8, 1.5  # paths; and the RMS turn of the sites, about a beamwidth
-_ON_THE_GRID = 0.7  # of its share, a path shows at least this much before it is refined
+_ON_THE_GRID = 0.7  # of its fraction, a path shows at least this much before it is refined
 # Two candidates are one path if they agree by so much on a sample of sites, and lag alike.
 _SAME_PATH, _SAMPLE = 0.6, 32
 
@@ -49,18 +49,20 @@ class Pursuit:
             (_neighbours(echoes, left, level), 8 * _NEIGHBOURS_OF, False),
             (self._distinct(candidates), 4 * self._search.directions, True),
         ):
-            # The share of the power at its lag that the best of so many trials takes by chance.
+            # The fraction of the power at its lag that the best of so many trials takes by chance.
             chance = 1 - math.exp(-math.log(trials) / (len(residuals) - 1))
             for shape in shapes:
                 if len(found.shapes) >= min(len(echoes.shapes) + _MOST_ADDED, MAX_MAP_PATHS):
                     break
                 # The likeliest gets its try in any case; the held-out sites will judge it.
                 needed = 0 if insist and found is echoes else chance
-                path, explained, share = _matched(left, _alone(shape, level))
-                if explained < floor / 2 or share < _ON_THE_GRID * needed:
+                path, explained, fraction = _matched(left, _alone(shape, level))
+                if explained < floor / 2 or fraction < _ON_THE_GRID * needed:
                     continue
-                path, explained, share = _matched(left, refined(left, path, 2, free_common=False))
-                if explained > floor and share > needed:
+                path, explained, fraction = _matched(
+                    left, refined(left, path, 2, free_common=False)
+                )
+                if explained > floor and fraction > needed:
                     found = found.joined(path)
                     left = replace(left, values=path.residuals(left))
         return found
@@ -69,7 +71,7 @@ class Pursuit:
         """A path shows at several lags, and in neighbouring blocks."""
         sites = self._samples.part(self._rows[:_SAMPLE])
         trial = Echoes(shapes, np.empty(0, complex), np.empty(0, complex))
-        phases = turns(sites.carrier * trial.lengths(sites.points)).T
+        phases = phasors(sites.carrier * trial.lengths(sites.points)).T
         found: list[Floats] = []
         while len(shapes) and len(found) < _MOST_TRIED:
             found.append(shapes[0])
@@ -98,9 +100,9 @@ def _alone(shape: Floats, common: Complexes) -> Echoes:
 
 
 def _matched(samples: Samples, path: Echoes) -> tuple[Echoes, float, float]:
-    """One path with its best amplitude, the power it explains, and its share at its own lag."""
+    """One path with its best amplitude, the power it explains, and its fraction at its own lag."""
     wave = path.waves(samples)[:, 0] * path.common
     sums, sizes = np.einsum("nf,nf->n", wave.conj(), samples.values), (np.abs(wave) ** 2).sum(1)
     explained = float(abs(sums.sum()) ** 2 / sizes.sum())
-    share = explained / float((np.abs(sums) ** 2 / sizes).sum() + 1e-300)
-    return replace(path, amplitudes=np.array([sums.sum() / sizes.sum()])), explained, share
+    fraction = explained / float((np.abs(sums) ** 2 / sizes).sum() + 1e-300)
+    return replace(path, amplitudes=np.array([sums.sum() / sizes.sum()])), explained, fraction

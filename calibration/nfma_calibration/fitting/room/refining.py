@@ -22,7 +22,7 @@ _UNKNOWNS, _REAL, _IMAGINARY = 6, 4, 5
 # The cost of a path's own power. It keeps close paths from growing huge and cancelling.
 _RIDGE = 2e-5
 _FIRST_DAMPING, _LEAST_DAMPING, _TRIES = 1e-3, 2e-5, 4
-_SETTLED = 0.005  # the share of the residual below which a step is the last
+_SETTLED = 0.005  # the fraction of the residual below which a step is the last
 
 
 class _Fit(NamedTuple):
@@ -34,7 +34,7 @@ class _Fit(NamedTuple):
 
 
 def refined(samples: Samples, echoes: Echoes, steps: int, *, free_common: bool) -> Echoes:
-    """Levenberg-Marquardt. The common response and the still signal are solved at each step."""
+    """Levenberg-Marquardt. The common response and the leakage are solved at each step."""
     fit, damping = _completed(samples, echoes, free_common), _FIRST_DAMPING
     for _ in range(steps if len(echoes.shapes) else 0):
         matrix, slope = _normal_equations(samples, fit, free_common)
@@ -56,7 +56,9 @@ def pruned(samples: Samples, echoes: Echoes, least: float) -> Echoes:
     waves = echoes.waves(samples) * echoes.feeds(samples).astype(np.complex64)[:, None]
     gram = (waves.conj() @ waves.mT).sum(0, dtype=np.complex128)
     gram += _RIDGE * np.diag(gram.diagonal())
-    seen = (waves @ echoes.moving(samples).conj().astype(np.complex64)[..., None]).sum(0)[:, 0]
+    seen = (waves @ echoes.without_leakage(samples).conj().astype(np.complex64)[..., None]).sum(0)[
+        :, 0
+    ]
     kept = np.arange(len(gram))
     while True:
         inverse = np.linalg.inv(gram[np.ix_(kept, kept)])
@@ -99,7 +101,7 @@ def _completed(samples: Samples, echoes: Echoes, free_common: bool) -> _Fit:
     model = echoes.feeds(samples) * field
     if echoes.still is not None:
         echoes = replace(echoes, still=samples.means(samples.values - model))
-    residuals = echoes.moving(samples) - model
+    residuals = echoes.without_leakage(samples) - model
     cost = power(residuals) + _RIDGE * float((np.abs(echoes.amplitudes) ** 2).sum())
     return _Fit(echoes, waves, field, residuals, cost)
 
@@ -159,8 +161,8 @@ def _normal_equations(samples: Samples, fit: _Fit, free_common: bool) -> tuple[F
     diagonal = square.diagonal().reshape(count, _UNKNOWNS)
     # An unknown that the sites cannot see, such as the elevation along a line, stays as it is.
     free = diagonal > 1e-7 * diagonal[:, _REAL:].max(1, keepdims=True) * _strengths(echoes, count)
-    inverse, pull = echoes.shapes[:, INVERSE], slope[paths, INVERSE]
-    free[paths, INVERSE] &= np.where(pull < 0, inverse > 0, inverse < samples.nearest)
+    inverse, gradient = echoes.shapes[:, INVERSE], slope[paths, INVERSE]
+    free[paths, INVERSE] &= np.where(gradient < 0, inverse > 0, inverse < samples.nearest)
     scales = (free / np.sqrt(np.where(free, diagonal, 1))).ravel()
     if free_common:  # what a change of the common response can do is taken out
         model = feeds * fit.field

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from nfma_calibration.fitting.room.model import Samples
-from nfma_calibration.waves import Complexes, Floats, Indices, paths, physical, turns
+from nfma_calibration.waves import Complexes, Floats, Indices, path_lengths, phasors, physical
 from nfma_core.errors import InputError
 
 # The grid's step, as the RMS change of phase over the sites. A peak keeps about 70% of its height.
@@ -22,8 +22,8 @@ _BLOCK_RAD = 0.8
 _WIDEST_HALF_BLOCK = 0.12  # beyond it, a near source's phase is no longer linear
 _MOST_BLOCKS, _LARGEST_BLOCK = 48, 160  # along one axis; directions along a block's side
 _LAGS_PER_RESOLUTION = 4
-# The strongest path need not be the first, so this share of the lags is searched before it.
-EARLY_SHARE = 0.2
+# The strongest path need not be the first, so this fraction of the lags is searched before it.
+EARLY_FRACTION = 0.2
 _LONGEST_LAG_M = 1000.0
 # Directions x sites in one search: about a tenth of a second, and more if every distance is tried.
 _WORK, _THOROUGH = 3e8, 5
@@ -71,8 +71,8 @@ class Search:
         self._margin = math.ceil(samples.radius / self._pitch) + 1
         self._count = max(math.ceil(min(samples.period, _LONGEST_LAG_M) / self._pitch), 1)
         cells = np.arange(-self._margin, self._count + self._margin)
-        self._lags = (cells - int(EARLY_SHARE * self._count)) * self._pitch
-        self._transform = turns(np.outer(samples.offsets, self._lags))
+        self._lags = (cells - int(EARLY_FRACTION * self._count)) * self._pitch
+        self._transform = phasors(np.outer(samples.offsets, self._lags))
 
     def candidates(self, traces: Complexes, source_m: float | None) -> Floats:
         """Shapes (C, 4) that may be paths in traces (N, F), the likeliest first.
@@ -122,13 +122,13 @@ class Search:
     def _peaks(self, profiles: Complexes, waves: Floats, cells: Indices) -> Floats:
         """For each block's middle (T, 3) and lag: its best wave, the lag and the height (T, 5)."""
         points, carrier = self._samples.points * [0, 1, 1], self._samples.carrier
-        lengths = paths(waves, points)
+        lengths = path_lengths(waves, points)
         late = (cells[:, None] + np.rint(lengths / self._pitch)).astype(np.intp)
         aligned = profiles[np.arange(len(points)), late.clip(0, len(self._lags) - 1)]
-        aligned *= turns(carrier * lengths)
+        aligned *= phasors(carrier * lengths)
         pace = -carrier / np.maximum(1 + waves[:, 2:] * lengths, 0.1)
         along_y, along_z = (
-            turns((pace * points[:, at + 1]).astype(np.float32)[:, None] * steps[:, None])
+            phasors((pace * points[:, at + 1]).astype(np.float32)[:, None] * steps[:, None])
             for at, steps in enumerate(step.astype(np.float32) for step in self._steps)
         )
         along_y *= aligned[:, None]

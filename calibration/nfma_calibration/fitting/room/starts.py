@@ -8,17 +8,17 @@ import numpy as np
 
 from nfma_calibration.fitting.room.model import AZIMUTH, ELEVATION, INVERSE, Echoes, Samples
 from nfma_calibration.fitting.room.search import Search, angles_of
-from nfma_calibration.waves import Complexes, noise_power, turns
+from nfma_calibration.waves import Complexes, noise_power, phasors
 
-_ACROSS_RAILS = (0, -0.2, 0.2, -0.45, 0.45, -0.7, 0.7)  # directions, as shares of the possible
+_ACROSS_RAILS = (0, -0.2, 0.2, -0.45, 0.45, -0.7, 0.7)  # directions, as fractions of the possible
 
 
-def without_paths(samples: Samples, cables: bool, still: Complexes | None) -> tuple[Echoes, bool]:
+def without_paths(samples: Samples, cables: bool, leakage: Complexes | None) -> tuple[Echoes, bool]:
     """No paths yet, and a common response that puts the strongest one at a lag of 0.
 
     Also whether that response is a plain delay, and so holds none of the room.
     """
-    values = samples.values - (0 if still is None else still[samples.antennas])
+    values = samples.values - (0 if leakage is None else leakage[samples.antennas])
     strongest = np.abs(values).sum(1).argmax()
     common, others = np.exp(1j * np.angle(values[strongest])), np.delete(values, strongest, 0)
     # Cables and antennas are usually little more than a delay. If not, one site must stand in.
@@ -27,7 +27,7 @@ def without_paths(samples: Samples, cables: bool, still: Complexes | None) -> tu
         common = np.ones_like(common)
     pitch = samples.resolution / 4
     lags = pitch * np.arange(max(round(samples.period / pitch), 1))
-    profiles = np.abs(values * common.conj() @ turns(np.outer(samples.offsets, lags))) ** 2
+    profiles = np.abs(values * common.conj() @ phasors(np.outer(samples.offsets, lags))) ** 2
     cable_lags = None
     if cables:  # the shifts that lay the antennas' delay profiles over each other
         profiles = samples.members @ profiles
@@ -38,7 +38,7 @@ def without_paths(samples: Samples, cables: bool, still: Complexes | None) -> tu
     common *= np.exp(-1j * samples.offsets * lags[profiles.sum(0).argmax()])
     factors = np.ones(len(samples.members), complex) if cables else None
     return Echoes(
-        np.empty((0, 4)), np.empty(0, complex), common, factors, cable_lags, still
+        np.empty((0, 4)), np.empty(0, complex), common, factors, cable_lags, leakage
     ), is_delay
 
 
@@ -47,7 +47,7 @@ def first_paths(samples: Samples, empty: Echoes) -> Iterator[Echoes]:
 
     Across rails, the cables can pass for any direction of that path, so there are several.
     """
-    traces = empty.moving(samples) * empty.feeds(samples).conj()
+    traces = empty.without_leakage(samples) * empty.feeds(samples).conj()
     shapes = Search(samples, apart=True).candidates(traces, None)[:1]
     unseen = samples.carrier * samples.changes(samples.points)[:, 1:].std(0) < 1
     if unseen.any():

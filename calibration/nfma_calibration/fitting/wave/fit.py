@@ -1,7 +1,7 @@
 """Fit one spherical wave to a set of traces, from a start that is near it.
 
 The model of site n is a_n g(f) exp(-j k path_n), with a free level a_n >= 0 and a free complex
-response g(f) for each group of sites that shares a cable.
+response g(f) for each group of sites that weighted a cable.
 """
 
 import math
@@ -14,8 +14,8 @@ from nfma_calibration.waves import (
     Floats,
     Indices,
     middle,
+    path_lengths,
     path_slopes,
-    paths,
     physical,
 )
 
@@ -64,30 +64,30 @@ class Traces:
         rows = np.argsort(np.linalg.norm(self.points - centre, axis=1), kind="stable")[:count]
         if len(rows) > _SEARCH_SITES:
             # Strong sites are preferred, and a group is of use only with several of its sites.
-            luck = np.random.default_rng(0).exponential(size=len(rows)) / self.power[rows] ** 0.5
-            rows = rows[np.argsort(luck)]
+            keys = np.random.default_rng(0).exponential(size=len(rows)) / self.power[rows] ** 0.5
+            rows = rows[np.argsort(keys)]
             kept = list(dict.fromkeys(self.groups[rows].tolist()))[: _SEARCH_SITES // 6]
             rows = rows[np.isin(self.groups[rows], kept)][:_SEARCH_SITES]
         return self.part(rows)
 
     def centred(self, values: Floats, weights: Floats) -> Floats:
         """Columns (N, C) less their weighted mean in each group, which its response absorbs."""
-        shares = self.members * weights
-        means = shares @ values / np.maximum(shares.sum(1, keepdims=True), 1e-300)
+        weighted = self.members * weights
+        means = weighted @ values / np.maximum(weighted.sum(1, keepdims=True), 1e-300)
         return np.asarray(values - means[self.groups])
 
     def lobes_differ(self, one: Floats, other: Floats) -> bool:
         """Whether two waves turn the sites against each other by more than half a period."""
-        change = paths(one, self.points) - paths(other, self.points)
+        change = path_lengths(one, self.points) - path_lengths(other, self.points)
         return bool(middle(self.k) * np.ptp(self.centred(change[:, None], self.power)) > math.pi)
 
     def polish(self, wave: Floats) -> Fit:
         """Gauss-Newton on the wave, with the levels and responses solved for at each step."""
         levels, k = np.sqrt(self.power), self.k
         for remaining in reversed(range(_MOST_STEPS)):
-            aligned = self.values * np.exp(1j * np.outer(paths(wave, self.points), k))
-            shares = self.members * levels
-            responses = shares @ aligned / np.maximum(shares @ levels, 1e-300)[:, None]
+            aligned = self.values * np.exp(1j * np.outer(path_lengths(wave, self.points), k))
+            weighted = self.members * levels
+            responses = weighted @ aligned / np.maximum(weighted @ levels, 1e-300)[:, None]
             model, strength = responses[self.groups], np.abs(responses) ** 2
             products = aligned * model.conj()
             levels = np.maximum(products.real.sum(1), 0) / (strength.sum(1) + 1e-300)[self.groups]

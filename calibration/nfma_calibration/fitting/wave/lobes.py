@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from nfma_calibration.fitting.wave.fit import Traces
-from nfma_calibration.waves import Complexes, Floats, Indices, paths, physical, turns
+from nfma_calibration.waves import Complexes, Floats, Indices, path_lengths, phasors, physical
 
 # The grid's step, as the RMS change of phase over the sites.
 STEP_RAD = 0.9
-# Half a step off along all three axes, a peak still has this share of its height.
+# Half a step off along all three axes, a peak still has this fraction of its height.
 _GRID_LOSS = 0.6
 # Directions are scored in squares of this side, over which paths change linearly.
 _BLOCK = 16
@@ -66,12 +66,12 @@ class Phases:
 
     def distinct(self, waves: Floats, most: int) -> list[Floats]:
         """The first wave of each lobe."""
-        shares = self._weights / self._weights.sum()
-        phases = self.carrier * self._centred(paths(waves, self.traces.points))
+        weights = self._weights / self._weights.sum()
+        phases = self.carrier * self._centred(path_lengths(waves, self.traces.points))
         found: list[Floats] = []
         while len(waves) and len(found) < most:
             found.append(waves[0])
-            other = (phases - phases[0]) ** 2 @ shares > _SAME_LOBE_RAD**2
+            other = (phases - phases[0]) ** 2 @ weights > _SAME_LOBE_RAD**2
             waves, phases = waves[other], phases[other]
         return found
 
@@ -104,11 +104,11 @@ class Phases:
     def _heights(self, centres: Floats, offsets: list[Floats]) -> Floats:
         """The coherent sum at each direction of each square: (squares, y, z)."""
         points = self.traces.points
-        lengths = paths(centres, points)
-        aligned = turns(self.carrier * lengths) * (self.values / self._weights.sum())
+        lengths = path_lengths(centres, points)
+        aligned = phasors(self.carrier * lengths) * (self.values / self._weights.sum())
         pace = -self.carrier / np.maximum(1 + centres[:, 2:] * lengths, 1e-3)
         along_y, along_z = (
-            turns((pace * points[:, at + 1]).astype(np.float32)[:, None] * steps[:, None])
+            phasors((pace * points[:, at + 1]).astype(np.float32)[:, None] * steps[:, None])
             for at, steps in enumerate(step.astype(np.float32) for step in offsets)
         )
         along_y *= aligned.astype(np.complex64)[:, None]
@@ -124,10 +124,10 @@ class Phases:
     def _stepped(self, waves: Floats) -> Floats:
         """One Gauss-Newton step for each wave (C, 3), on the carrier's phase."""
         points, weights = self.traces.points, self._weights
-        lengths = paths(waves, points)
+        lengths = path_lengths(waves, points)
         aligned, sums = self._sums(lengths)
         errors = np.angle(aligned * sums.conj()[:, self.traces.groups]) / -self.carrier
-        moved = (paths(waves + step, points) for step in 1e-6 * np.eye(3))
+        moved = (path_lengths(waves + step, points) for step in 1e-6 * np.eye(3))
         slopes = np.stack([self._centred(other - lengths) / 1e-6 for other in moved], 1)
         information = slopes * weights @ slopes.mT
         # Directions that the sites hardly fix stay where the grid put them.
@@ -137,7 +137,7 @@ class Phases:
 
     def _costs(self, waves: Floats) -> Floats:
         """The residual power, to second order and up to a constant."""
-        lengths = paths(waves, self.traces.points)
+        lengths = path_lengths(waves, self.traces.points)
         late = self._centred(self.delays - lengths) ** 2 @ self._weights
         return np.asarray(self.bandwidth**2 * late - 2 * np.abs(self._sums(lengths)[1]).sum(1))
 

@@ -13,7 +13,7 @@ from nfma_calibration.waves import Floats, noise_power
 
 Grade = Literal["good", "rough", "none"]
 
-# Shares of the signal's power that are neither the wave nor noise. Below the first, the errors
+# Fractions of the signal's power that are neither the wave nor noise. Below the first, the errors
 # are small enough for intervals. Below the second, no other wave comes within 6 dB of this one.
 GOOD_MISFIT, _ROUGH_MISFIT = 0.02, 0.2
 # A lobe is ruled out once it is e^9, or 8,000 times, less likely than the best.
@@ -26,12 +26,12 @@ SURELY_CURVED = 5  # standard deviations, at which the sign of a curvature is be
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
-    """The `best` fit of `traces`, against its `rivals`. Powers are for one value."""
+class FitQuality:
+    """The `best` fit of `traces`, against its `other_lobes`. Powers are for one value."""
 
     traces: Traces
     best: Fit
-    rivals: list[Fit]
+    other_lobes: list[Fit]
     complete: bool  # every lobe was tried
 
     @cached_property
@@ -52,7 +52,7 @@ class Verdict:
 
     @cached_property
     def misfit(self) -> float:
-        """The share of the signal's power that is neither the wave nor noise."""
+        """The fraction of the signal's power that is neither the wave nor noise."""
         chance = 4 * self.noise / math.sqrt(self._freedom)
         return min(max(self.variance - self.noise - chance, 0) / self.signal, 1)
 
@@ -95,7 +95,7 @@ class Verdict:
     @cached_property
     def ambiguous(self) -> bool:
         """Whether another lobe explains the data as well, within the errors, or was not tried."""
-        others = (f for f in self.rivals if self.traces.lobes_differ(f.wave, self.best.wave))
+        others = (f for f in self.other_lobes if self.traces.lobes_differ(f.wave, self.best.wave))
         return not (self.complete and all(map(self.rules_out, others)))
 
     @cached_property
@@ -123,13 +123,13 @@ class Verdict:
         return (len(self.traces.points) - len(self.traces.members) - 3) / 2
 
 
-def judge(traces: Traces) -> Verdict:
+def best_wave(traces: Traces) -> FitQuality:
     """Find the best wave. A converging one is taken only if it rules out all that diverge."""
-    (best, *rivals), complete = fit_waves(traces)
-    diverging = Verdict(traces, best, rivals, complete)
+    (best, *other_lobes), complete = fit_waves(traces)
+    diverging = FitQuality(traces, best, other_lobes, complete)
     if not diverging.errs_by_site and diverging.misfit < GOOD_MISFIT:
         return diverging
     mirrored, complete = fit_waves(traces.conjugated())
-    other, *rivals = (traces.polish(-fit.wave) for fit in mirrored[:2])
-    converging = Verdict(traces, other, rivals, complete)
+    other, *other_lobes = (traces.polish(-fit.wave) for fit in mirrored[:2])
+    converging = FitQuality(traces, other, other_lobes, complete)
     return converging if converging.rules_out(best) else diverging

@@ -8,7 +8,14 @@ import numpy as np
 
 from nfma_calibration.fitting.wave import lobes
 from nfma_calibration.fitting.wave.fit import Fit, Traces
-from nfma_calibration.waves import Floats, delay_profiles, middle, path_slopes, paths, physical
+from nfma_calibration.waves import (
+    Floats,
+    delay_profiles,
+    middle,
+    path_lengths,
+    path_slopes,
+    physical,
+)
 from nfma_core.errors import InputError
 
 # With fewer sites than this in the middle of a scan, chance fits would crowd out the source.
@@ -18,9 +25,9 @@ _MOST_PROFILE_WORK = 10**8
 _MOST_CARRIER_WORK = 1.2e9  # trials x sites: about two seconds
 _DELAY_STEP_RAD = 0.5  # the RMS change of phase over the sites, at the band's edge
 _MOST_BOXES = 12
-# Another peak of the delays gets a box if it is so many grid cells off, and has this share of
+# Another peak of the delays gets a box if it is so many grid cells off, and has this fraction of
 # the highest one's score.
-_PEAK_CELLS, _RIVAL_PEAK = 5.5, 0.9
+_PEAK_CELLS, _SECOND_PEAK = 5.5, 0.9
 # A box reaches so many standard errors. With few sites it reaches further, since their scatter can
 # be far below the noise by chance.
 _BOX_SPREADS, _BOX_SPREADS_FOR_FEW = 6, 20
@@ -99,7 +106,7 @@ class _Search:
             trials,
             self._scores(trials),
             _PEAK_CELLS * cell,
-            least=_RIVAL_PEAK,
+            least=_SECOND_PEAK,
             most=_MOST_BOXES + 1,
         )
         boxes: list[_Box] = []
@@ -117,12 +124,12 @@ class _Search:
     def by_carrier(self, box: _Box, effort: float) -> tuple[Floats, bool]:
         """The peaks of a box, and whether all were found. Too large a box loses its near end."""
         work = effort * _MOST_CARRIER_WORK
-        share = min(work / self.carrier_work(box), 1)
-        high = np.append(box.high[:2], box.low[2] + share * (box.high[2] - box.low[2]))
+        fraction = min(work / self.carrier_work(box), 1)
+        high = np.append(box.high[:2], box.low[2] + fraction * (box.high[2] - box.low[2]))
         counts = self._carrier_counts(box._replace(high=high))
         counts = _thinned(counts, 2 * work / len(self._traces.points), fewest=3)
         waves, all_kept = self.phases(box.wave).peaks(box.low, high, counts, effort)
-        return waves, all_kept and share == 1
+        return waves, all_kept and fraction == 1
 
     def phases(self, wave: Floats) -> lobes.Phases:
         """The sites reduced to a value and a delay each, near the delays of this wave."""
@@ -155,7 +162,9 @@ class _Search:
         freedom = len(delays) - len(traces.members) - 3
         variance = pitch**2
         for _ in range(16):
-            errors = traces.centred((delays - paths(wave, traces.points))[:, None], weights)[:, 0]
+            errors = traces.centred((delays - path_lengths(wave, traces.points))[:, None], weights)[
+                :, 0
+            ]
             slopes = traces.centred(path_slopes(wave, traces.points), weights)
             covariance = np.linalg.inv(slopes.T * weights @ slopes / variance + traces.prior)
             step = covariance @ slopes.T @ (weights * errors) / variance
@@ -185,7 +194,7 @@ class _Search:
         return np.vstack([physical((low + high) / 2), trials]), (high - low) / (counts - 1)
 
     def _relative_paths(self, waves: Floats) -> Floats:
-        lengths = paths(waves, self._traces.points)
+        lengths = path_lengths(waves, self._traces.points)
         return np.asarray(lengths - lengths[..., self._references])
 
     def _scores(self, trials: Floats) -> Floats:

@@ -15,7 +15,7 @@ T = TypeVar("T")
 Corridor = Mapping[str, tuple[float, float]]
 
 REPLY_S = 2.0  # for an answer that needs no motion, also on a slow link
-_MOST_ASKINGS = 6  # two must agree, so four may be damaged
+_MOST_QUERIES = 6  # two must agree, so four may be damaged
 
 RESTARTED = "the controller restarted; check its power supply and its USB cable"
 SILENT = "the controller does not answer; check its power and its cable"
@@ -157,7 +157,7 @@ class Dialect(ABC):
     def agreed(self, ask: Callable[[], Talk[T | None]], what: str) -> Talk[T]:
         """Ask until two answers are the same, since replies have no checksum."""
         earlier: list[T | None] = []
-        for _ in range(_MOST_ASKINGS):
+        for _ in range(_MOST_QUERIES):
             answer = yield from ask()
             if answer is not None and answer in earlier:
                 return answer

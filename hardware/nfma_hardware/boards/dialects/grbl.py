@@ -34,8 +34,8 @@ _MARK_FEED = 37
 _FEED_ROUNDING = 0.06  # in inches a minute, a feed is printed to one decimal
 _MM_PER_INCH = 25.4
 
-_BEAT_S = 0.5  # between status requests while the board works
-_MOST_BEATS = 6  # without an answer, or without progress
+_POLL_S = 0.5  # between status requests while the board works
+_MOST_POLLS = 6  # without an answer, or without progress
 _BRAKING_S = 30.0  # then it is reset, whether it rests or not
 _OFFSET_EVERY = 30  # a busy Grbl adds its work offset to one report in so many
 _STALE_S = 2 * REPLY_S  # no report that was on its way is older
@@ -125,8 +125,8 @@ class Grbl(GrblWire):
         command = "$H" if whole_board else f"$H{letters}"
         self._homing, resting, asked = True, 0, False
         yield f"{command}\n".encode()
-        beat = self.now() + _BEAT_S
-        while not isinstance(reply := (yield from self._next(beat)), Ack):
+        next_poll = self.now() + _POLL_S
+        while not isinstance(reply := (yield from self._next(next_poll)), Ack):
             if isinstance(reply, Refusal):
                 self._homing = False
                 raise refused(command, reply)
@@ -134,13 +134,13 @@ class Grbl(GrblWire):
                 resting, asked = 0 if reply.state in MOVING else resting + 1, False
             # With a letter lost, `$H` prints help and `$HX` unlocks; both then say `ok`.
             other_command = isinstance(reply, Text) and re.search("HLP|Unlocked", reply.text)
-            if other_command or resting > _MOST_BEATS:
+            if other_command or resting > _MOST_POLLS:
                 raise HardwareError(f"it did not carry out {command}; check the cable")
             if self.now() > deadline:
                 raise HardwareError("homing did not end in time; check the switches and the cable")
             if reply is None:
                 yield b"?"  # Grbl and grblHAL answer only when homing is over
-                beat, asked = self.now() + _BEAT_S, True
+                next_poll, asked = self.now() + _POLL_S, True
         self._homing = False
         if self._offset is not None:  # its startup lines have run again
             yield from self._read_offset(len(self.settings.axes))
@@ -233,11 +233,11 @@ class Grbl(GrblWire):
 
     def _barrier(self, seconds: float, corridor: Corridor) -> Talk[Refusal | None]:
         yield b"G4 P0\n"
-        deadline, beat = self.now() + longest_wait(seconds), self.now() + _BEAT_S
+        deadline, next_poll = self.now() + longest_wait(seconds), self.now() + _POLL_S
         unanswered = unmoved = astray = 0
         asked = False  # reports that come unasked must not speed up the counting
         last: tuple[str, ...] = ()
-        while not isinstance(reply := (yield from self._next(beat)), Ack):
+        while not isinstance(reply := (yield from self._next(next_poll)), Ack):
             if isinstance(reply, Refusal):
                 return reply
             if isinstance(reply, Report):
@@ -258,10 +258,10 @@ class Grbl(GrblWire):
             elif reply is None:
                 unanswered += 1
                 yield b"?"
-                beat, asked = self.now() + _BEAT_S, True
-            if unanswered > _MOST_BEATS:
+                next_poll, asked = self.now() + _POLL_S, True
+            if unanswered > _MOST_POLLS:
                 raise HardwareError(SILENT)
-            if unmoved > 2 * _MOST_BEATS or self.now() > deadline:
+            if unmoved > 2 * _MOST_POLLS or self.now() > deadline:
                 raise HardwareError(f"a move of {seconds:.1f} s did not end; check the feed rates")
         return None
 

@@ -64,8 +64,8 @@ def numbered(lines: list[str]) -> dict[int, float]:
 
 def axis_letters(info: dict[str, str], count: int) -> str:
     named = info.get("AXS", "").partition(":")[2]
-    sound = len(named) == len(set(named) & set(AXIS_LETTERS)) == count
-    return named if sound else AXIS_LETTERS[:count]
+    valid = len(named) == len(set(named) & set(AXIS_LETTERS)) == count
+    return named if valid else AXIS_LETTERS[:count]
 
 
 def read_settings(info: dict[str, str], values: dict[int, float], letters: str) -> BoardSettings:
