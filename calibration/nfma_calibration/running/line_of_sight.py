@@ -1,4 +1,4 @@
-"""The loop for one clean wave: locate it, and place the antennas for it."""
+"""The loop in line of sight: locate the source, and place the antennas for it."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from nfma_calibration.fitting.locating import locate
+from nfma_calibration.fitting.mapping import decibels
 from nfma_calibration.fitting.scan_checks import usable_sites
-from nfma_calibration.running.phasing import worst_gain
-from nfma_calibration.running.report import Gain
-from nfma_calibration.running.session import Outcome, Session, best_level_db
+from nfma_calibration.running.phasing import best_shifts, worst_gain, worst_level
+from nfma_calibration.running.report import Gain, RunReport
+from nfma_calibration.running.session import Session
 from nfma_calibration.running.sites import in_rail_order
 from nfma_calibration.scans import Scan
 from nfma_calibration.waves import (
@@ -25,7 +26,6 @@ from nfma_calibration.waves import (
     wavenumbers,
 )
 from nfma_core.scenario import LIGHT_SPEED, Scenario
-from nfma_hardware import NoPlanError
 
 # A move that promises less gain than this is not worth making.
 _WORTH_A_MOVE = 1e-3
@@ -36,6 +36,10 @@ _TRAVEL_TOLERANCE = 2e-4
 _FAINT_MULTIPATH, _FAINT_WITH_NOISE = 0.004, 0.03
 # The levels of the sites may spread by this much, RMS in dB: in all, and about their slope.
 _LEVEL_SPREAD_DB, _LEVEL_RIPPLE_DB = 1.0, 0.35
+_SHORTFALL = (
+    "the measured gain falls well short of the prediction, though the scan showed one "
+    "clean wave; look for drift, a flexing cable or a source that moved"
+)
 
 
 def is_line_of_sight(coarse: Scan) -> bool:
@@ -71,7 +75,7 @@ def is_line_of_sight(coarse: Scan) -> bool:
 
 def place_for_line_of_sight(
     session: Session, task: Scenario, coarse: Scan, *, guessed: bool
-) -> Outcome:
+) -> RunReport:
     """If the task's user is `guessed`, it fills in a distance that the data lack."""
     import nfma_torch
 
@@ -87,14 +91,10 @@ def place_for_line_of_sight(
     result = loop.optimize(task, None if rig.virtual else session.testbed.positions_m)
     positions = result.positions_m.numpy()
     first_shifts, fixed = loop.model_shifts(positions, coarse), {}
-    for name, layout in nfma_torch.fixed_arrays(result.scenario).items():
-        try:
-            ordered = in_rail_order(rig, layout.numpy())[0]
-            predicted = float(nfma_torch.evaluate(result.scenario, ordered))
-            trial = loop.measure(ordered)
-            fixed[name] = Gain(predicted, trial.gain(), best_level_db(trial.traces / unit))
-        except NoPlanError as error:
-            session.warnings.append(f"the rig cannot form the {name} array: {error}")
+    for name, sites, trial in session.fixed_arrays(result.scenario, loop.measure):
+        predicted, traces = float(nfma_torch.evaluate(result.scenario, sites)), trial.traces / unit
+        level_db = decibels(worst_level(traces, best_shifts(traces)) ** 2)
+        fixed[name] = Gain(predicted, trial.gain(), level_db)
         session.progress(0.55 + 0.1 * len(fixed))
 
     best = first = loop.measure(positions)
@@ -115,21 +115,17 @@ def place_for_line_of_sight(
             break
         best, result = trial, again
 
-    return Outcome(
+    report = RunReport(
         location=location,
         layout=session.commanded(result.to_layout(), best.shifts),
-        predicted=result.objective,
-        gain=best.gain(),
-        unit=unit,
-        fixed=fixed,
+        gains={"movable": Gain(result.objective, best.gain()), **fixed},
         first_layout=first_layout,
         first_gain=first.gain(first_shifts),
         refinements=moves,
-        shortfall=(
-            "the measured gain falls well short of the prediction, though the scan showed one "
-            "clean wave; look for drift, a flexing cable or a source that moved"
-        ),
+        simulated=session.simulated,
+        warnings=(),
     )
+    return session.verified(report, unit, _SHORTFALL)
 
 
 @dataclass(frozen=True, eq=False)

@@ -83,10 +83,8 @@ def run(
     survey = Survey(testbed, instrument, scan_path, REFERENCE_EVERY, calibration)
     coarse = survey.begin(sites, progress=lambda fraction: report(0.2 * fraction))
     if is_line_of_sight(coarse):
-        return session.report(
-            place_for_line_of_sight(session, task, coarse, guessed=bool(scenario))
-        )
-    return session.report(place_for_multipath(session, task, survey, coarse, budget))
+        return place_for_line_of_sight(session, task, coarse, guessed=bool(scenario))
+    return place_for_multipath(session, task, survey, coarse, budget)
 
 
 def sweep_budget(rig: Rig, coarse_stops: int, positions: int, max_sweeps: int | None) -> int:

@@ -1,4 +1,4 @@
-"""The loop among reflections: measure until a map predicts, and place the antennas for it."""
+"""The loop in multipath: measure until a map predicts, and place the antennas for it."""
 
 import math
 import warnings
@@ -14,19 +14,19 @@ from nfma_calibration.fitting.mapping import decibels, map_warnings
 from nfma_calibration.fitting.room.model import power
 from nfma_calibration.fitting.scan_checks import usable_sites
 from nfma_calibration.running.phasing import best_shifts, worst_gain, worst_level
-from nfma_calibration.running.report import Gain
+from nfma_calibration.running.report import Gain, RunReport
 from nfma_calibration.running.room_model import RoomModel
 from nfma_calibration.running.scanner import Survey
 from nfma_calibration.running.selection import select
-from nfma_calibration.running.session import Outcome, Session, sweeps_for, traces_at
-from nfma_calibration.running.sites import Reach, in_rail_order, own_boxes, scatter_over
+from nfma_calibration.running.session import Session, sweeps_for, traces_at
+from nfma_calibration.running.sites import Reach, own_boxes, scatter_over
 from nfma_calibration.scans import Scan
 from nfma_calibration.scans.value import MAX_VALUES
 from nfma_calibration.waves import Complexes, Floats
 from nfma_core.errors import InputError
 from nfma_core.layout import Layout
 from nfma_core.scenario import Scenario
-from nfma_hardware import NoPlanError, Rig
+from nfma_hardware import Rig
 
 # Scattered stops before the first map, which most rooms of a few dozen paths need, and the fraction
 # of all stops so far that each further batch adds.
@@ -38,6 +38,10 @@ _MISSED = 0.03
 # Antennas with a part of the reach each have few good layouts, and an effort of 1 misses them by a
 # tenth in some rooms. The search still takes far less time than the scan.
 _EFFORT_APART = 3
+_SHORTFALL = (
+    "the measured gain falls well short of the map's prediction; the room may have "
+    "changed, or a cable flexes"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,42 +61,42 @@ class _Trial:
         return worst_level(self.traces, self.shifts)
 
     @property
-    def promised(self) -> float:
+    def expected(self) -> float:
         return worst_level(self.predicted, self.planned)
 
     @property
     def is_as_mapped(self) -> bool:
-        return self.level > _AS_MAPPED * self.promised and not self.missed
+        return self.level > _AS_MAPPED * self.expected and not self.missed
 
 
 def sweeps_for_arrays(rig: Rig, positions: int, arrays: int) -> int:
-    """What so many arrays and the proof cost."""
+    """What so many arrays and the final verification cost."""
     each = sweeps_for(rig, positions if rig.virtual else 1)
     return (arrays + 1) * each + 1
 
 
 def place_for_multipath(
     session: Session, task: Scenario, survey: Survey, coarse: Scan, budget: int
-) -> Outcome:
-    room = _Loop(session, task, survey, coarse, budget)
-    fixed = room.measure_fixed()
-    room.map()
-    best = first = room.measure(*room.optimised(None))
+) -> RunReport:
+    loop = _Loop(session, task, survey, coarse, budget)
+    fixed = loop.measure_fixed()
+    loop.map()
+    best = first = loop.measure(*loop.optimised(None))
     moves = 0
-    while moves < session.refinements and room.affords(arrays=1):
-        if room.model.predicts and best.is_as_mapped:
+    while moves < session.refinements and loop.affords(arrays=1):
+        if loop.model.predicts and best.is_as_mapped:
             break
         session.progress(0.85)
-        room.refit()
+        loop.refit()
         # Where no map predicts, measured sites are the safer choice.
-        plan = room.optimised(best.layout) if room.model.predicts else room.selected()
+        plan = loop.optimised(best.layout) if loop.model.predicts else loop.selected()
         if plan is None or (plan[0].objective or 0) < best.level / _AS_MAPPED:
             break
-        trial, moves = room.measure(*plan), moves + 1
+        trial, moves = loop.measure(*plan), moves + 1
         if trial.level <= best.level:
             break
         best = trial
-    return room.outcome(first, best, fixed, moves)
+    return loop.report(first, best, fixed, moves)
 
 
 class _Loop:
@@ -115,17 +119,11 @@ class _Loop:
 
     def measure_fixed(self) -> dict[str, tuple[Floats, Complexes]]:
         """First, since the spread array's sites serve the map too."""
-        import nfma_torch
-
         fixed = {}
-        for name, layout in nfma_torch.fixed_arrays(self._task).items():
-            positions, before = in_rail_order(self._rig, layout.numpy())[0], len(self._scan)
-            try:
-                fixed[name] = positions, self._traces(positions)
-            except NoPlanError as error:
-                self._session.warnings.append(f"the rig cannot form the {name} array: {error}")
+        for name, positions, traces in self._session.fixed_arrays(self._task, self._traces):
+            fixed[name] = positions, traces
             if name == "compact":  # so close together, held-out sites would flatter the map
-                self._left_out += range(before, len(self._scan))
+                self._left_out += range(len(self._scan) - len(positions), len(self._scan))
         return fixed
 
     def map(self) -> None:
@@ -204,9 +202,9 @@ class _Loop:
         shifts = best_shifts(traces, None if missed else planned)
         return _Trial(layout, predicted, planned, measured, traces, shifts, missed)
 
-    def outcome(
+    def report(
         self, first: _Trial, best: _Trial, fixed: dict[str, tuple[Floats, Complexes]], moves: int
-    ) -> Outcome:
+    ) -> RunReport:
         session, model, gains = self._session, self.model, {}
         for name, (positions, raw) in fixed.items():
             measured, predicted = model.without_leakage(raw), model.predicted(positions)
@@ -216,23 +214,19 @@ class _Loop:
             gains[name] = Gain(*flatness, decibels(level**2))
         session.warnings += [*warnings_of(session.calibration), *usable_sites(self._scan)[1]]
         session.warnings += [*self._warnings(best), *(best.layout.solver_warnings or ())]
-        return Outcome(
+        expected = worst_gain(best.predicted, best.planned)
+        report = RunReport(
             location=self._location(),
             layout=session.commanded(best.layout, best.shifts),
-            predicted=worst_gain(best.predicted, best.planned),
-            gain=worst_gain(best.measured, best.shifts),
-            unit=model.unit,
-            leakage=model.leakage,
-            fixed=gains,
+            gains={"movable": Gain(expected, worst_gain(best.measured, best.shifts)), **gains},
             first_layout=session.commanded(first.layout, first.planned),
             first_gain=worst_gain(first.measured, first.planned),
             refinements=moves,
-            shortfall=(
-                "the measured gain falls well short of the map's prediction; the room may have "
-                "changed, or a cable flexes"
-            ),
+            simulated=session.simulated,
+            warnings=(),
             map_error_db=decibels(model.error),
         )
+        return session.verified(report, model.unit, _SHORTFALL, model.leakage)
 
     def _warnings(self, best: _Trial) -> list[str]:
         model = self.model
@@ -243,7 +237,7 @@ class _Loop:
         if model.predicts and not best.is_as_mapped:
             messages.append(
                 "the layout does not measure as its map predicts (its level differs by "
-                f"{decibels((best.level / best.promised) ** 2):+.1f} dB), so a better one may "
+                f"{decibels((best.level / best.expected) ** 2):+.1f} dB), so a better one may "
                 "exist; look for drift, a flexing cable or something that moved"
             )
         if model.leakage.any() and not all(fit.held_out for fit in model.fits):

@@ -1,53 +1,35 @@
-"""What the loop does alike in sight and in a room: measure layouts, and prove the last one."""
+"""What the two loops share: measuring layouts and the fixed arrays, and verifying the result."""
 
 import math
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 
 from nfma_calibration.calibration_file import Calibration
-from nfma_calibration.fitting.locating import Location
 from nfma_calibration.fitting.mapping import decibels
 from nfma_calibration.fitting.scan_checks import coarse_steps
 from nfma_calibration.instruments.base import Instrument
-from nfma_calibration.running.phasing import best_shifts, worst_gain, worst_level
+from nfma_calibration.running.phasing import worst_gain, worst_level
 from nfma_calibration.running.report import Gain, RunReport
 from nfma_calibration.running.scanner import REFERENCE_EVERY, Progress, scan
+from nfma_calibration.running.sites import in_rail_order
 from nfma_calibration.scans import Scan
 from nfma_calibration.scans.value import delay_range_m
 from nfma_calibration.waves import Complexes, Floats
 from nfma_core.errors import NfmaError
 from nfma_core.layout import Layout
-from nfma_hardware import Rig, Testbed
+from nfma_core.scenario import Scenario
+from nfma_hardware import NoPlanError, Rig, Testbed
 
 # Noise and drift stay within this fraction of a gain; a measurement below it shows something else.
 AS_EXPECTED = 0.9
 # A fixed array that is stronger by more than this is so beyond doubt.
 _STRONGER_DB = 0.5
 
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Outcome:
-    """A layout with its phase shifts, before the proof.
-
-    `predicted` and `gain` are fractions of full gain. `unit` (F,) is the size of a trace of 0 dB.
-    `shortfall` is the warning for a proof that falls well short of the prediction. `leakage`
-    (antennas, F) does not change with position, and does not count.
-    """
-
-    location: Location
-    layout: Layout
-    predicted: float
-    gain: float
-    unit: Floats
-    fixed: dict[str, Gain]
-    first_layout: Layout
-    first_gain: float
-    refinements: int
-    shortfall: str
-    leakage: Complexes | None = None
-    map_error_db: float | None = None
+T = TypeVar("T")
 
 
 @dataclass(eq=False)
@@ -78,61 +60,77 @@ class Session:
         self.warnings += found.warnings
         return traces_at(found, positions)
 
-    def report(self, outcome: Outcome) -> RunReport:
-        """Measure the layout anew, with noise that its phase shifts cannot have fitted."""
-        layout, band = outcome.layout, self.instrument.frequencies_hz
-        positions, shifts = (
-            np.array(layout.positions_m),
-            np.radians(np.ravel(layout.phase_shifts_deg or ())),
+    def fixed_arrays(
+        self, task: Scenario, measure: Callable[[Floats], T]
+    ) -> Iterator[tuple[str, Floats, T]]:
+        """Measure each fixed array that the rig can form: its name, positions and measurement."""
+        import nfma_torch
+
+        for name, layout in nfma_torch.fixed_arrays(task).items():
+            positions = in_rail_order(self.testbed.rig, layout.numpy())[0]
+            try:
+                yield name, positions, measure(positions)
+            except NoPlanError as error:
+                self.warnings.append(f"the rig cannot form the {name} array: {error}")
+
+    def verified(
+        self, report: RunReport, unit: Floats, shortfall: str, leakage: Complexes | None = None
+    ) -> RunReport:
+        """The report with its layout measured anew, in noise that its phases cannot have fitted.
+
+        `unit` (F,) is the size of a trace of 0 dB. `shortfall` is the warning for a gain well
+        below the prediction. `leakage` (antennas, F) is subtracted from the traces.
+        """
+        layout, band, before = (
+            report.layout,
+            self.instrument.frequencies_hz,
+            report.gains["movable"],
         )
-        if outcome.leakage is not None and outcome.leakage.any():  # known at these frequencies only
-            sweeps, between = [(band, self.traces(positions) - outcome.leakage)], False
+        positions = np.array(layout.positions_m)
+        shifts = np.radians(np.ravel(layout.phase_shifts_deg or ()))
+        if leakage is not None and leakage.any():  # known at these frequencies only
+            sweeps, between = [(band, self.traces(positions) - leakage)], False
         else:
             sweeps, between = self._verification_sweeps(positions)
-        verified = min(worst_gain(traces, shifts) for _, traces in sweeps)
+        gain = min(worst_gain(traces, shifts) for _, traces in sweeps)
         level = min(
-            worst_level(traces / np.interp(at, band, outcome.unit), shifts) for at, traces in sweeps
+            worst_level(traces / np.interp(at, band, unit), shifts) for at, traces in sweeps
         )
-        movable = Gain(outcome.predicted, verified, decibels(level**2))
+        gains = report.gains | {"movable": Gain(before.predicted, gain, decibels(level**2))}
         warnings = list(dict.fromkeys(self.warnings))
         if not between:
             warnings += coarse_steps(band, positions, len(self.testbed.rig.antennas))
-        if between and verified < AS_EXPECTED * outcome.gain:
+        if between and gain < AS_EXPECTED * before.measured:
             warnings.append(
-                f"between the sweep's points the gain is {verified:.3f}, against "
-                f"{outcome.gain:.3f} at them, and the other gains hold at the points only. Delays "
-                f"are unambiguous within +-{delay_range_m(band):.3g} m, and cables or reflections "
-                "may differ by more; sweep with more points"
+                f"between the sweep's points the gain is {gain:.3f}, against {before.measured:.3f} "
+                "at them, and the other gains hold at the points only. Delays are unambiguous "
+                f"within +-{delay_range_m(band):.3g} m, and cables or reflections may differ by "
+                "more; sweep with more points"
             )
-        elif verified < AS_EXPECTED * outcome.predicted:
-            warnings.append(outcome.shortfall)
-        for name, gain in outcome.fixed.items():
-            if (lead := (gain.level_db or 0) - decibels(level**2)) > _STRONGER_DB:
+        elif gain < AS_EXPECTED * before.predicted:
+            warnings.append(shortfall)
+        for name, other in gains.items():
+            if (lead := (other.level_db or 0) - decibels(level**2)) > _STRONGER_DB:
                 warnings.append(
                     f"the fixed {name} array is {lead:.1f} dB stronger than this layout"
                 )
         self.progress(1.0)
-        return RunReport(
-            location=outcome.location,
-            layout=layout.replace(measured_gain=verified, warnings=warnings),
-            gains={"movable": movable, **outcome.fixed},
-            first_layout=outcome.first_layout,
-            first_gain=outcome.first_gain,
-            refinements=outcome.refinements,
-            simulated=self._simulated,
+        return replace(
+            report,
+            layout=layout.replace(measured_gain=gain, warnings=warnings),
+            gains=gains,
             warnings=tuple(warnings),
             proved_between_points=between,
-            map_error_db=outcome.map_error_db,
             sweeps=self.sweeps,
         )
 
     def commanded(self, layout: Layout, shifts: Floats) -> Layout:
         """The layout with these shifts (M,) in radians, marked as measured at its very commands."""
         phases = np.degrees(shifts - shifts[0])[None] % 360
-        return layout.replace(phase_shifts_deg=phases, commanded=True, simulated=self._simulated)
+        return layout.replace(phase_shifts_deg=phases, commanded=True, simulated=self.simulated)
 
     @property
-    def _simulated(self) -> bool:
+    def simulated(self) -> bool:
         return self.testbed.simulated or self.instrument.simulated
 
     def _verification_sweeps(
@@ -169,11 +167,6 @@ def traces_at(found: Scan, positions: Floats) -> Complexes:
     last = slice(-len(positions), None)
     rows = np.abs(positions[:, None] - found.commanded_m[last]).sum(2).argmin(1)
     return np.asarray(found.transmission[last][rows])
-
-
-def best_level_db(traces: Complexes) -> float:
-    """For traces (M, F) in units of 0 dB."""
-    return decibels(worst_level(traces, best_shifts(traces)) ** 2)
 
 
 def sweeps_for(rig: Rig, stops: int) -> int:
