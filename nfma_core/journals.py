@@ -36,17 +36,14 @@ def appending(path: FilePath, *, sync: bool) -> Iterator[Callable[[Mapping[str, 
                 if sync:
                     os.fsync(file.fileno())
             except OSError as error:
-                raise write_failure(path, error) from None
+                problem = f"cannot write it: {error.strerror}; what it holds is kept"
+                raise NfmaError(f"{path}: {problem}") from None
 
         if file.seek(0, os.SEEK_END):
             file.seek(-1, os.SEEK_END)
             if file.read(1) != b"\n":
                 write(b"\n")  # closes a torn line
         yield lambda record: write(line_of(record).encode())
-
-
-def write_failure(path: FilePath, error: OSError) -> NfmaError:
-    return NfmaError(f"{path}: cannot write it: {error.strerror}; what it holds is kept")
 
 
 def line_of(record: Mapping[str, Any]) -> str:

@@ -92,24 +92,27 @@ def make_folder(path: FilePath) -> Path:
     return Path(path)
 
 
-def write_file(path: FilePath, content: str | bytes) -> None:
-    """Replace a file in one step, so that a crash leaves the old one or the new one."""
-    check_replaceable(path)
+def write_file(path: FilePath, content: str | bytes, *, own: bool = False) -> None:
+    """Replace a file in one step, so that a crash leaves the old one or the new one.
+
+    A scan is refused, unless it is the caller's `own`.
+    """
+    (check_writable if own else check_replaceable)(path)
     data = content.encode() if isinstance(content, str) else content
     target = Path(path)
     if target.exists() and not target.is_file():  # a device or pipe must not be replaced
         target.write_bytes(data)
         return
     target = target.resolve()
-    draft = target.with_name(f".nfma-{secrets.token_hex(6)}.tmp")
+    temporary = target.with_name(f".nfma-{secrets.token_hex(6)}.tmp")
     try:
-        with draft.open("xb") as file:
+        with temporary.open("xb") as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(target)
+        temporary.replace(target)
     except OSError as error:
         hint = "; close any program that has it open" if isinstance(error, PermissionError) else ""
         raise InputError(f"{path}: cannot write it: {error.strerror}{hint}") from None
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)

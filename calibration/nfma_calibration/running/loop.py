@@ -12,7 +12,7 @@ from nfma_calibration.instruments.corrected import CorrectedInstrument
 from nfma_calibration.running.line_of_sight import is_line_of_sight, place_for_line_of_sight
 from nfma_calibration.running.multipath import place_for_multipath, sweeps_for_arrays
 from nfma_calibration.running.report import RunReport
-from nfma_calibration.running.scanner import REFERENCE_EVERY, Progress, Survey, check_instrument
+from nfma_calibration.running.scanner import Progress, Survey, check_instrument
 from nfma_calibration.running.session import Session, sweeps_for
 from nfma_calibration.running.sites import grid_sites
 from nfma_calibration.scans.background import Background, correction_for
@@ -80,8 +80,8 @@ def run(
     if rig.homing_steps():
         testbed.home()
     session = Session(testbed, instrument, calibration, seed, refinements, report)
-    survey = Survey(testbed, instrument, scan_path, REFERENCE_EVERY, calibration)
-    coarse = survey.begin(sites, progress=lambda fraction: report(0.2 * fraction))
+    survey = Survey(testbed, instrument, scan_path)
+    coarse = survey.begin(sites, calibration, lambda fraction: report(0.2 * fraction))
     if is_line_of_sight(coarse):
         return place_for_line_of_sight(session, task, coarse, guessed=bool(scenario))
     return place_for_multipath(session, task, survey, coarse, budget)

@@ -1,8 +1,8 @@
 """Visit sites and measure, so that a scan can be cut off at any moment and go on."""
 
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime
 
 import numpy as np
@@ -19,6 +19,7 @@ from nfma_calibration.scans.journal import Header, Journal
 from nfma_calibration.scans.value import band_text, check_size, same_frequencies
 from nfma_calibration.waves import Complexes, Floats
 from nfma_core.errors import InputError
+from nfma_core.journals import appending
 from nfma_core.text import FilePath, check_writable
 from nfma_hardware import NoPlanError, Plan, Rig, Testbed, in_tour_order
 
@@ -48,28 +49,27 @@ def scan(
     middle site is revisited every `reference_every` stops to remove drift; 0 turns that off.
     With a `calibration`, the sites are true positions.
     """
-    survey = Survey(testbed, instrument, path, reference_every, calibration)
-    return survey.begin(sites_m, both_ways=both_ways, progress=progress)
+    survey = Survey(testbed, instrument, path)
+    return survey.begin(sites_m, calibration, progress, both_ways, reference_every)
 
 
+@dataclass
 class Survey:
     """A scan that can go on with more sites. All parts share one reference, and so one phase."""
 
-    def __init__(
-        self,
-        testbed: Testbed,
-        instrument: Instrument,
-        path: FilePath | None,
-        reference_every: int,
-        calibration: Calibration | None,
-    ) -> None:
-        self._testbed, self._instrument, self._path = testbed, instrument, path
-        self._reference_every, self._calibration = reference_every, calibration
+    testbed: Testbed
+    instrument: Instrument
+    path: FilePath | None
 
     def begin(
-        self, sites_m: ArrayLike, *, both_ways: bool = False, progress: Progress | None = None
+        self,
+        sites_m: ArrayLike,
+        calibration: Calibration | None,
+        progress: Progress | None,
+        both_ways: bool = False,
+        reference_every: int = REFERENCE_EVERY,
     ) -> Scan:
-        testbed, instrument, path = self._testbed, self._instrument, self._path
+        testbed, instrument, path = self.testbed, self.instrument, self.path
         stops = as_stops(testbed.rig, sites_m)
         if both_ways:
             stops = np.concatenate([stops, stops[-2::-1]])
@@ -78,45 +78,34 @@ class Survey:
             "started": datetime.now(UTC).isoformat(timespec="seconds"),
             "instrument": instrument.description,
             "simulated": testbed.simulated or instrument.simulated,
-            "reference_every": self._reference_every,
+            "reference_every": reference_every,
             "rig": testbed.rig,
-            "calibration": self._calibration,
+            "calibration": calibration,
             "frequencies_hz": instrument.frequencies_hz,
             "stops_m": stops,
         }
         self._journal = journal = Journal(Header.from_dict(job, "scan"))
-        with ExitStack() as stack:
+        with files.held(path):
             if path is not None:
-                stack.enter_context(files.held(path))
                 files.refuse_existing(path, RESUME_CURE)
                 check_writable(path)
             scanner = _Scanner(testbed, instrument, journal)
             self._reference = scanner.reference
             scanner.prepare(home=bool(testbed.unknown))
-            if path is not None:
-                files.create(path, journal.header)
-                scanner.store = stack.enter_context(files.appending(path))
-            return scanner.finish(progress)
+            return scanner.finish(path, progress)
 
     def extend(self, sites_m: ArrayLike, progress: Progress | None = None) -> Scan:
         """Measure at these very commands too, with no calibration. Gives the whole scan."""
-        journal, path = self._journal, self._path
-        more = as_stops(self._testbed.rig, sites_m)
-        stops = np.concatenate([journal.header.stops_m, more])
-        check_size(stops.size // 2, len(self._instrument.frequencies_hz))
-        longer = replace(
-            journal, header=journal.header.replace(stops_m=stops), points=[*journal.points]
-        )
-        scanner = _Scanner(self._testbed, self._instrument, longer)
+        header = self._journal.header
+        stops = np.concatenate([header.stops_m, as_stops(self.testbed.rig, sites_m)])
+        check_size(stops.size // 2, len(self.instrument.frequencies_hz))
+        longer = Journal(header.replace(stops_m=stops), [*self._journal.points])
+        scanner = _Scanner(self.testbed, self.instrument, longer)
         scanner.calibration, scanner.reference = None, self._reference
         scanner.prepare(home=False)
         self._journal = longer
-        with ExitStack() as stack:
-            if path is not None:
-                stack.enter_context(files.held(path))
-                files.rewrite(path, longer)
-                scanner.store = stack.enter_context(files.appending(path))
-            return scanner.finish(progress)
+        with files.held(self.path):
+            return scanner.finish(self.path, progress)
 
 
 def resume_scan(
@@ -131,8 +120,7 @@ def resume_scan(
         check_writable(path)
         scanner = _Scanner(testbed, instrument, journal)
         scanner.prepare(home=True)
-        with files.appending(path) as scanner.store:
-            return scanner.finish(progress)
+        return scanner.finish(path, progress, resumed=True)
 
 
 def as_stops(rig: Rig, sites_m: ArrayLike) -> Floats:
@@ -171,7 +159,6 @@ class _Scanner:
 
     def __init__(self, testbed: Testbed, instrument: Instrument, journal: Journal) -> None:
         check_instrument(testbed.rig, instrument)
-        self.store: Callable[[Point], None] = lambda point: None
         self._testbed, self._instrument, self._journal = testbed, instrument, journal
         self.calibration = journal.header.calibration
         if self.calibration:
@@ -198,14 +185,23 @@ class _Scanner:
         job = np.array([self.reference if v is None else self._stops[v] for v in self._visits])
         self._testbed.visit(job if self._poses else job[:, 0], keep_order=True)
 
-    def finish(self, progress: Progress | None) -> Scan:
-        for count, stop in enumerate(self._visits, 1):
-            self._visit(stop)
-            if progress:
-                progress(count / len(self._visits))
+    def finish(
+        self, path: FilePath | None, progress: Progress | None, *, resumed: bool = False
+    ) -> Scan:
+        """Measure. With a `path`, each point is on the disk before the next is taken."""
+        if path is not None and not resumed:
+            files.write(path, self._journal)
+        with nullcontext() if path is None else appending(path, sync=True) as append:
+            for count, stop in enumerate(self._visits, 1):
+                for point in self._visit(stop):
+                    if append:
+                        append(files.record_of(point))
+                    self._journal.points.append(point)
+                if progress:
+                    progress(count / len(self._visits))
         return as_scan(self._journal.to_scan())
 
-    def _visit(self, stop: int | None) -> None:
+    def _visit(self, stop: int | None) -> Iterator[Point]:
         testbed = self._testbed
         target = self.reference if stop is None else self._stops[stop]
         plan = self._plan(target)
@@ -229,7 +225,7 @@ class _Scanner:
             testbed.verify()  # a trace counts only if the rig stood still for it
             if stop is None and (self._first.setdefault(antenna, trace) != trace).any():
                 self._instrument._noisy = True  # so a repeat can only be stale
-            point = Point(
+            yield Point(
                 stop=stop,
                 session=self._session,
                 time_s=seconds,
@@ -239,8 +235,6 @@ class _Scanner:
                 approach=self._approach[antenna].tolist(),
                 trace=trace,
             )
-            self.store(point)
-            self._journal.points.append(point)
 
     def _plan(self, target: Floats) -> Plan:
         return self._testbed.plan(target, keep_order=self._poses)

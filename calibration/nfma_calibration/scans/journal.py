@@ -5,10 +5,8 @@ import json
 import math
 import os
 import re
-import secrets
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -179,33 +177,19 @@ def refuse_existing(path: FilePath, cure: str = "choose another name") -> None:
         raise InputError(f"{path}: exists, and a scan is never overwritten; {cure}")
 
 
-def held(path: FilePath) -> AbstractContextManager[None]:
+def held(path: FilePath | None) -> AbstractContextManager[None]:
     """Keep other processes from scanning into this file, and leave nothing in its folder."""
+    if path is None:
+        return nullcontext()
     name = hashlib.sha256(os.fsencode(os.path.normcase(Path(path).resolve()))).hexdigest()[:20]
     busy = InputError(f"{path}: another scan is writing to it; end that one first")
     return journals.locked(Path(tempfile.gettempdir(), f"nfma-scan-{name}.lock"), busy)
 
 
-def create(path: FilePath, header: Header) -> None:
-    write_file(path, json.dumps(header.to_dict()) + "\n")
-    _sync_folder(path)
-
-
-def rewrite(path: FilePath, journal: Journal) -> None:
-    """Replace our own scan file, in one step, by the same points under a header with more stops."""
-    draft = Path(path).resolve().with_name(f".nfma-{secrets.token_hex(6)}.jsonl")
-    try:
-        lines = "".join(journals.line_of(_record(point)) for point in journal.points)
-        write_file(draft, json.dumps(journal.header.to_dict()) + "\n" + lines)
-        draft.replace(Path(path).resolve())
-    except OSError as error:
-        raise journals.write_failure(path, error) from None
-    finally:
-        draft.unlink(missing_ok=True)
-    _sync_folder(path)
-
-
-def _sync_folder(path: FilePath) -> None:
+def write(path: FilePath, journal: Journal) -> None:
+    """Create a scan file or, in one step, give our own a header with more stops."""
+    lines = "".join(journals.line_of(record_of(point)) for point in journal.points)
+    write_file(path, json.dumps(journal.header.to_dict()) + "\n" + lines, own=bool(lines))
     with suppress(OSError):  # Windows cannot open a folder, and some file systems cannot sync one
         folder = os.open(Path(path).resolve().parent, os.O_RDONLY)
         try:
@@ -214,13 +198,6 @@ def _sync_folder(path: FilePath) -> None:
             os.close(folder)
 
 
-@contextmanager
-def appending(path: FilePath) -> Iterator[Callable[[Point], None]]:
-    """Gives a function that returns once a point is on the disk."""
-    with journals.appending(path, sync=True) as append:
-        yield lambda point: append(_record(point))
-
-
-def _record(point: Point) -> dict[str, Any]:
+def record_of(point: Point) -> dict[str, Any]:
     fields = {name: value for name, value in vars(point).items() if name != "trace"}
     return fields | {"re": point.trace.real.tolist(), "im": point.trace.imag.tolist()}
