@@ -49,7 +49,9 @@ class Analyser(ABC):
 
 class ScpiAnalyser(Analyser):
     _SENSE, _DATA = "SENS1", "CALC1:DATA? SDATA"
-    _ASCII = "FORM", "ASC,0"
+    _ASCII, _SELECT = ("FORM", "ASC,0"), f"CALC1:PAR:SEL '{_TRACE}'"
+    _TRIGGER: str
+    _sweeps = 1  # triggers for one trace
 
     def __init__(self, scpi: Scpi) -> None:
         self._scpi, self.identity = scpi, scpi.identity
@@ -91,11 +93,11 @@ class ScpiAnalyser(Analyser):
     def take(self, least_s: float) -> Complexes:
         began = time.monotonic()
         self._scpi.write(f"{self._SENSE}:AVER:CLE")
-        for command in self._triggers():
-            self._scpi.write(command)
+        for _ in range(self._sweeps):
+            self._scpi.write(self._TRIGGER)
             self._scpi.wait(SWEEP_ALLOWANCE * self.seconds)
         time.sleep(max(began + least_s - time.monotonic(), 0))
-        self._scpi.write(self._selection())
+        self._scpi.write(self._SELECT)
         parts = self._scpi.numbers(self._DATA)
         self._scpi.check_errors()
         if len(parts) % 2:
@@ -108,12 +110,6 @@ class ScpiAnalyser(Analyser):
     @abstractmethod
     def _hold(self, parameter: str) -> float:
         """Stop sweeping, define the trace, and give the seconds that a trace should take."""
-
-    @abstractmethod
-    def _triggers(self) -> list[str]: ...
-
-    def _selection(self) -> str:
-        return f"CALC1:PAR:SEL '{_TRACE}'"
 
     def _check_linear(self) -> None:
         if not self._scpi.ask("SENS1:SWE:TYPE?").upper().startswith("LIN"):
@@ -144,6 +140,8 @@ class ScpiAnalyser(Analyser):
 
 
 class Pna(ScpiAnalyser):
+    _TRIGGER = "SENS1:SWE:MODE GRO"
+
     def _hold(self, parameter: str) -> float:
         scpi = self._scpi
         channels = sorted({1, int(scpi.number("SYST:ACT:CHAN?")) or 1})
@@ -158,11 +156,10 @@ class Pna(ScpiAnalyser):
         )
         return averages * scpi.number("SENS1:SWE:TIME?")
 
-    def _triggers(self) -> list[str]:
-        return ["SENS1:SWE:MODE GRO"]
-
 
 class RohdeSchwarz(ScpiAnalyser):
+    _TRIGGER = "INIT1:IMM"
+
     def _hold(self, parameter: str) -> float:
         scpi = self._scpi
         scpi.change("INST:NSEL", 1)
@@ -172,12 +169,10 @@ class RohdeSchwarz(ScpiAnalyser):
         scpi.change("SENS1:SWE:COUN", averages := self._averages())
         return averages * scpi.number("SENS1:SWE:TIME?")
 
-    def _triggers(self) -> list[str]:
-        return ["INIT1:IMM"]
-
 
 class FieldFox(ScpiAnalyser):
     _SENSE, _DATA = "SENS", "CALC:DATA:SDATA?"
+    _TRIGGER, _SELECT = "INIT", "CALC:PAR1:SEL"
 
     def _hold(self, parameter: str) -> float:
         scpi = self._scpi
@@ -187,18 +182,13 @@ class FieldFox(ScpiAnalyser):
         self._sweeps = averages if self._averages_sweeps() else 1
         return averages * max(scpi.number("SENS:SWE:TIME?"), self._dwell())
 
-    def _triggers(self) -> list[str]:
-        return ["INIT"] * self._sweeps
-
-    def _selection(self) -> str:
-        return "CALC:PAR1:SEL"
-
     def _check_linear(self) -> None:
         """It has no other sweep."""
 
 
 class Cobalt(ScpiAnalyser):
     _DATA, _ASCII = "CALC1:SEL:DATA:SDAT?", ("FORM:DATA", "ASC")
+    _TRIGGER, _SELECT = "TRIG:SING", "CALC1:PAR1:SEL"
 
     def _hold(self, parameter: str) -> float:
         scpi = self._scpi
@@ -216,9 +206,3 @@ class Cobalt(ScpiAnalyser):
 
     def frequencies(self) -> Floats:
         return self._scpi.numbers("SENS1:FREQ:DATA?")
-
-    def _triggers(self) -> list[str]:
-        return ["TRIG:SING"]
-
-    def _selection(self) -> str:
-        return "CALC1:PAR1:SEL"

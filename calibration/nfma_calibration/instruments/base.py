@@ -3,7 +3,7 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from typing import Self
 
 import numpy as np
@@ -30,9 +30,10 @@ class Instrument(ABC):
     simulated = False
     # False if every sweep would come from the same antenna.
     tells_antennas_apart = True
-    # A function may compute its traces, or leave a subcarrier out. Unless these say otherwise,
-    # a repeat or a hole is therefore kept in the end, for the check of the scan to weigh.
+    # A computed trace may repeat, and an SDR may skip a subcarrier. So a repeat is an error only
+    # if `_noisy`, and a missing point only if `_fills_every_point`; else the scan checks warn.
     _noisy = _fills_every_point = False
+    _takes_any_points = False  # whether `sweep` follows a change of `frequencies_hz`
     _previous: Complexes | None = None
     _has_changed, _tries, _traces_given = False, 0, 0
 
@@ -100,12 +101,11 @@ class Instrument(ABC):
             )
         return trace
 
-    def _with_points(self, count: int) -> AbstractContextManager[None]:
-        """Sweep the same band with another number of points for a while."""
-        raise InstrumentError(f"{self.description}: sweeps only its own frequencies")
-
     @contextmanager
-    def _swept_as(self, count: int) -> Iterator[None]:
+    def _with_points(self, count: int) -> Iterator[None]:
+        """Sweep the same band with another number of points for a while."""
+        if not self._takes_any_points:
+            raise InstrumentError(f"{self.description}: sweeps only its own frequencies")
         own = self.frequencies_hz
         self.frequencies_hz, self._previous = np.linspace(own[0], own[-1], count), None
         try:
@@ -130,6 +130,8 @@ class Instrument(ABC):
 class FunctionInstrument(Instrument):
     """Any `function(antenna, frequencies_hz)` that measures a complex value for each."""
 
+    _takes_any_points = True
+
     def __init__(
         self,
         function: Callable[[int, Floats], ArrayLike],
@@ -144,6 +146,3 @@ class FunctionInstrument(Instrument):
 
     def sweep(self, antenna: int) -> ArrayLike:
         return self._function(antenna, self.frequencies_hz.copy())
-
-    def _with_points(self, count: int) -> AbstractContextManager[None]:
-        return self._swept_as(count)

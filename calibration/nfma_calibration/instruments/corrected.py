@@ -13,6 +13,8 @@ from nfma_calibration.scans.background import Correction
 class CorrectedInstrument(Instrument):
     """Another instrument's traces, corrected as they come."""
 
+    _takes_any_points = True
+
     def __init__(self, inner: Instrument, correction: Correction) -> None:
         self._inner, self._correction = inner, correction
         changes = ", less a background" * (correction.background is not None)
@@ -30,5 +32,5 @@ class CorrectedInstrument(Instrument):
     def _with_points(self, count: int) -> Iterator[None]:
         if self._correction.background is not None:
             raise InstrumentError("the background is known at its own frequencies only")
-        with self._inner._with_points(count), self._swept_as(count):
+        with self._inner._with_points(count), super()._with_points(count):
             yield

@@ -1,7 +1,6 @@
 """An instrument that computes what the simulated motors' antennas would receive."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager
 from typing import Self
 
 import numpy as np
@@ -33,7 +32,7 @@ class SimulatedInstrument(Instrument):
     holds for one frequency of one sweep, count from a path of 0 dB.
     """
 
-    simulated = True
+    simulated = _takes_any_points = True
     # For pickles of the first release, which hold none of these.
     cosine_exponent: float | None = None
     leakage_db: float | None = None
@@ -169,9 +168,6 @@ class SimulatedInstrument(Instrument):
         trace *= np.exp(-1j * drift * self.frequencies_hz / middle(self.frequencies_hz))
         self.stages.clock.sleep(self.sweep_s)
         return trace + self._random.normal(0, noise, 2 * len(trace)).view(np.complex128)
-
-    def _with_points(self, count: int) -> AbstractContextManager[None]:
-        return self._swept_as(count)
 
     def now(self) -> float:
         return self.stages.seconds

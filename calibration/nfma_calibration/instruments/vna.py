@@ -39,7 +39,7 @@ class VnaInstrument(Instrument):
     `backend` is PyVISA's: "@py", or "@ivi" for a vendor's VISA.
     """
 
-    _noisy = _fills_every_point = True
+    _noisy = _fills_every_point = _takes_any_points = True
 
     def __init__(
         self,
@@ -111,7 +111,7 @@ class VnaInstrument(Instrument):
         before = len(self.frequencies_hz)
         try:
             self._analyser.set_points(count)
-            with self._swept_as(count):
+            with super()._with_points(count):
                 yield
         finally:
             if self._usable:
