@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nfma_core.chunks import per_chunk
 from nfma_core.errors import InputError
 from nfma_core.text import FilePath, read_text, write_file
 from nfma_core.units import PLAIN, SUFFIXES, normalise, split_quantity, unit_named, unit_of
@@ -21,7 +22,7 @@ MAX_TITLE_LINES = 100
 MAX_COLUMNS = 250_000  # a pair for each of a scan's frequencies
 # From here on, a table of numbers alone is parsed by NumPy, which is three times faster.
 _LONG_ROWS = 10_000
-_CELLS_AT_ONCE = 100_000  # lists of Python strings are large
+_VALUES_PER_CELL = 8  # a Python string takes as much memory as so many numbers
 
 _DELIMITERS = ",;\t|"
 _TEXT = np.dtypes.StringDType()
@@ -209,7 +210,7 @@ def _as_text(
     path: FilePath, rows: Iterator[tuple[int, list[str]]], width: int
 ) -> tuple[NDArray[Any], NDArray[np.int64]]:
     blocks, numbers = [], []
-    while block := list(islice(rows, _CELLS_AT_ONCE // width + 1)):
+    while block := list(islice(rows, per_chunk(_VALUES_PER_CELL * width))):
         blocks.append(np.array([cells for _, cells in block], dtype=_TEXT))
         numbers.append(np.array([line for line, _ in block]))
     if not blocks:

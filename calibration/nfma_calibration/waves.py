@@ -6,10 +6,13 @@ Transmission follows exp(-j k path).
 """
 
 import math
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from nfma_core.chunks import per_chunk
 from nfma_core.scenario import LIGHT_SPEED, User
 
 Floats = NDArray[np.float64]
@@ -18,7 +21,6 @@ Indices = NDArray[np.intp]
 
 LONGEST_CABLE_DIFFERENCE_M = 10.0
 FEWEST_FOR_NOISE = 8  # frequencies
-_DELAYS_AT_ONCE = 256
 
 
 def polar(levels: Floats, radians: Floats, *, decibels: bool) -> Complexes:
@@ -86,9 +88,26 @@ def physical(waves: Floats) -> Floats:
     return np.concatenate([waves[..., :2] / shrink, waves[..., 2:]], -1)
 
 
+def beam_pattern(
+    aligned: Complexes, slopes: Floats, points: Floats, steps: list[Floats], groups: Iterable[Any]
+) -> Floats:
+    """The magnitude of the sites' sum on a small grid of directions about each of T waves.
+
+    `aligned` (T, N) are the sites' values with that wave's phase removed, and `slopes` (T, N) the
+    radians by which they turn for each metre of y or z and unit of direction. `steps` are the
+    grid's offsets along y and z. The sites of each of the `groups` sum alone. Gives (T, y, z).
+    """
+    along_y, along_z = (
+        phasors((slopes * points[:, at + 1]).astype(np.float32)[:, None] * offsets[:, None])
+        for at, offsets in enumerate(step.astype(np.float32) for step in steps)
+    )
+    along_y *= aligned.astype(np.complex64, copy=False)[:, None]
+    return np.asarray(sum(np.abs(along_y[..., rows] @ along_z[..., rows].mT) for rows in groups))
+
+
 def delay_profiles(traces: Complexes, offsets: Floats, delays_m: Floats) -> Complexes:
     """Each trace (N, F), summed after undoing each delay (P,): (N, P)."""
-    parts = np.array_split(delays_m, math.ceil(len(delays_m) / _DELAYS_AT_ONCE))
+    parts = np.array_split(delays_m, math.ceil(len(delays_m) / per_chunk(len(offsets))))
     return np.hstack([traces @ np.exp(1j * np.outer(offsets, part)) for part in parts])
 
 

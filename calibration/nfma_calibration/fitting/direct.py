@@ -20,6 +20,7 @@ from nfma_calibration.waves import (
     phasors,
     wavenumbers,
 )
+from nfma_core.chunks import per_chunk
 from nfma_core.errors import InputError
 
 # Fractions of the power beside each trace's strongest arrival. Less than the first is a cable's
@@ -141,7 +142,7 @@ def _strongest_arrivals(scan: Scan, rows: Indices) -> tuple[Complexes | None, bo
         return None, False
     window = np.cos(offsets / offsets[-1] * np.pi / 2 * (len(k) - 1) / (len(k) + 1)) ** 2
     tapered = traces * (window / window.sum())
-    parts = np.array_split(pitch * np.arange(count), count // 256 + 1)
+    parts = np.array_split(pitch * np.arange(count), count // per_chunk(len(k)) + 1)
     profiles = np.hstack(
         [np.abs(tapered @ phasors(np.outer(offsets, part))) ** 2 for part in parts]
     )

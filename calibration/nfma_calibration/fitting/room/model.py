@@ -17,11 +17,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nfma_calibration.waves import Complexes, Floats, Indices, extra_lengths, phasors
+from nfma_core.chunks import per_chunk
 from nfma_core.rooms.paths import directions
 
 # The columns of a path's shape. Angles are in radians, as a scenario defines them.
 AZIMUTH, ELEVATION, INVERSE, LAG = range(4)
-_VALUES_AT_ONCE = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +114,7 @@ class Echoes:
 
     def field(self, samples: Samples) -> Complexes:
         """The sum of the paths, before any cable: (N, F)."""
-        step = max(_VALUES_AT_ONCE // max(len(self.shapes) * len(samples.offsets), 1), 1)
+        step = per_chunk(len(self.shapes) * len(samples.offsets))
         parts = (samples.part(slice(at, at + step)) for at in range(0, len(samples.points), step))
         return np.vstack([self.amplitudes.astype(np.complex64) @ self.waves(p) for p in parts])
 

@@ -11,7 +11,16 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from nfma_calibration.fitting.room.model import Samples
-from nfma_calibration.waves import Complexes, Floats, Indices, path_lengths, phasors, physical
+from nfma_calibration.waves import (
+    Complexes,
+    Floats,
+    Indices,
+    beam_pattern,
+    path_lengths,
+    phasors,
+    physical,
+)
+from nfma_core.chunks import per_chunk
 from nfma_core.errors import InputError
 
 # The grid's step, as the RMS change of phase over the sites. A peak keeps about 70% of its height.
@@ -30,7 +39,6 @@ _WORK, _THOROUGH = 3e8, 5
 _COST_OF_PHASE = 30  # a sine and a cosine take as long as so many directions
 _CHEAP_DISTANCES = 16
 _MOST_PLACES = 800  # of a block and a lag
-_VALUES_AT_ONCE = 300_000
 _OFF_PEAK = 0.3  # how much a lag counts that is no peak of its block's power
 
 
@@ -96,7 +104,7 @@ class Search:
             tried = 1 / np.maximum(distances, 1 / self._samples.nearest)
         waves = np.column_stack([self._blocks[blocks].repeat(tried.shape[1], 0), tried.ravel()])
         cells = cells.repeat(tried.shape[1])
-        at_once = _VALUES_AT_ONCE // (len(traces) * max(map(len, self._steps))) + 1
+        at_once = per_chunk(len(traces) * sum(map(len, self._steps)))
         found = np.vstack(
             [
                 self._peaks(profiles, waves[at : at + at_once], cells[at : at + at_once])
@@ -126,14 +134,9 @@ class Search:
         late = (cells[:, None] + np.rint(lengths / self._pitch)).astype(np.intp)
         aligned = profiles[np.arange(len(points)), late.clip(0, len(self._lags) - 1)]
         aligned *= phasors(carrier * lengths)
-        pace = -carrier / np.maximum(1 + waves[:, 2:] * lengths, 0.1)
-        along_y, along_z = (
-            phasors((pace * points[:, at + 1]).astype(np.float32)[:, None] * steps[:, None])
-            for at, steps in enumerate(step.astype(np.float32) for step in self._steps)
-        )
-        along_y *= aligned[:, None]
-        sums = (np.abs(along_y[..., rows] @ along_z[..., rows].mT) for rows in self._groups)
-        heights = np.asarray(sum(sums)).reshape(len(waves), -1)
+        slopes = -carrier / np.maximum(1 + waves[:, 2:] * lengths, 0.1)
+        heights = beam_pattern(aligned, slopes, points, self._steps, self._groups)
+        heights = heights.reshape(len(waves), -1)
         y, z = np.divmod(heights.argmax(1), len(self._steps[1]))
         moved = waves + np.column_stack([self._steps[0][y], self._steps[1][z], 0 * y])
         return np.column_stack([moved, self._lags[cells], heights.max(1)])

@@ -6,7 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from nfma_calibration.fitting.wave.fit import Traces
-from nfma_calibration.waves import Complexes, Floats, Indices, path_lengths, phasors, physical
+from nfma_calibration.waves import (
+    Complexes,
+    Floats,
+    Indices,
+    beam_pattern,
+    path_lengths,
+    phasors,
+    physical,
+)
+from nfma_core.chunks import per_chunk
 
 # The grid's step, as the RMS change of phase over the sites.
 STEP_RAD = 0.9
@@ -15,7 +24,6 @@ _GRID_LOSS = 0.6
 # Directions are scored in squares of this side, over which paths change linearly.
 _BLOCK = 16
 _LINEAR_RAD = 0.2  # the most that a path's bend may add at a square's corner
-_VALUES_AT_ONCE = 500_000
 _MOST_CANDIDATE_VALUES = 1_500_000  # candidates x sites: a second of refining
 _SAME_LOBE_RAD = 0.5
 
@@ -42,7 +50,7 @@ class Phases:
         waves, scores, top, cut = np.empty((0, 3)), np.empty(0), 0.0, 0.0
         corners, shape = self._squares(low, high, counts)
         offsets = [(np.arange(side) - (side - 1) / 2) * cell[at] for at, side in enumerate(shape)]
-        at_once = _VALUES_AT_ONCE // max(math.prod(shape), sum(shape) * len(self.values)) + 1
+        at_once = per_chunk(max(math.prod(shape), sum(shape) * len(self.values)))
         for first in range(0, len(corners), at_once):
             centres = corners[first : first + at_once]
             heights = self._heights(centres, offsets)
@@ -106,16 +114,9 @@ class Phases:
         points = self.traces.points
         lengths = path_lengths(centres, points)
         aligned = phasors(self.carrier * lengths) * (self.values / self._weights.sum())
-        pace = -self.carrier / np.maximum(1 + centres[:, 2:] * lengths, 1e-3)
-        along_y, along_z = (
-            phasors((pace * points[:, at + 1]).astype(np.float32)[:, None] * steps[:, None])
-            for at, steps in enumerate(step.astype(np.float32) for step in offsets)
-        )
-        along_y *= aligned.astype(np.complex64)[:, None]
+        slopes = -self.carrier / np.maximum(1 + centres[:, 2:] * lengths, 1e-3)
         groups = [np.s_[:]] if len(self.traces.members) == 1 else self.traces.members > 0
-        return np.asarray(
-            sum(np.abs(along_y[..., rows] @ along_z[..., rows].mT) for rows in groups)
-        )
+        return beam_pattern(aligned, slopes, points, offsets, groups)
 
     def _sums(self, lengths: Floats) -> tuple[Complexes, Complexes]:
         aligned = self.values * np.exp(1j * self.carrier * lengths)

@@ -16,6 +16,7 @@ from nfma_calibration.waves import (
     path_slopes,
     physical,
 )
+from nfma_core.chunks import per_chunk
 from nfma_core.errors import InputError
 
 # With fewer sites than this in the middle of a scan, chance fits would crowd out the source.
@@ -199,7 +200,7 @@ class _Search:
 
     def _scores(self, trials: Floats) -> Floats:
         scores, sites = [], np.arange(len(self._profiles))
-        for some in np.array_split(trials, len(trials) // 4096 + 1):
+        for some in np.array_split(trials, len(trials) // per_chunk(len(sites)) + 1):
             lengths = self._relative_paths(some)
             cells = np.rint((lengths - self._delays[0]) / (self._delays[1] - self._delays[0]))
             values = self._profiles[sites, cells.astype(np.intp).clip(0, len(self._delays) - 1)]
