@@ -12,12 +12,13 @@ from nfma_hardware.boards.link import Link
 from nfma_hardware.boards.resume import resume
 from nfma_hardware.control.conversation import WireLog, converse, converse_with
 from nfma_hardware.control.driver import Driver
-from nfma_hardware.control.ledger import Ledger, MemoryLedger, PortLedger, Record
+from nfma_hardware.control.ledger import Ledger, MemoryLedger, PortLedger
 from nfma_hardware.errors import HardwareError
 from nfma_hardware.rig.file import FIRMWARES, Rig
 from nfma_hardware.rig.grid import Grid
-from nfma_hardware.sim.protocol_sim import ledger_of
+from nfma_hardware.sim.protocol_sim import DEVICES
 from nfma_hardware.sim.simulated_rig import SimulatedRig
+from nfma_hardware.sim.stage import STAGES
 from nfma_hardware.stages.driver import StageDriver
 from nfma_hardware.stages.finding import FoundStage, check_stage_names, find_stages
 from nfma_hardware.stages.link import StageLink
@@ -61,9 +62,7 @@ def connect(
         ledgers = {name: _hold(url, resources) for name, url in urls.items()}
         history = DeviceHistory(rig, urls, dict(ledgers))
         history.refuse_swapped_devices()
-        for name, stage in found.items():
-            ledgers[name] = stage.hold(name)
-            resources.callback(ledgers[name].release)
+        ledgers |= {name: _hold(one.identity, resources, name) for name, one in found.items()}
         boards = {name: _board(rig, name, url, wire_log, resources) for name, url in urls.items()}
         stage_drivers = {
             name: _stage(rig, name, one, wire_log, resources) for name, one in found.items()
@@ -74,14 +73,13 @@ def connect(
         faults = converse({d.link: d.open() for d in drivers.values()}, despite_faults=True).faults
         if faults:
             raise HardwareError("\n".join(link.explain(fault) for link, fault in faults.items()))
-        owners = {name: f"{rig.fingerprint} {name}" for name in drivers}
-        records = _take_records(boards, owners, {name: ledgers[name] for name in boards}, history)
+        records = history.take_records(boards)
         for name, driver in drivers.items():
             if name in boards:
                 converse_with(driver.link, resume(boards[name], records[name]))
             else:
                 resume_stage(stage_drivers[name], ledgers[name].take())
-            resources.callback(_note_position, driver, owners[name], ledgers[name])
+            resources.callback(_note_position, driver, ledgers[name])
         history.advise(boards)
         if stand_in and not all(controller.homing for controller in rig.controllers.values()):
             counts = Grid(rig).counts(stand_in.true_positions_m)  # nobody else could declare it
@@ -123,39 +121,15 @@ def _stage(
     return stage
 
 
-def _hold(url: str, resources: ExitStack) -> Ledger:
-    ledger = ledger_of(url) or PortLedger(url)
+def _hold(url: str, resources: ExitStack, stage: str | None = None) -> Ledger:
+    """Lock a port, or the `stage` of this name, and give what is saved about it."""
+    if simulated := DEVICES.get(url) or STAGES.get(url):
+        return simulated.ledger
+    ledger = MemoryLedger() if url.startswith("sim://") else PortLedger(url, stage)
     resources.callback(ledger.release)
     return ledger
 
 
-def _take_records(
-    boards: Mapping[str, Board],
-    owners: Mapping[str, str],
-    ledgers: Mapping[str, Ledger],
-    history: DeviceHistory,
-) -> dict[str, Record | None]:
-    """Where the last command left each board, if that was this board and this rig."""
-    records = {}
-    for name, ledger in ledgers.items():
-        record = ledger.take()
-        usable = record and record.owner == owners[name] and history.keeps_record(name)
-        records[name] = record if usable else None
-        served = next((o for o in owners if record and record.owner == owners[o]), name)
-        if served != name and not history.is_named(name):
-            boards[name].advice.append(
-                f"its port served {served} the last time; make sure that the two are not swapped"
-            )
-    try:
-        history.refuse_swapped_counts(boards, records)
-    except HardwareError:
-        for name, record in records.items():  # so that trying again is refused too
-            if record:
-                ledgers[name].put(record)
-        raise
-    return records
-
-
-def _note_position(driver: Driver, owner: str, ledger: Ledger) -> None:
-    if record := driver.record(owner):
+def _note_position(driver: Driver, ledger: Ledger) -> None:
+    if record := driver.record():
         ledger.put(record)

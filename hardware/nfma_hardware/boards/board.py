@@ -48,14 +48,11 @@ class Board(Driver):
         self._corridor: Corridor | None = None  # of the move under way
         self._move_began = 0.0
 
-    @property
-    def firmware(self) -> str:
-        return self.dialect.settings.firmware
-
     def open(self) -> Talk[None]:
         self.dialect, self.restarted_on_opening = yield from greet(self.link.now)
         self.dialect.rig_steps_per_mm = {a: axis.steps_per_mm for a, axis in self.axes.items()}
         yield from self.dialect.prepare()
+        self.firmware = self.dialect.settings.firmware
         self.last = yield from self.dialect.status()
         findings = compare(
             self.dialect, self.controller, self.axes, self.vertical, self.last.rounding_mm
@@ -82,8 +79,10 @@ class Board(Driver):
         """Whether its last report shows it at rest where a record has it."""
         if not record.is_for(self.axes):
             return False
-        left = {a: record.counts[a] - record.shift[a] for a in self.axes}
-        return record.current and self.last.state == "Idle" and self._is_at(self.last, left)
+        left = {
+            a: (record.counts[a] - record.shift[a]) / x.steps_per_mm for a, x in self.axes.items()
+        }
+        return record.current and self._is_at(self.last, left)
 
     def could_pass_for(self, other: "Board") -> bool:
         """Whether each of the two boards would be accepted in the other's place."""
@@ -97,9 +96,9 @@ class Board(Driver):
         self._takes_mark = yield from self.dialect.mark()
         self.counts, self.shift = counts, shift
 
-    def record(self, owner: str) -> Record | None:
-        record = super().record(owner)
-        marked = self.counts and self._takes_mark and self._is_like_a_boot(self.counts)
+    def record(self) -> Record | None:
+        record = super().record()
+        marked = self.counts and self._takes_mark and self._could_be_fresh(self.own_mm(self.counts))
         return record.replace(marked=True) if record and marked else record
 
     def status(self) -> Talk[BoardStatus]:
@@ -130,12 +129,13 @@ class Board(Driver):
                 f"it is in the state {status.state} after homing; home all its axes"
             )
         self.advice += homing.unused_axis_advice(self.dialect.settings, "".join(self.axes), status)
-        yield from self.adopt(self.counted(status), dict.fromkeys(self.axes, 0))
+        self.shift = dict.fromkeys(self.axes, 0)
+        yield from self.adopt(self.counted(status.position_mm), self.shift)
 
     def verify(self) -> Talk[None]:
         assert self.counts is not None
         status = yield from self.dialect.glance()
-        if not (status and status.state == "Idle" and self._is_at(status, self._own(self.counts))):
+        if not (status and self._is_at(status, self.own_mm(self.counts))):
             yield from self._expect(self.counts, "it is no longer where it was left")
         yield from self._refuse_silent_restart(self.counts)
 
@@ -146,11 +146,11 @@ class Board(Driver):
             any(self.shift.values()) or not self.controller.homing
         ):
             return  # it keeps its limits only once it is homed
-        for letter, axis in self.axes.items():
+        for letter, own in self.own_mm(target).items():
             stored = settings.axes[letter]
             if not (stored.soft_limits and stored.range_mm):
                 continue
-            (first, last), own = stored.range_mm, self._own(target)[letter] / axis.steps_per_mm
+            first, last = stored.range_mm
             if (excess := max(first - own, own - last)) > EDGE_MM:
                 raise NoPlanError(
                     f"{self.link}: the job takes {letter} {excess:.3f} mm past the board's soft "
@@ -163,14 +163,15 @@ class Board(Driver):
         if goal == self.counts:
             return
         start, end = self._own(self.counts), self._own(goal)
-        corridor = {}
-        for letter, axis in self.axes.items():
-            low, high = sorted(counts[letter] / axis.steps_per_mm for counts in (start, end))
-            corridor[letter] = low - _CORRIDOR_MM, high + _CORRIDOR_MM
-        line = move_line(self.dialect.settings.firmware, self.axes, start, end)
+        here, there = self.own_mm(self.counts), self.own_mm(goal)
+        corridor = {
+            a: (min(here[a], there[a]) - _CORRIDOR_MM, max(here[a], there[a]) + _CORRIDOR_MM)
+            for a in self.axes
+        }
+        line = move_line(self.firmware, self.axes, start, end)
         self._corridor, self._move_began = corridor, self.link.now()
         seconds = move_seconds(self._speeds, start, end)
-        yield from self.dialect.move(line, seconds, corridor, marked=self._is_like_a_boot(goal))
+        yield from self.dialect.move(line, seconds, corridor, marked=self._could_be_fresh(there))
         yield from self._expect(goal, "it did not arrive")
         yield from self._refuse_silent_restart(goal)
         self.counts, self._corridor = goal, None
@@ -191,18 +192,17 @@ class Board(Driver):
         if status.state != "Idle":
             return
         if corridor is None:
-            if self._is_at(status, self._own(known)):
+            if self._is_at(status, self.own_mm(known)):
                 yield from self.adopt(known, self.shift)
         elif not (may_have_rebooted and self._could_be_fresh(status.position_mm)) and all(
             low <= status.position_mm[a] <= high for a, (low, high) in corridor.items()
         ):
-            counts = {a: n + self.shift[a] for a, n in self.counted(status).items()}
-            yield from self.adopt(counts, self.shift)
+            yield from self.adopt(self.counted(status.position_mm), self.shift)
 
     def declare(self, counts: Counts) -> Talk[None]:
         self.forget()
-        own = self.counted((yield from self.dialect.status()))
-        shift = {letter: counts[letter] - own[letter] for letter in self.axes}
+        shown = self._own(self.counted((yield from self.dialect.status()).position_mm))
+        shift = {letter: counts[letter] - shown[letter] for letter in self.axes}
         settings = self.dialect.settings
         for letter, axis in self.axes.items():
             low, high = (end - shift[letter] / axis.steps_per_mm for end in axis.travel_mm)
@@ -229,30 +229,24 @@ class Board(Driver):
         step = 1 / self.axes[letter].steps_per_mm
         return PRINTING_MM + step + self.dialect.drift_mm(letter, position_mm)
 
-    def _is_like_a_boot(self, counts: Counts) -> bool:
-        own = self._own(counts)
-        return self._could_be_fresh({a: own[a] / x.steps_per_mm for a, x in self.axes.items()})
-
     def _refuse_silent_restart(self, counts: Counts) -> Talk[None]:
         """Where a boot would show the same counts, only the mark tells that there was none."""
-        ambiguous = self._takes_mark and self._is_like_a_boot(counts)
+        ambiguous = self._takes_mark and self._could_be_fresh(self.own_mm(counts))
         if ambiguous and not (yield from self.dialect.is_marked()):
             raise HardwareError(RESTARTED)
 
-    def counted(self, status: Status) -> Counts:
-        return {a: round(status.position_mm[a] * x.steps_per_mm) for a, x in self.axes.items()}
-
-    def _is_at(self, status: Status, own: Counts) -> bool:
-        wanted = {letter: own[letter] / axis.steps_per_mm for letter, axis in self.axes.items()}
-        return all(self.dialect.is_at(status, letter, mm) for letter, mm in wanted.items())
+    def _is_at(self, status: Status, own_mm: Mapping[str, float]) -> bool:
+        """Whether a status shows it at rest there."""
+        there = (self.dialect.is_at(status, letter, mm) for letter, mm in own_mm.items())
+        return status.state == "Idle" and all(there)
 
     def _expect(self, counts: Counts, problem: str) -> Talk[None]:
-        own = self._own(counts)
+        own = self.own_mm(counts)
         for attempt in range(3):  # a report can lag behind the move
             yield from self.dialect.listen(0.1 * attempt)
             self.last = status = yield from self.dialect.status()
-            if status.state == "Idle" and self._is_at(status, own):
+            if self._is_at(status, own):
                 return
         found = " ".join(f"{a}{status.position_mm.get(a, 0):.3f}" for a in self.axes)
-        wanted = " ".join(f"{a}{own[a] / x.steps_per_mm:.3f}" for a, x in self.axes.items())
+        wanted = " ".join(f"{a}{own[a]:.3f}" for a in self.axes)
         raise HardwareError(f"{problem}: it reports {status.state} at {found}, not {wanted}")

@@ -1,4 +1,4 @@
-"""Which board is which: find controllers by USB, and notice two that have traded ports."""
+"""Which board is which: find controllers by USB, and notice two that have swapped ports."""
 
 import os
 from collections import Counter
@@ -71,12 +71,27 @@ class DeviceHistory:
         self._before = {n: o.usb for n, o in occupants.items() if o and o.controller == n}
         self._moved = {n for n in self._named if _changed_port(rig.controllers[n], urls[n])}
 
-    def keeps_record(self, name: str) -> bool:
-        """Whether what was noted under a controller's port is the last word on its board."""
-        return not (name in self._moved or self._replaced(name))
-
-    def is_named(self, name: str) -> bool:
-        return name in self._named
+    def take_records(self, boards: Mapping[str, Board]) -> dict[str, Record | None]:
+        """Where the last command left each board, if that was this board and this rig."""
+        records, names = {}, {board.owner: name for name, board in boards.items()}
+        for name, ledger in self._ledgers.items():
+            record = ledger.take()
+            served = names.get(record.owner) if record else None
+            same_device = not (name in self._moved or self._replaced(name))
+            records[name] = record if served == name and same_device else None
+            if served not in (None, name) and name not in self._named:
+                boards[name].advice.append(
+                    f"its port served {served} the last time; make sure that the two are not "
+                    "swapped"
+                )
+        try:
+            self.refuse_swapped_counts(boards, records)
+        except HardwareError:
+            for name, record in records.items():  # so that trying again is refused too
+                if record:
+                    self._ledgers[name].put(record)
+            raise
+        return records
 
     def _replaced(self, name: str) -> bool:
         """Whether a controller's port now leads to another device."""

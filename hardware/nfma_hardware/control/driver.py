@@ -29,10 +29,12 @@ class Driver(ABC):
     """
 
     link: Channel
+    firmware: str  # known once it is open
 
     def __init__(self, rig: Rig, name: str) -> None:
         motors = sorted(rig.motors(name), key=lambda motor: AXIS_LETTERS.index(motor.axis.axis))
         self.controller = rig.controllers[name]
+        self.owner = f"{rig.fingerprint} {name}"  # marks its records
         self.axes: dict[str, Axis] = {axis.axis: axis for _, axis in motors}
         # The letters of the axes that gravity can move.
         self.vertical = "".join(
@@ -42,11 +44,6 @@ class Driver(ABC):
         self.before_restart: Counts | None = None
         self.shift: Counts = dict.fromkeys(self.axes, 0)
         self.advice: list[str] = []
-
-    @property
-    @abstractmethod
-    def firmware(self) -> str:
-        """What it turned out to run."""
 
     @property
     def reading(self) -> Mapping[str, float] | None:
@@ -69,8 +66,7 @@ class Driver(ABC):
     def watch(self) -> Talk[None]:
         """Look out for a fault while others are busy. It may be dropped at any point."""
 
-    @abstractmethod
-    def check_can_home(self, letter: str | None) -> None:
+    def check_can_home(self, letter: str | None) -> None:  # noqa: B027 - a stage refuses nothing
         """Refuse to home an axis, or all of them, before anything has moved."""
 
     @abstractmethod
@@ -85,8 +81,7 @@ class Driver(ABC):
     def declare(self, counts: Counts) -> Talk[None]:
         """Take the user's word for the position."""
 
-    @abstractmethod
-    def check_limits(self, target: Counts) -> None:
+    def check_limits(self, target: Counts) -> None:  # noqa: B027 - a stage tells no limits
         """Refuse a target inside the travel that its own limits forbid."""
 
     @abstractmethod
@@ -100,11 +95,19 @@ class Driver(ABC):
     def forget(self) -> None:
         self.counts = self.before_restart = None
 
-    def record(self, owner: str) -> Record | None:
+    def record(self) -> Record | None:
         """What the next connection needs to know."""
         if (counts := self.counts or self.before_restart) is None:
             return None
-        return Record(owner=owner, counts=counts, shift=self.shift, current=bool(self.counts))
+        return Record(owner=self.owner, counts=counts, shift=self.shift, current=bool(self.counts))
+
+    def own_mm(self, counts: Counts) -> dict[str, float]:
+        """The rig's counts in the controller's own millimetres."""
+        return {a: count / self.axes[a].steps_per_mm for a, count in self._own(counts).items()}
+
+    def counted(self, own_mm: Mapping[str, float]) -> Counts:
+        """The inverse of `own_mm`, to the nearest step."""
+        return {a: round(own_mm[a] * x.steps_per_mm) + self.shift[a] for a, x in self.axes.items()}
 
     def _own(self, counts: Counts) -> Counts:
         return {letter: counts[letter] - self.shift[letter] for letter in self.axes}

@@ -3,7 +3,7 @@
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 _ENDING = [getattr(signal, n) for n in ("SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, n)]
@@ -25,11 +25,9 @@ def _handled(numbers: list[signal.Signals], handler: Any) -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL if previous is None else previous)
 
 
-@contextmanager
-def termination_raises() -> Iterator[None]:
+def termination_raises() -> AbstractContextManager[None]:
     """Turn signals that would end the process at once into `SystemExit`."""
-    with _handled([n for n in _ENDING if signal.getsignal(n) == signal.SIG_DFL], _exit):
-        yield
+    return _handled([n for n in _ENDING if signal.getsignal(n) == signal.SIG_DFL], _exit)
 
 
 @contextmanager

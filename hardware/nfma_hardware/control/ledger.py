@@ -47,7 +47,7 @@ class Occupant(Document):
 class PortLedger:
     """Holds a port against other processes until `release`, and keeps its record in a file."""
 
-    def __init__(self, url: str, *, label: str | None = None, what: str = "port") -> None:
+    def __init__(self, url: str, stage: str | None = None) -> None:
         folder = make_folder(
             os.environ.get("NFMA_STATE_DIR") or user_state_dir("nfma-torch", False)
         )
@@ -58,8 +58,8 @@ class PortLedger:
             self._lock.acquire(timeout=0)
         except Timeout:
             raise HardwareError(
-                f"{label or url}: another nfma command or script is using this {what}; "
-                "end that one first"
+                f"{stage or url}: another nfma command or script is using this "
+                f"{'stage' if stage else 'port'}; end that one first"
             ) from None
 
     def take(self) -> Record | None:

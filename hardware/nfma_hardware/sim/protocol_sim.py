@@ -5,18 +5,10 @@ from typing import Any
 
 from serial import PortNotOpenError, SerialBase, SerialException
 
-from nfma_hardware.control.ledger import MemoryLedger
 from nfma_hardware.sim.device import Device, factory_device
 
 # The boards of living `SimulatedRig`s, by URL.
 DEVICES: dict[str, Device] = {}
-
-
-def ledger_of(url: str) -> MemoryLedger | None:
-    """The ledger of a simulated port; None for any other."""
-    if url in DEVICES:
-        return DEVICES[url].ledger
-    return MemoryLedger() if url.startswith("sim://") else None
 
 
 def swap_if_due(url: str, other: str) -> None:

@@ -47,6 +47,7 @@ class StageDriver(Driver):
     """Its counts are the targets that the stage has reached; `reading` is what it read there."""
 
     link: StageLink
+    firmware = "python"
 
     def __init__(self, link: StageLink, source: StageSource, rig: Rig, name: str) -> None:
         super().__init__(rig, name)
@@ -64,10 +65,6 @@ class StageDriver(Driver):
         }
 
     @property
-    def firmware(self) -> str:
-        return "python"
-
-    @property
     def reading(self) -> Mapping[str, float] | None:
         return self.counts and {
             a: self._rests_at[a] * axis.steps_per_mm + self.shift[a]
@@ -83,18 +80,12 @@ class StageDriver(Driver):
             for a, x in self.axes.items()
         )
 
-    def own_mm(self, counts: Counts) -> Reading:
-        return {a: count / self.axes[a].steps_per_mm for a, count in self._own(counts).items()}
-
     def is_near(self, one: Reading, other: Reading, tolerances: float = 1) -> bool:
         return all(abs(one[a] - other[a]) <= tolerances * t for a, t in self._tolerance.items())
 
     def adopt(self, counts: Counts) -> None:
         """Take a position as known, with the last reading as its proof."""
         self.counts, self._rests_at = counts, self.last
-
-    def counted(self, reading: Reading) -> Counts:
-        return {a: round(reading[a] * x.steps_per_mm) + self.shift[a] for a, x in self.axes.items()}
 
     def open(self) -> Talk[None]:
         yield from self.link.open(self._source, self.controller.homing)
@@ -127,12 +118,6 @@ class StageDriver(Driver):
         while self.counts is not None:
             yield from self._pause(_WATCH_S)
             yield from self.verify()
-
-    def check_can_home(self, letter: str | None) -> None:
-        """Its `home()` was looked for on connecting, and the rig refuses single axes."""
-
-    def check_limits(self, target: Counts) -> None:
-        """It tells no limits of its own."""
 
     def home(self, letter: str | None) -> Talk[None]:
         spans = (60 * (x.travel_mm[1] - x.travel_mm[0]) / x.feed_mm_min for x in self.axes.values())

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from nfma_core.errors import InputError, suggestion
 from nfma_hardware.control.conversation import Clock
-from nfma_hardware.control.ledger import Ledger, PortLedger
 from nfma_hardware.rig.file import Rig
 from nfma_hardware.sim.stage import STAGES
 from nfma_hardware.stages.protocol import StageSource
@@ -17,11 +16,6 @@ class FoundStage(NamedTuple):
     source: StageSource
     identity: str
     clock: Clock
-
-    def hold(self, name: str) -> Ledger:
-        if self.identity in STAGES:
-            return STAGES[self.identity].ledger
-        return PortLedger(self.identity, label=name, what="stage")
 
 
 def check_stage_names(rig: Rig, names: Iterable[str]) -> None:
