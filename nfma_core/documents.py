@@ -37,19 +37,24 @@ def _listed(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _length(metres: float) -> float:
-    if abs(metres) > MAX_LENGTH_M:
-        raise ValueError(
-            f"{metres:g} m is past the limit of {MAX_LENGTH_M:g} m; "
-            f"if you meant millimetres, write {metres / 1000:g}"
-        )
-    return metres
+def at_most(limit: float, unit: str, smaller: str, size: float) -> AfterValidator:
+    """Refuse a value past the limit, which was likely meant in the `smaller` unit of this size."""
+
+    def check(value: float) -> float:
+        if abs(value) > limit:
+            raise ValueError(
+                f"{value:g} {unit} is past the limit of {limit:g} {unit}; "
+                f"if you meant {smaller}, write {value * size:g}"
+            )
+        return value
+
+    return AfterValidator(check)
 
 
 # Strict, so that `true` and "1,5" are errors rather than numbers.
 Number = Annotated[float, Strict()]
 Count = Annotated[int, Strict(), BeforeValidator(_whole)]
-Metres = Annotated[Number, AfterValidator(_length)]
+Metres = Annotated[Number, at_most(MAX_LENGTH_M, "m", "millimetres", 1e-3)]
 # Lets a tuple field take a NumPy array or a tensor.
 FROM_ARRAY = BeforeValidator(_listed)
 

@@ -1,6 +1,6 @@
 """The errors that reach users as a message rather than a traceback."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
@@ -24,6 +24,12 @@ def naming(source: object) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
+
+
+def check_known(kind: str, name: str, known: Collection[str]) -> None:
+    """Refuse a name that is not known, and suggest one that is."""
+    if name not in known:
+        raise InputError(f"no {kind} {name!r}; {suggestion(str(name), known)}")
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

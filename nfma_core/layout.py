@@ -31,9 +31,8 @@ class Layout(Document):
         tuple[tuple[Metres, Metres], ...], Field(min_length=1, max_length=MAX_ANTENNAS), FROM_ARRAY
     ]
     objective: Number | None = None
-    objective_kind: str | None = (
-        None  # the scenario's, or "custom" for a caller's objective or channel
-    )
+    # The scenario's, or "custom" for a caller's objective or channel.
+    objective_kind: str | None = None
     upper_bound: Number | None = None
     method: str | None = None
     seed: Count | None = None

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import AfterValidator, Field, model_validator
 
-from nfma_core.documents import FROM_ARRAY, Count, Document, Number, Section, parse
+from nfma_core.documents import FROM_ARRAY, Count, Document, Number, Section, at_most, parse
 from nfma_core.documents import MAX_LENGTH_M as MAX_LENGTH_M
 from nfma_core.documents import Metres as Metres
 from nfma_core.elements import Element, Turn
@@ -47,15 +47,6 @@ def _frequency(hertz: float) -> float:
     if hertz > 1e14:
         raise ValueError(f"{hertz:g} Hz is above the limit of 1e14 Hz")
     return hertz
-
-
-def _path_delay(seconds: float) -> float:
-    if abs(seconds) > MAX_DELAY_S:
-        raise ValueError(
-            f"{seconds:g} s is past the limit of {MAX_DELAY_S:g} s; "
-            f"if you meant nanoseconds, write {seconds * 1e-9:g}"
-        )
-    return seconds
 
 
 def _ordered(box: tuple[float, ...]) -> tuple[float, ...]:
@@ -179,7 +170,7 @@ class RoomPath(Place):
     0 dB is the paper's wave of unit amplitude.
     """
 
-    delay_s: Annotated[Number, AfterValidator(_path_delay)] = 0.0
+    delay_s: Annotated[Number, at_most(MAX_DELAY_S, "s", "nanoseconds", 1e-9)] = 0.0
     gain_db: Number = Field(ge=MIN_GAIN_DB, le=MAX_GAIN_DB)
     phase_deg: Number = Field(default=0.0, ge=-1e6, le=1e6)
 

@@ -4,9 +4,9 @@ import hashlib
 from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import AfterValidator, Field
+from pydantic import Field
 
-from nfma_core.documents import Count, Number, Section
+from nfma_core.documents import Count, Number, Section, at_most
 from nfma_core.rooms.paths import MAX_DELAY_S, MAX_PATHS, Floats, Row, directions, path_rows
 
 # From this far, a wave of 1 mm is flat to half a degree across 100 m.
@@ -14,14 +14,7 @@ _PLANE_WAVE_M = 1e9
 # Then only one delay in 22,000 has to be cut to the limit of a path's.
 MAX_DELAY_SPREAD_S = MAX_DELAY_S / 10
 
-
-def _delay_spread(seconds: float) -> float:
-    if seconds > MAX_DELAY_SPREAD_S:
-        raise ValueError(
-            f"{seconds:g} s is past the limit of {MAX_DELAY_SPREAD_S:g} s; "
-            f"if you meant nanoseconds, write {seconds * 1e-9:g}"
-        )
-    return seconds
+_Spread = Annotated[Number, Field(ge=0), at_most(MAX_DELAY_SPREAD_S, "s", "nanoseconds", 1e-9)]
 
 
 class Fading(Section):
@@ -34,7 +27,7 @@ class Fading(Section):
 
     paths: Count = Field(ge=1, le=MAX_PATHS)
     rice_factor: Number = Field(default=0.0, ge=0, le=1e12)
-    delay_spread_s: Annotated[Number, Field(ge=0), AfterValidator(_delay_spread)] = 0.0
+    delay_spread_s: _Spread = 0.0
     angles: Literal["uniform", "isotropic"] = "uniform"
     seed: Count = Field(default=0, ge=0, lt=2**63)
 

@@ -13,14 +13,7 @@ from nfma_core.scenario import Scenario
 from nfma_core.text import FilePath
 from nfma_core.traces.converting import check_options, scenario_from
 from nfma_core.traces.deepmimo_folder import Files, Params, open_folder
-from nfma_core.traces.links import (
-    Event,
-    Link,
-    Trace,
-    choose_receivers,
-    first_antenna_warning,
-    listed,
-)
+from nfma_core.traces.links import Event, Link, Trace, antenna_warning, choose_receivers, listed
 from nfma_core.traces.matrices import read_rows, shape_of
 
 # A path's code has a digit for each corner, from the transmitter's end.
@@ -80,8 +73,8 @@ def _read(params: Params, files: Files, receivers: int | Iterable[int] | None) -
     if (events > (Event.SPECULAR if is_sionna else Event.NONE)).any():  # it is by far the largest
         known = _rows(files, "inter_pos", rows, (*shape, None, 3))[:, :, : events.shape[2]]
         corners[:, :, : known.shape[2]] = known
-    warnings = first_antenna_warning(params.antennas(files.tx_set), "transmitter")
-    warnings += first_antenna_warning(params.antennas(files.rx_set), "receiver")
+    warnings = antenna_warning(params.antennas(files.tx_set), "transmitter")
+    warnings += antenna_warning(params.antennas(files.rx_set), "receiver")
     warnings += _tracer_warnings(tracer, rows, present.sum(axis=1))
     if "matlab" in tracer.lower():  # its phase shift grows with the length of the path
         phase = -phase

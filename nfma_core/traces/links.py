@@ -84,7 +84,7 @@ def choose_receivers(chosen: int | Iterable[int] | None, count: int) -> list[int
     return indices
 
 
-def first_antenna_warning(antennas: int, end: str) -> list[str]:
+def antenna_warning(antennas: int, end: str) -> list[str]:
     message = (
         f"the {end} was traced with {antennas} antennas or polarisations, and the first alone "
         "stands for it, off its centre if it is an array; trace with one antenna at each end"

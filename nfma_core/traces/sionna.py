@@ -14,9 +14,9 @@ from nfma_core.traces.links import (
     Event,
     Link,
     Trace,
+    antenna_warning,
     choose_one,
     choose_receivers,
-    first_antenna_warning,
 )
 
 # Sionna's InteractionType. A sensing target scatters.
@@ -104,8 +104,8 @@ def _read(
         links.append(Link(rx, ends[rx], amplitudes[rx, found], tau, departures, events, vertices))
     # Sionna has no public name for it. It only sets the level, and a warning.
     frequency = _numbers(getattr(paths, "_frequency", centre_hz), "frequency").item()
-    warnings = first_antenna_warning(tx_antennas, "transmitter")
-    warnings += first_antenna_warning(rx_antennas, "receiver")
+    warnings = antenna_warning(tx_antennas, "transmitter")
+    warnings += antenna_warning(rx_antennas, "receiver")
     return Trace(_places(paths, "sources", tx_count)[tx], links, frequency, 0.0, warnings)
 
 

@@ -16,7 +16,7 @@ from nfma_calibration.instruments.nanovna import NanoVna
 from nfma_calibration.instruments.scpi import Scpi
 from nfma_calibration.scans.touchstone import parameter_name, ports_of
 from nfma_calibration.scans.value import NO_NUMBER, band_text, same_frequencies
-from nfma_core.errors import InputError, NfmaError, suggestion
+from nfma_core.errors import InputError, NfmaError, check_known
 from nfma_core.scenario import Band
 
 _SCPI: dict[str, type[analysers.ScpiAnalyser]] = {
@@ -52,8 +52,7 @@ class VnaInstrument(Instrument):
         timeout_s: float = 10.0,
         backend: str = "@py",
     ) -> None:
-        if driver not in _DRIVERS:
-            raise InputError(f"no VNA driver {driver!r}; {suggestion(driver, _DRIVERS)}")
+        check_known("VNA driver", driver, _DRIVERS)
         if not 0 < timeout_s <= 86_400:
             raise InputError(f"the timeout must be from above 0 to 86400 s, not {timeout_s}")
         parameter = parameter_name(*ports_of(parameter))

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import BeforeValidator, Field, StringConstraints, model_validator
 
 from nfma_core.documents import Count, Document, Number, Section, parse
-from nfma_core.errors import InputError, suggestion
+from nfma_core.errors import InputError, check_known, suggestion
 
 Floats = NDArray[np.float64]
 
@@ -326,8 +326,7 @@ class Rig(Document):
             ports = dict.fromkeys(boards or self.controllers, ports)
         data: dict[str, Any] = self.to_dict()
         for name, port in ports.items():
-            if name not in self.controllers:
-                raise InputError(f"no controller {name!r}; {suggestion(name, self.controllers)}")
+            check_known("controller", name, self.controllers)
             data["controllers"][name] |= {"port": port, "usb_serial": None, "usb_location": None}
         return self.from_dict(data)
 
@@ -356,8 +355,7 @@ class Rig(Document):
 
 def example_rig_text(name: str) -> str:
     """A shipped rig as a commented file."""
-    if name not in EXAMPLE_RIGS:
-        raise InputError(f"no example rig {name!r}; {suggestion(name, EXAMPLE_RIGS)}")
+    check_known("example rig", name, EXAMPLE_RIGS)
     return files("nfma_hardware").joinpath("rigs", f"{name}.toml").read_text(encoding="utf-8")
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from nfma_core.errors import InputError, suggestion
+from nfma_core.errors import InputError, check_known
 from nfma_hardware.control.ledger import MemoryLedger
 from nfma_hardware.rig.file import AXIS_LETTERS, FIRMWARES, Axis
 from nfma_hardware.sim.faults import Faults
@@ -45,8 +45,7 @@ class Device:
 
 
 def build_firmware(name: str, motion: Motion, faults: Faults) -> GrblFirmware | MarlinFirmware:
-    if name not in FIRMWARES:
-        raise InputError(f"no firmware {name!r}; {suggestion(name, FIRMWARES)}")
+    check_known("firmware", name, FIRMWARES)
     return (
         MarlinFirmware(motion, faults) if name == "marlin" else GrblFirmware(name, motion, faults)
     )

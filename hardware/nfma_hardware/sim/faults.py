@@ -2,7 +2,7 @@
 
 import random
 
-from nfma_core.errors import InputError, suggestion
+from nfma_core.errors import check_known
 
 # These shape every boot from then on.
 BOOT_FAULTS = ("no_banner", "boot_noise", "slow_boot", "stuck_alarm")
@@ -44,8 +44,7 @@ class Faults:
 
     def add(self, fault: str, after: int | None = None) -> None:
         """Let `after` chances pass first; by default the seed chooses how many."""
-        if fault not in FAULTS:
-            raise InputError(f"no fault {fault!r}; {suggestion(fault, FAULTS)}")
+        check_known("fault", fault, FAULTS)
         chances = 40 if fault in WIRE_FAULTS else 1 if fault in SETUP_FAULTS + PAUSE_FAULTS else 3
         self.pending[fault] = self.random.randrange(chances) if after is None else after
 

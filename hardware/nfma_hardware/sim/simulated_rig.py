@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nfma_core.errors import InputError, suggestion
+from nfma_core.errors import InputError, check_known
 from nfma_hardware.rig.file import Floats, Rig
 from nfma_hardware.rig.grid import Grid
 from nfma_hardware.sim.device import (
@@ -149,6 +149,5 @@ class SimulatedRig:
         if controller in self.stages or not self.devices:
             raise InputError("these faults strike G-code boards; a simulated stage has none")
         name = controller or self._random.choice(list(self.devices))
-        if name not in self.devices:
-            raise InputError(f"no controller {name!r}; {suggestion(name, self.devices)}")
+        check_known("controller", name, self.devices)
         self.devices[name].firmware.faults.add(fault, after)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from nfma_core.errors import InputError, suggestion
+from nfma_core.errors import InputError, check_known
 from nfma_hardware.control.conversation import Clock
 from nfma_hardware.rig.file import Rig
 from nfma_hardware.sim.stage import STAGES
@@ -20,8 +20,7 @@ class FoundStage(NamedTuple):
 
 def check_stage_names(rig: Rig, names: Iterable[str]) -> None:
     for name in names:
-        if name not in rig.controllers:
-            raise InputError(f"no controller {name!r}; {suggestion(str(name), rig.controllers)}")
+        check_known("controller", name, rig.controllers)
         if not rig.controllers[name].is_stage:
             raise InputError(f'controllers.{name} takes a stage only with firmware = "python"')
 
