@@ -8,15 +8,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from nfma_calibration.arguments import numbers
-from nfma_calibration.waves import (
-    Complexes,
-    Floats,
-    Indices,
-    in_space,
-    path_lengths,
-    wave_of,
-    wavenumbers,
-)
+from nfma_calibration.waves import Complexes, Floats, Indices, in_space, steering_phases
 from nfma_core.documents import FROM_ARRAY, Document, Number, Section
 from nfma_core.errors import InputError
 from nfma_core.layout import Layout
@@ -167,9 +159,7 @@ class Calibration(Document):
     def phase_shifts_deg(self, commanded_m: ArrayLike, user: User, frequency_hz: float) -> Floats:
         """The phase to add to each antenna's signal for a beam to `user`, from 0 to 360: (M,)."""
         commanded = numbers(commanded_m, "commanded_m")
-        travelled = wavenumbers(frequency_hz) * path_lengths(
-            wave_of(user), self.actual_m(commanded)
-        )
+        travelled = steering_phases(user, self.actual_m(commanded), frequency_hz)
         own = np.angle(self.responses([frequency_hz])[self._owners(commanded, None), 0])
         return np.asarray(np.degrees(travelled - own) % 360)
 
@@ -210,9 +200,7 @@ def warnings_of(calibration: Calibration | None) -> list[str]:
 def _aimed_deg(scenario: Scenario, positions: Floats) -> Floats:
     """The phase shifts (K, M) that would aim the scenario's own array at each user."""
     points, centre = in_space(positions), scenario.band.centre_hz
-    travelled = wavenumbers(centre) * np.array(
-        [path_lengths(wave_of(u), points) for u in scenario.users]
-    )
+    travelled = np.array([steering_phases(user, points, centre) for user in scenario.users])
     return np.asarray(
         np.degrees(travelled) + 360 * centre * np.array(scenario.array.cable_delays_s or 0)
     )

@@ -31,9 +31,9 @@ def plot_scan(
     column = _column(scan, frequency_hz)
     pair = _axes(axes, 2, "a pair: one for the amplitude and one for the phase")
     values = scan.transmission[:, column]
+    title = f"{scan.frequencies_hz[column] / 1e9:.5g} GHz" + " (simulated)" * scan.simulated
     for ax, (label, shown, style) in zip(pair, _panels(values, values), strict=True):
-        _finish(ax, _draw(ax, scan.positions_m * 1e3, shown, style), label, _title(scan, column))
-        _keep_aspect(ax, scan.positions_m)
+        _finish(ax, _draw(ax, scan.positions_m * 1e3, shown, style), label, title, scan)
     return pair[0], pair[1]
 
 
@@ -51,10 +51,8 @@ def plot_map(
     """
     four = _axes(axes, 4, "four: the scan's amplitude and phase, then the map's")
     plot_scan(scan, frequency_hz=frequency_hz, axes=four[:2])
-    column, boxes = (
-        _column(scan, frequency_hz),
-        room.scenario.array.reach_m[: scan.antennas.max() + 1],
-    )
+    column = _column(scan, frequency_hz)
+    boxes = room.scenario.array.reach_m[: scan.antennas.max() + 1]
     step = LIGHT_SPEED / scan.frequencies_hz[column] / _PIXELS_PER_WAVELENGTH
     meshes = []
     for antenna, box in enumerate(boxes):
@@ -73,8 +71,7 @@ def plot_map(
         for sites, values in meshes:
             label, shown, style = _panels(values, scan.transmission[:, column])[index]
             drawn = _draw(ax, sites * 1e3, shown, style, outlined=False)
-        _finish(ax, drawn, label, title)
-        _keep_aspect(ax, scan.positions_m)
+        _finish(ax, drawn, label, title, scan)
     return tuple(four)
 
 
@@ -108,19 +105,12 @@ def _panels(values: Complexes, scale: Complexes) -> list[tuple[str, Floats, dict
     ]
 
 
-def _title(scan: Scan, column: int) -> str:
-    return f"{scan.frequencies_hz[column] / 1e9:.5g} GHz" + " (simulated)" * scan.simulated
-
-
-def _finish(ax: "Axes", drawn: Any, label: str, title: str) -> None:
+def _finish(ax: "Axes", drawn: Any, label: str, title: str, scan: Scan) -> None:
     bar = ax.figure.colorbar(drawn, ax=ax, label=label)
     if label == _PHASE:
         bar.set_ticks(range(-180, 181, 90))
     ax.set(xlabel="y (mm)", ylabel="z (mm)", title=title)
-
-
-def _keep_aspect(ax: "Axes", sites: Floats) -> None:
-    ax.set_aspect("equal", adjustable="box" if np.ptp(sites, axis=0).all() else "datalim")
+    ax.set_aspect("equal", "box" if np.ptp(scan.positions_m, axis=0).all() else "datalim")
 
 
 def _draw(

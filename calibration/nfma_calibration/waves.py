@@ -70,6 +70,11 @@ def path_lengths(waves: Floats, points: Floats) -> Floats:
     return extra_lengths(direction(waves), waves[..., 2:], points)
 
 
+def steering_phases(user: User, points: Floats, frequency_hz: float) -> Floats:
+    """The radians (N,) to add at points (N, 3) so that a wave from the user sums in phase."""
+    return np.asarray(wavenumbers(frequency_hz) * path_lengths(wave_of(user), points))
+
+
 def extra_lengths(towards: Floats, inverse: Floats, points: Floats) -> Floats:
     """The same for a source on either side: unit vectors (..., 3), inverse distances (..., 1)."""
     level = inverse * (points**2).sum(1) - 2 * towards @ points.T

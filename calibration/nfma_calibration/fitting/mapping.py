@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +20,7 @@ from nfma_calibration.scans.value import band_text, corrected, same_frequencies
 from nfma_calibration.waves import Complexes, Floats, Indices, in_space, middle, wavenumbers
 from nfma_core.errors import InputError, naming
 from nfma_core.scenario import LIGHT_SPEED, MAX_ANTENNAS, MAX_USERS, Scenario
+from nfma_hardware import Rig
 
 DEFAULT_ANTENNAS = 16
 MAX_UNKNOWN_CABLES = 64
@@ -241,19 +243,21 @@ def _reach(scan: Scan, antenna: int) -> Floats:
 
 def _task(scan: Scan, boxes: Floats, base: Scenario | None, antennas: int | None) -> Scenario:
     """The scenario without its paths, checked before the fit."""
-    band = scan.frequencies_hz
-    count = antenna_count(len(boxes), base, antennas)
-    spacing = base.array.min_spacing_m if base else LIGHT_SPEED / max(2 * band[0], 1)
-    task = {
-        "band": {"start_hz": band[0], "stop_hz": band[-1], "subcarriers": len(band)},
-        "array": {
-            "boxes_m": np.broadcast_to(boxes, (count, 4)),
-            "min_spacing_m": max(spacing, scan.rig.clearance_m if scan.rig else 0),
-        },
-        "users": Scenario.published().users,
-    }
+    boxes = np.broadcast_to(boxes, (antenna_count(len(boxes), base, antennas), 4))
+    task = band_and_array(scan.frequencies_hz, boxes, scan.rig, base)
     rest = {"objective": base.objective, "beams": base.beams} if base else {}
-    return Scenario.from_dict(task | rest, "the map")
+    return Scenario.from_dict(task | rest | {"users": Scenario.published().users}, "the map")
+
+
+def band_and_array(
+    band: Floats, boxes: Floats, rig: Rig | None, base: Scenario | None
+) -> dict[str, Any]:
+    """These tables of a scenario. The spacing is that of `base`, or else half a wavelength."""
+    spacing = base.array.min_spacing_m if base else LIGHT_SPEED / max(2 * band[0], 1)
+    return {
+        "band": {"start_hz": band[0], "stop_hz": band[-1], "subcarriers": len(band)},
+        "array": {"boxes_m": boxes, "min_spacing_m": max(spacing, rig.clearance_m if rig else 0)},
+    }
 
 
 def antenna_count(owners: int, scenario: Scenario | None, antennas: int | None) -> int:

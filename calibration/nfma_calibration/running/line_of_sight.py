@@ -22,6 +22,7 @@ from nfma_calibration.waves import (
     middle,
     noise_power,
     path_lengths,
+    steering_phases,
     wave_of,
     wavenumbers,
 )
@@ -90,7 +91,7 @@ def place_for_line_of_sight(
     task = loop.with_delays(loop.delays_from(coarse))
     result = loop.optimize(task, None if rig.virtual else session.testbed.positions_m)
     positions = result.positions_m.numpy()
-    first_shifts, fixed = loop.model_shifts(positions, coarse), {}
+    first_shifts, fixed = loop.model_shifts(positions), {}
     for name, sites, trial in session.fixed_arrays(result.scenario, loop.measure):
         predicted, traces = float(nfma_torch.evaluate(result.scenario, sites)), trial.traces / unit
         level_db = decibels(worst_level(traces, best_shifts(traces)) ** 2)
@@ -145,23 +146,22 @@ class _Loop:
     """Whatever lengthens an antenna's path, be it cable or mounting, enters as its delay."""
 
     def __init__(self, session: Session, task: Scenario) -> None:
-        self._session, self._testbed, self._task = session, session.testbed, task
-        self._calibration, self._seed = session.calibration, session.seed
-        self._wave = wave_of(task.users[0])
+        self._session, self._rig, self._task = session, session.testbed.rig, task
+        self._user, self._centre_hz = task.users[0], middle(session.instrument.frequencies_hz)
         self._k = wavenumbers(session.instrument.frequencies_hz)
 
     def optimize(self, task: Scenario, present: Floats | None) -> Any:
         from nfma_torch import optimize
 
-        rig = self._testbed.rig
+        rig, seed = self._rig, self._session.seed
         result = optimize(
-            task, rig=rig, present=present, travel_tolerance=_TRAVEL_TOLERANCE, seed=self._seed
+            task, rig=rig, present=present, travel_tolerance=_TRAVEL_TOLERANCE, seed=seed
         )
         ordered, reach = in_rail_order(rig, result.positions_m.numpy())
         if np.allclose(ordered, result.positions_m.numpy(), rtol=0, atol=1e-9):
             return result
         # The bound of the narrower problem does not hold for the rig.
-        narrower = optimize(task, rig=reach, seed=self._seed)
+        narrower = optimize(task, rig=reach, seed=seed)
         return replace(narrower, scenario=result.scenario, upper_bound=result.upper_bound)
 
     def with_delays(self, delays_m: Floats | None) -> Scenario:
@@ -170,27 +170,25 @@ class _Loop:
 
     def delays_from(self, coarse: Scan) -> Floats | None:
         """Each antenna's mean delay beyond its nominal path."""
-        if self._testbed.rig.virtual:
+        if self._rig.virtual:
             return None
         delays, values = self._beyond_nominal(coarse.positions_m, coarse.transmission)
         weights = np.abs(values) ** 2 + 1e-300
-        return np.bincount(coarse.antennas, weights * delays) / np.bincount(
-            coarse.antennas, weights
-        )
+        owners = coarse.antennas
+        return np.bincount(owners, weights * delays) / np.bincount(owners, weights)
 
-    def model_shifts(self, positions: Floats, coarse: Scan) -> Floats:
-        if self._calibration:
-            centre = middle(coarse.frequencies_hz)
-            user = self._task.users[0]
-            return np.radians(self._calibration.phase_shifts_deg(positions, user, centre))
-        return middle(self._k) * path_lengths(self._wave, in_space(positions))
+    def model_shifts(self, positions: Floats) -> Floats:
+        """The phase shifts in radians that aim a layout at the user, before it is measured."""
+        if calibration := self._session.calibration:
+            return np.radians(calibration.phase_shifts_deg(positions, self._user, self._centre_hz))
+        return steering_phases(self._user, in_space(positions), self._centre_hz)
 
     def measure(self, positions: Floats) -> _Trial:
         traces = self._session.traces(positions)
         delays, values = self._beyond_nominal(positions, traces)
-        shifts = middle(self._k) * path_lengths(self._wave, in_space(positions)) - np.angle(values)
-        return _Trial(positions, traces, delays, shifts)
+        aimed = steering_phases(self._user, in_space(positions), self._centre_hz)
+        return _Trial(positions, traces, delays, aimed - np.angle(values))
 
     def _beyond_nominal(self, positions: Floats, traces: Complexes) -> tuple[Floats, Complexes]:
-        nominal = path_lengths(self._wave, in_space(positions))
+        nominal = path_lengths(wave_of(self._user), in_space(positions))
         return delays_and_values(traces * np.exp(1j * np.outer(nominal, self._k)), self._k)

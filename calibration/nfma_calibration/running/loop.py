@@ -5,7 +5,7 @@ import numbers
 import numpy as np
 
 from nfma_calibration.calibration_file import Calibration
-from nfma_calibration.fitting.mapping import antenna_count
+from nfma_calibration.fitting.mapping import antenna_count, band_and_array
 from nfma_calibration.fitting.room.paths import FEWEST_SITES
 from nfma_calibration.instruments.base import Instrument
 from nfma_calibration.instruments.corrected import CorrectedInstrument
@@ -20,7 +20,7 @@ from nfma_calibration.scans.journal import refuse_existing
 from nfma_calibration.scans.value import band_text, same_frequencies
 from nfma_calibration.waves import Floats
 from nfma_core.errors import InputError
-from nfma_core.scenario import LIGHT_SPEED, Scenario
+from nfma_core.scenario import Scenario
 from nfma_core.text import FilePath
 from nfma_hardware import Rig, Testbed
 
@@ -107,7 +107,6 @@ def scenario_for(
 ) -> Scenario:
     """The problem on this rig and this instrument's band, checked before anything moves."""
     frequencies = instrument.frequencies_hz
-    band = {"start_hz": frequencies[0], "stop_hz": frequencies[-1], "subcarriers": len(frequencies)}
     if scenario:
         if len(scenario.users) > 1 or scenario.objective.kind != "min-gain":
             raise InputError("the loop serves one user with min-gain; change the scenario so")
@@ -123,15 +122,9 @@ def scenario_for(
     count = antenna_count(len(rig.antennas), scenario, antennas)
     if not 2 <= count <= MAX_RUN_ANTENNAS:
         raise InputError(f"the loop places from 2 to {MAX_RUN_ANTENNAS} antennas, not {count}")
-    spacing = LIGHT_SPEED / max(2 * frequencies[0], 1)
-    array = {
-        "boxes_m": np.broadcast_to(rig.boxes_m, (count, 4)),
-        "min_spacing_m": max(
-            scenario.array.min_spacing_m if scenario else spacing, rig.clearance_m
-        ),
-    }
+    task = band_and_array(frequencies, np.broadcast_to(rig.boxes_m, (count, 4)), rig, scenario)
     users = [user.replace(paths=None) for user in (scenario or Scenario.published()).users]
-    return Scenario.from_dict({"band": band, "array": array, "users": users}, "the run")
+    return Scenario.from_dict(task | {"users": users}, "the run")
 
 
 def coarse_sites(rig: Rig, grid: tuple[int, int]) -> Floats:
