@@ -143,9 +143,7 @@ def _strongest_arrivals(scan: Scan, rows: Indices) -> tuple[Complexes | None, bo
     window = np.cos(offsets / offsets[-1] * np.pi / 2 * (len(k) - 1) / (len(k) + 1)) ** 2
     tapered = traces * (window / window.sum())
     parts = np.array_split(pitch * np.arange(count), count // per_chunk(len(k)) + 1)
-    profiles = np.hstack(
-        [np.abs(tapered @ phasors(np.outer(offsets, part))) ** 2 for part in parts]
-    )
+    profiles = np.hstack([abs(tapered @ phasors(np.outer(offsets, part))) ** 2 for part in parts])
     peaks = profiles.argmax(1)
     delays = pitch * peaks
     for _ in range(4):  # Newton's steps to the peak
@@ -163,6 +161,5 @@ def _strongest_arrivals(scan: Scan, rows: Indices) -> tuple[Complexes | None, bo
     before = peaks[:, None] - np.arange(_MAIN_LOBE * _CELLS, int(EARLY_FRACTION * count))
     early = np.take_along_axis(profiles, before % count, 1).max(1, initial=0)
     floor = _ABOVE_NOISE * noise * (window**2).sum() / window.sum() ** 2
-    return arrivals, bool(
-        np.mean(early > np.maximum(DIRECT_FRACTION * profiles.max(1), floor)) < 0.25
-    )
+    preceded = early > np.maximum(DIRECT_FRACTION * profiles.max(1), floor)
+    return arrivals, bool(preceded.mean() < 0.25)

@@ -61,10 +61,8 @@ class Observed:
 
     def __init__(self, scan: Scan, wave: Floats, spread: Floats) -> None:
         self.scan, self.wave, self.spread = scan, wave, spread
-        k, nominal = (
-            wavenumbers(scan.frequencies_hz),
-            path_lengths(wave, in_space(scan.positions_m)),
-        )
+        k = wavenumbers(scan.frequencies_hz)
+        nominal = path_lengths(wave, in_space(scan.positions_m))
         flattened = scan.transmission * np.exp(1j * np.outer(nominal, k))
         delays, values = delays_and_values(flattened / np.abs(flattened).max(), k)
         self.nominal_m, self.delays_m, self.phases = nominal, delays, np.angle(values)

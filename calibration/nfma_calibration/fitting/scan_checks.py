@@ -160,9 +160,8 @@ def _leakage(quality: FitQuality, antennas: Indices) -> Iterator[str]:
     if fraction < _LEAKAGE_DOMINATES or is_source:
         unaligned = np.exp(-1j * np.outer(path_lengths(quality.best.wave, traces.points), traces.k))
         fraction = _constant_power(quality.best.residuals * unaligned, antennas) / signal
-        if fraction < max(
-            _LEAKAGE_MATTERS, _CHANCE_SITES * left / signal / np.bincount(antennas).max()
-        ):
+        by_chance = _CHANCE_SITES * left / signal / np.bincount(antennas).max()
+        if fraction < max(_LEAKAGE_MATTERS, by_chance):
             return
     if quality.detected:
         yield leakage_text(fraction)
@@ -180,10 +179,8 @@ def _repeats(quality: FitQuality, scan: Scan, usable: NDArray[np.bool_]) -> Iter
     """Equal traces at sites that the wave tells apart; computed data repeat only by symmetry."""
     if len(scan.frequencies_hz) == 1:  # single values, being rounded, can agree by chance
         return
-    sites, lengths = (
-        scan.positions_m[usable],
-        path_lengths(quality.best.wave, quality.traces.points),
-    )
+    sites = scan.positions_m[usable]
+    lengths = path_lengths(quality.best.wave, quality.traces.points)
     first: dict[bytes, int] = {}
     for at, trace in enumerate(scan.transmission[usable]):
         other = first.setdefault(trace.tobytes(), at)

@@ -74,9 +74,7 @@ def is_line_of_sight(coarse: Scan) -> bool:
     return bool(echoes < faint and spread_db < _LEVEL_SPREAD_DB and ripple_db < _LEVEL_RIPPLE_DB)
 
 
-def place_for_line_of_sight(
-    session: Session, task: Scenario, coarse: Scan, *, guessed: bool
-) -> RunReport:
+def place_for_source(session: Session, task: Scenario, coarse: Scan, *, guessed: bool) -> RunReport:
     """If the task's user is `guessed`, it fills in a distance that the data lack."""
     import nfma_torch
 

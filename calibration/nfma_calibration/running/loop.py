@@ -9,8 +9,8 @@ from nfma_calibration.fitting.mapping import antenna_count, band_and_array
 from nfma_calibration.fitting.room.paths import FEWEST_SITES
 from nfma_calibration.instruments.base import Instrument
 from nfma_calibration.instruments.corrected import CorrectedInstrument
-from nfma_calibration.running.line_of_sight import is_line_of_sight, place_for_line_of_sight
-from nfma_calibration.running.multipath import place_for_multipath, sweeps_for_arrays
+from nfma_calibration.running.line_of_sight import is_line_of_sight, place_for_source
+from nfma_calibration.running.multipath import place_for_map, sweeps_for_arrays
 from nfma_calibration.running.report import RunReport
 from nfma_calibration.running.scanner import Progress, Survey, check_instrument
 from nfma_calibration.running.session import Session, sweeps_for
@@ -83,8 +83,8 @@ def run(
     survey = Survey(testbed, instrument, scan_path)
     coarse = survey.begin(sites, calibration, lambda fraction: report(0.2 * fraction))
     if is_line_of_sight(coarse):
-        return place_for_line_of_sight(session, task, coarse, guessed=bool(scenario))
-    return place_for_multipath(session, task, survey, coarse, budget)
+        return place_for_source(session, task, coarse, guessed=bool(scenario))
+    return place_for_map(session, task, survey, coarse, budget)
 
 
 def sweep_budget(rig: Rig, coarse_stops: int, positions: int, max_sweeps: int | None) -> int:

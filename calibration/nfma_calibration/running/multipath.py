@@ -75,7 +75,7 @@ def sweeps_for_arrays(rig: Rig, positions: int, arrays: int) -> int:
     return (arrays + 1) * each + 1
 
 
-def place_for_multipath(
+def place_for_map(
     session: Session, task: Scenario, survey: Survey, coarse: Scan, budget: int
 ) -> RunReport:
     loop = _Loop(session, task, survey, coarse, budget)

@@ -91,7 +91,7 @@ class Session:
         if leakage is not None and leakage.any():  # known at these frequencies only
             sweeps, between = [(band, self.traces(positions) - leakage)], False
         else:
-            sweeps, between = self._verification_sweeps(positions)
+            sweeps, between = self._verifying(positions)
         gain = min(worst_gain(traces, shifts) for _, traces in sweeps)
         level = min(
             worst_level(traces / np.interp(at, band, unit), shifts) for at, traces in sweeps
@@ -133,9 +133,7 @@ class Session:
     def simulated(self) -> bool:
         return self.testbed.simulated or self.instrument.simulated
 
-    def _verification_sweeps(
-        self, positions: Floats
-    ) -> tuple[list[tuple[Floats, Complexes]], bool]:
+    def _verifying(self, positions: Floats) -> tuple[list[tuple[Floats, Complexes]], bool]:
         """Frequencies and traces, and whether some lie between the sweep's points.
 
         With one point fewer, the two grids drift apart over the band, so a delay that is off by

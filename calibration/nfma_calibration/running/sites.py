@@ -66,13 +66,11 @@ def scatter_over(boxes: Floats, count: int, seed: int) -> Floats:
     """All antennas stand at the same place within their boxes (antenna, axis, end)."""
     spans, random = boxes[..., 1] - boxes[..., 0], np.random.default_rng(seed)
     trials = random.random((count, _TRIALS, 2))
-    fractions = trials[:, 0].copy()
+    spots = trials[:, 0].copy()
     for stop in range(1, count):  # Mitchell's best candidate
-        apart = (trials[stop, :, None] - fractions[max(stop - _NEIGHBOURS, 0) : stop]) * spans.max(
-            0
-        )
-        fractions[stop] = trials[stop, (apart**2).sum(2).min(1).argmax()]
-    return np.asarray(boxes[..., 0] + fractions[:, None] * spans)
+        apart = (trials[stop, :, None] - spots[max(stop - _NEIGHBOURS, 0) : stop]) * spans.max(0)
+        spots[stop] = trials[stop, (apart**2).sum(2).min(1).argmax()]
+    return np.asarray(boxes[..., 0] + spots[:, None] * spans)
 
 
 def own_boxes(rig: Rig) -> Floats:
@@ -80,11 +78,9 @@ def own_boxes(rig: Rig) -> Floats:
     boxes = rig.boxes_m.reshape(-1, 2, 2)
     # On a shared rail, equal parts: those of a layout that is spread evenly in their order.
     layout = boxes.mean(2)
-    for axis, neighbours in _rails(rig):
-        fractions = (np.arange(len(neighbours)) + 0.5) / len(neighbours)
-        layout[neighbours, axis] = boxes[neighbours, axis, 0] + fractions * np.ptp(
-            boxes[neighbours, axis], axis=1
-        )
+    for axis, rail in _rails(rig):
+        fractions = (np.arange(len(rail)) + 0.5) / len(rail)
+        layout[rail, axis] = boxes[rail, axis, 0] + fractions * np.ptp(boxes[rail, axis], axis=1)
     boxes = in_rail_order(rig, layout)[1].boxes_m.reshape(-1, 2, 2)
     _divide(boxes, rig, in_step=False)
     return boxes
@@ -138,11 +134,9 @@ class Reach:
 def in_rail_order(rig: Rig, layout: Floats) -> tuple[Floats, Reach]:
     """The layout without antennas passing each other on a rail, and boxes that keep it so."""
     layout, boxes, gap = layout.copy(), rig.boxes_m.reshape(-1, 2, 2), rig.clearance_m
-    for axis, neighbours in _rails(rig):
-        layout[neighbours, axis] = np.sort(layout[neighbours, axis]).clip(
-            *boxes[neighbours, axis].T
-        )
-        for lower, upper in pairwise(neighbours):
+    for axis, rail in _rails(rig):
+        layout[rail, axis] = np.sort(layout[rail, axis]).clip(*boxes[rail, axis].T)
+        for lower, upper in pairwise(rail):
             cut = (layout[lower, axis] + layout[upper, axis]) / 2
             boxes[lower, axis, 1] = np.clip(cut - gap / 2, *boxes[lower, axis])
             boxes[upper, axis, 0] = np.clip(cut + gap / 2, *boxes[upper, axis])
@@ -155,5 +149,5 @@ def _rails(rig: Rig) -> Iterator[tuple[int, Indices]]:
     for axis in () if rig.virtual else (0, 1):
         on_rails = driven[:, axis] & ~driven[:, 1 - axis]
         for level in np.unique(home[on_rails, 1 - axis]):
-            neighbours = np.flatnonzero(on_rails & (home[:, 1 - axis] == level))
-            yield axis, neighbours[np.argsort(home[neighbours, axis])]
+            rail = np.flatnonzero(on_rails & (home[:, 1 - axis] == level))
+            yield axis, rail[np.argsort(home[rail, axis])]

@@ -16,7 +16,7 @@ MAX_MAP_PATHS = 80
 _MOST_SEARCHED_SITES = 128  # enough to raise a path 20 dB above the others at its lag
 _MOST_TRIED, _MOST_ADDED = 60, 16  # in one round
 _NEIGHBOURS_OF, _NEIGHBOUR_RAD = 8, 1.5  # paths; and the RMS turn of the sites, about a beamwidth
-_ON_THE_GRID = 0.7  # of its fraction, a path shows at least this much before it is refined
+_ON_THE_GRID = 0.7  # a path on the search grid reaches at least this fraction of its refined score
 # Two candidates are one path if they agree by so much on a sample of sites, and lag alike.
 _SAME_PATH, _SAMPLE = 0.6, 32
 
@@ -56,13 +56,11 @@ class Pursuit:
                     break
                 # The likeliest gets its try in any case; the held-out sites will judge it.
                 needed = 0 if insist and found is echoes else chance
-                path, explained, fraction = _matched(left, _alone(shape, level))
-                if explained < floor / 2 or fraction < _ON_THE_GRID * needed:
+                path, explained, score = _matched(left, _alone(shape, level))
+                if explained < floor / 2 or score < _ON_THE_GRID * needed:
                     continue
-                path, explained, fraction = _matched(
-                    left, refined(left, path, 2, free_common=False)
-                )
-                if explained > floor and fraction > needed:
+                path, explained, score = _matched(left, refined(left, path, 2, free_common=False))
+                if explained > floor and score > needed:
                     found = found.joined(path)
                     left = replace(left, values=path.residuals(left))
         return found
@@ -100,9 +98,12 @@ def _alone(shape: Floats, common: Complexes) -> Echoes:
 
 
 def _matched(samples: Samples, path: Echoes) -> tuple[Echoes, float, float]:
-    """One path with its best amplitude, the power it explains, and its fraction at its own lag."""
+    """One path with its best amplitude, the power it explains, and its score.
+
+    The score is the fraction that it explains of all the power at its own delay.
+    """
     wave = path.waves(samples)[:, 0] * path.common
     sums, sizes = np.einsum("nf,nf->n", wave.conj(), samples.values), (np.abs(wave) ** 2).sum(1)
     explained = float(abs(sums.sum()) ** 2 / sizes.sum())
-    fraction = explained / float((np.abs(sums) ** 2 / sizes).sum() + 1e-300)
-    return replace(path, amplitudes=np.array([sums.sum() / sizes.sum()])), explained, fraction
+    score = explained / float((np.abs(sums) ** 2 / sizes).sum() + 1e-300)
+    return replace(path, amplitudes=np.array([sums.sum() / sizes.sum()])), explained, score

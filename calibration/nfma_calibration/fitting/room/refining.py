@@ -56,9 +56,8 @@ def pruned(samples: Samples, echoes: Echoes, least: float) -> Echoes:
     waves = echoes.waves(samples) * echoes.feeds(samples).astype(np.complex64)[:, None]
     gram = (waves.conj() @ waves.mT).sum(0, dtype=np.complex128)
     gram += _RIDGE * np.diag(gram.diagonal())
-    seen = (waves @ echoes.without_leakage(samples).conj().astype(np.complex64)[..., None]).sum(0)[
-        :, 0
-    ]
+    traces = echoes.without_leakage(samples).conj().astype(np.complex64)
+    seen = (waves @ traces[..., None]).sum(0)[:, 0]
     kept = np.arange(len(gram))
     while True:
         inverse = np.linalg.inv(gram[np.ix_(kept, kept)])

@@ -163,9 +163,8 @@ class _Search:
         freedom = len(delays) - len(traces.members) - 3
         variance = pitch**2
         for _ in range(16):
-            errors = traces.centred((delays - path_lengths(wave, traces.points))[:, None], weights)[
-                :, 0
-            ]
+            misses = delays - path_lengths(wave, traces.points)
+            errors = traces.centred(misses[:, None], weights)[:, 0]
             slopes = traces.centred(path_slopes(wave, traces.points), weights)
             covariance = np.linalg.inv(slopes.T * weights @ slopes / variance + traces.prior)
             step = covariance @ slopes.T @ (weights * errors) / variance
