@@ -1,6 +1,7 @@
 """Help groups, options and output that all commands share."""
 
 import json
+import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -38,8 +39,9 @@ def print_rows(rows: Mapping[str, object]) -> None:
         print(f"{label:<{width}}  {value}")
 
 
-def warn(message: str) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+def warn(*messages: object) -> None:
+    for message in messages:
+        print(f"warning: {message}", file=sys.stderr)
 
 
 @contextmanager
@@ -61,3 +63,15 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
         if path.resolve() in sources:
             raise InputError(f"{path}: is an input of this command; write to another file")
         check_replaceable(path)
+
+
+def parse_numbers(text: str, option: str, example: str, what: str = "it") -> list[float]:
+    """As many numbers as the `example` has, between commas or, as there, an x."""
+    separator = "," if "," in example else "x"
+    try:
+        values = [float(part) for part in text.lower().split(separator)]
+    except ValueError:
+        values = []
+    if len(values) != len(example.split(separator)) or not all(map(math.isfinite, values)):
+        raise InputError(f"{option} {text}: write {what} like {option} {example}")
+    return values

@@ -134,8 +134,7 @@ def _loop() -> None:
     with nfma_hardware.connect(instrument.stages.rig) as testbed, progress_bar("loop") as progress:
         report = nfma_calibration.run(testbed, instrument, antennas=8, progress=progress)
     print(f"In the same room, knowing only its own {report.sweeps} sweeps:")
-    for message in report.warnings:
-        warn(message)
+    warn(*report.warnings)
     print_gains(report)
 
 

@@ -60,8 +60,7 @@ def import_(
             roll_deg=roll_deg,
             reference_m=reference_m,
         )
-    for warning in caught or ():
-        warn(str(warning.message))
+    warn(*(warning.message for warning in caught or ()))
     scenario.save(output)
     for number, user in enumerate(scenario.users, 1):
         gains = [path.gain_db for path in user.paths or ()]

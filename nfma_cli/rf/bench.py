@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from nfma_cli.common import warn
-from nfma_cli.rf.options import parse_numbers, parse_source
+from nfma_cli.common import parse_numbers, warn
+from nfma_cli.rf.options import parse_source
 from nfma_cli.rig.code import UserCode, stage_places
 from nfma_cli.rig.options import Connection
 from nfma_core.errors import InputError, naming

@@ -11,6 +11,7 @@ from nfma_cli.common import (
     JsonOption,
     SeedOption,
     check_outputs,
+    parse_numbers,
     print_json,
     print_rows,
     warn,
@@ -19,19 +20,18 @@ from nfma_cli.option_groups import with_option_groups
 from nfma_cli.rf.bench import Bench
 from nfma_cli.rf.options import (
     BackgroundOption,
-    CalibrationOption,
     ConjugateOption,
-    load_calibration,
     location_data,
     location_rows,
     parse_grid,
-    parse_numbers,
     time_left,
 )
 from nfma_cli.rig.options import (
+    CalibrationOption,
     YesOption,
     confirm,
     homing_text,
+    load_calibration,
 )
 from nfma_core.errors import InputError, naming
 
@@ -128,8 +128,7 @@ def scan(
                 warn(f"{output} keeps the points so far; add --resume to go on")
             raise
     warnings = [*warnings_of(calibration), *scan_warnings(result)]
-    for text in warnings:
-        warn(text)
+    warn(*warnings)
     if as_json:
         sizes = {"points": len(result), "frequencies": len(result.frequencies_hz)}
         figures = {"drift_deg": result.drift_deg, "simulated": result.simulated}
@@ -214,8 +213,7 @@ def run(
                 max_sweeps=max_sweeps,
                 progress=progress,
             )
-    for text in report.warnings:
-        warn(text)
+    warn(*report.warnings)
     if output:
         report.layout.save(output)
     if as_json:

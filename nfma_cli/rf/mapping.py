@@ -7,13 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from nfma_cli.common import MEASURE, JsonOption, check_outputs, print_json, print_rows, warn
-from nfma_cli.rf.options import (
-    BackgroundOption,
-    CalibrationOption,
-    ConjugateOption,
-    load_calibration,
-    load_scan,
-)
+from nfma_cli.rf.options import BackgroundOption, ConjugateOption, load_scan
+from nfma_cli.rig.options import CalibrationOption, load_calibration
 from nfma_core.errors import InputError, naming
 
 if TYPE_CHECKING:
@@ -53,8 +48,7 @@ def map_room(
     scans = [load_scan(path, background, conjugate) for path in scan_files]
     with naming(scan_files[0]) if len(scans) == 1 else nullcontext():
         room = rf.map_room(scans, base, antennas=antennas, calibration=calibration)
-    for text in room.warnings:
-        warn(text)
+    warn(*room.warnings)
     if output:
         _save(room, output)
     if as_json:
@@ -87,8 +81,7 @@ def scan_figure(file: Path, frequency_hz: float | None, *, with_map: bool) -> "F
     with naming(file):
         # The picture needs no array, and one antenna fits into any area.
         room = rf.map_room(scan, antennas=None if scan.antennas.any() else 1) if with_map else None
-        for text in room.warnings if room else scan_warnings(scan):
-            warn(text)
+        warn(*(room.warnings if room else scan_warnings(scan)))
         if room:
             rf.plot_map(room, scan, frequency_hz=frequency_hz, axes=axes)
         else:

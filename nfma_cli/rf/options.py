@@ -11,18 +11,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from nfma_cli.common import progress_bar, warn
+from nfma_cli.common import parse_numbers, progress_bar
 from nfma_core.errors import InputError, naming
 
 if TYPE_CHECKING:
     from nfma_calibration import (
-        Calibration,
-        Layout,
         Location,
         Scan,
         User,
     )
-    from nfma_hardware import Rig
 
 _PROGRESS_EVERY_S = 10
 _GRADES = {
@@ -37,9 +34,6 @@ ScanArgument = Annotated[
         metavar="SCAN", help="Scan file, table, index of Touchstone files, .npz or .mat."
     ),
 ]
-CalibrationOption = Annotated[
-    Path | None, typer.Option("--calibration", metavar="FILE", help="Apply this calibration.")
-]
 BackgroundOption = Annotated[
     Path | None,
     typer.Option(
@@ -53,18 +47,8 @@ ConjugateOption = Annotated[
 ]
 
 
-def parse_numbers(text: str, option: str, example: str, separator: str = ",") -> list[float]:
-    try:
-        values = [float(part) for part in text.lower().split(separator)]
-    except ValueError:
-        values = []
-    if len(values) != len(example.split(separator)) or not all(map(math.isfinite, values)):
-        raise InputError(f"{option} {text}: write it like {option} {example}")
-    return values
-
-
 def parse_grid(text: str) -> tuple[int, int]:
-    columns, rows = parse_numbers(text, "--grid", "5x5", "x")
+    columns, rows = parse_numbers(text, "--grid", "5x5")
     if columns % 1 or rows % 1:
         raise InputError(f"--grid {text}: give the numbers of sites along y and z, like 5x5")
     return int(columns), int(rows)
@@ -93,34 +77,6 @@ def load_scan(
     for note in scan.notes:
         print(f"note: {path}: {note}", file=sys.stderr)
     return scan
-
-
-def load_calibration(path: Path | None, rig: "Rig | None" = None) -> "Calibration | None":
-    if path is None:
-        return None
-    from nfma_calibration import Calibration
-
-    calibration = Calibration.load(path)
-    if rig:
-        with naming(path):
-            calibration.check(rig, simulated=True)
-    return calibration
-
-
-def calibrated(
-    path: Path | None, rig: "Rig", layout: "Layout", *, dry_run: bool = False
-) -> tuple["Rig", "Layout"]:
-    """The rig and the layout with a calibration applied, if one is given."""
-    if not (calibration := load_calibration(path)):
-        return rig, layout
-    from nfma_calibration.calibration_file import warnings_of
-
-    for text in warnings_of(calibration):
-        warn(text)
-    ports = [board.port or "" for board in rig.controllers.values()]
-    with naming(path):
-        calibration.check(rig, simulated=dry_run or all(p.startswith("sim://") for p in ports))
-        return calibration.correct_rig(rig), calibration.correct_layout(layout, rig)
 
 
 @contextmanager

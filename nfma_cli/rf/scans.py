@@ -16,16 +16,14 @@ from nfma_cli.common import (
 )
 from nfma_cli.rf.options import (
     BackgroundOption,
-    CalibrationOption,
     ConjugateOption,
     ScanArgument,
-    load_calibration,
     load_scan,
     location_data,
     location_rows,
     parse_source,
 )
-from nfma_cli.rig.options import RIG_HELP, load_rig
+from nfma_cli.rig.options import RIG_HELP, CalibrationOption, load_calibration, load_rig
 from nfma_core.errors import InputError, naming
 
 if TYPE_CHECKING:
@@ -51,8 +49,7 @@ def locate(
     scan = load_scan(scan_file, background, conjugate)
     with naming(scan_file):
         location = nfma_calibration.locate(scan, calibration=calibration)
-    for text in location.warnings:
-        warn(text)
+    warn(*location.warnings)
     if as_json:
         print_json({**location_data(location), "simulated": scan.simulated, "notes": scan.notes})
         return
@@ -105,8 +102,7 @@ def calibrate(
         rig, scans, sources=places or None, source_error_m=source_error_mm / 1e3, gauge=gauge
     )
     calibration.save(output)
-    for text in calibration.warnings:
-        warn(text)
+    warn(*calibration.warnings)
     if as_json:
         print_json(calibration.to_dict())
         return
@@ -146,8 +142,7 @@ def select(
             seed=seed,
             choose_phases=choose_phases,
         )
-    for text in chosen.warnings:
-        warn(text)
+    warn(*chosen.warnings)
     if output:
         chosen.save(output)
     if as_json:
@@ -189,8 +184,7 @@ def export(
     if output and output.suffix.lower() != ".csv":
         raise InputError(f"{output}: the name must end in .csv; for Touchstone give --out FOLDER")
     scan = load_scan(scan_file, background, conjugate, remove_drift=not keep_drift)
-    for text in scan_warnings(scan):
-        warn(text)
+    warn(*scan_warnings(scan))
     if output:
         scan.to_csv(output)
         print(f"wrote {output}")

@@ -7,15 +7,15 @@ from typing import Annotated
 import typer
 
 from nfma_cli.common import MOVE, START, LayoutArgument, check_outputs, warn
-from nfma_cli.rf.options import CalibrationOption, calibrated
 from nfma_cli.rig.options import (
     RIG_HELP,
     BaudOption,
+    CalibrationOption,
     KeepOrderOption,
     LogOption,
     RigOption,
+    load_layout,
     load_rig,
-    pass_on_warnings,
     plan_text,
     ties_rows_to_antennas,
     turn_to_set,
@@ -67,14 +67,12 @@ def gcode(
     calibration_file: CalibrationOption = None,
 ) -> None:
     """Write the G-code that takes a homed rig to a layout, for another sender."""
-    from nfma_core.layout import Layout
     from nfma_hardware.boards.export import check_takes_gcode, to_gcode
 
-    rig, layout = load_rig(rig_file), Layout.load(layout_file)
+    rig = load_rig(rig_file)
     with naming(rig_file):
         check_takes_gcode(rig)
-    pass_on_warnings(layout, layout_file)
-    rig, layout = calibrated(calibration_file, rig, layout)
+    rig, layout = load_layout(layout_file, rig, calibration_file)
     keep_order |= ties_rows_to_antennas(layout)
     with naming(layout_file):
         programs = to_gcode(rig, layout.positions_m, keep_order=keep_order)
@@ -121,7 +119,7 @@ def plan(
     described = rig_file or scenario_file
     if described is None or (rig_file and scenario_file):
         raise InputError("give either --rig or --scenario")
-    check_outputs([p for p in (output, plot) if p], inputs=[start_file, goal_file, described])
+    check_outputs([output, plot], inputs=[start_file, goal_file, described])
     start, goal = Layout.load(start_file).positions_m, Layout.load(goal_file)
     keep_order |= ties_rows_to_antennas(goal)
     if rig_file:

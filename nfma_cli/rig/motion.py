@@ -9,13 +9,14 @@ from nfma_cli.common import (
     MOVE,
     JsonOption,
     LayoutArgument,
+    parse_numbers,
     print_json,
     print_rows,
     progress_bar,
 )
 from nfma_cli.option_groups import with_option_groups
-from nfma_cli.rf.options import CalibrationOption, calibrated
 from nfma_cli.rig.options import (
+    CalibrationOption,
     Connection,
     KeepOrderOption,
     YesOption,
@@ -23,9 +24,9 @@ from nfma_cli.rig.options import (
     confirm,
     confirm_turn,
     homing_text,
+    load_layout,
     millimetres,
     offer_last_position,
-    pass_on_warnings,
     plan_text,
     ties_rows_to_antennas,
 )
@@ -50,13 +51,11 @@ def move(
     as_json: JsonOption = False,
 ) -> None:
     """Move the antennas to a layout, homing first if need be, and read the positions back."""
-    from nfma_core.layout import Layout
     from nfma_hardware import plan_rig
     from nfma_hardware.planning.jobs import check_layout
 
-    rig, layout = connection.rig(), Layout.load(layout_file)
-    pass_on_warnings(layout, layout_file)
-    rig, layout = calibrated(calibration_file, rig, layout, dry_run=connection.dry_run)
+    rig = connection.rig()
+    rig, layout = load_layout(layout_file, rig, calibration_file, dry_run=connection.dry_run)
     targets, keep_order = layout.positions_m, keep_order or ties_rows_to_antennas(layout)
     with naming(layout_file):
         if not rig.virtual and len(targets) != len(rig.antennas):
@@ -67,17 +66,14 @@ def move(
         check_layout(rig, targets, keep_order=keep_order)
     with connection.open(rig) as testbed, naming(layout_file):
         confirm_turn(layout, not testbed.simulated, yes)
+        shown = ""
         if _must_home(testbed, yes):
-            shown = ""
             if all(board.homing for board in rig.controllers.values()):
                 shown = f"\nThen {_described(plan_rig(rig, targets, keep_order=keep_order))}"
             confirm(testbed, homing_text(rig) + shown, yes)
             testbed.home()
-            plan = testbed.plan(targets, keep_order=keep_order)
-            if not shown:  # with declared stages the start was not known before
-                confirm(testbed, _described(plan), yes)
-        else:
-            plan = testbed.plan(targets, keep_order=keep_order)
+        plan = testbed.plan(targets, keep_order=keep_order)
+        if not shown:  # it was shown with the homing only if the start was known by then
             confirm(testbed, _described(plan), yes)
         with progress_bar("moving") as progress:
             arrival = testbed.follow(plan, progress=progress)
@@ -111,11 +107,12 @@ def home(
     yes: YesOption = False,
 ) -> None:
     """Home the rig or, for stages without switches, declare its position."""
-    rig, declared = connection.rig(), [_position_m(text) for text in at or ()]
+    rig, what = connection.rig(), "y and z in millimetres,"
+    declared = [parse_numbers(text, "--at", "12.5,-40", what) for text in at or ()]
     with connection.open(rig) as testbed:
         if declared:
             with naming("--at"):
-                testbed.declare(declared)
+                testbed.declare([[y / 1e3, z / 1e3] for y, z in declared])
         else:
             if rig.homing_steps():
                 confirm(testbed, homing_text(rig), yes)
@@ -234,11 +231,3 @@ def _print_positions(testbed: "Testbed") -> None:
         return
     for line in antenna_lines(testbed.positions_m):
         print(line + _label(testbed))
-
-
-def _position_m(text: str) -> list[float]:
-    try:
-        y, z = (float(part) / 1e3 for part in text.split(","))
-    except ValueError:
-        raise InputError(f"--at {text}: write y and z in millimetres, like --at 12.5,-40") from None
-    return [y, z]

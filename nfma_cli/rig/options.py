@@ -12,9 +12,10 @@ import typer
 from nfma_cli.common import warn
 from nfma_cli.rig.code import UserCode, stage_places
 from nfma_cli.scores import turn_text
-from nfma_core.errors import InputError, NfmaError
+from nfma_core.errors import InputError, NfmaError, naming
 
 if TYPE_CHECKING:
+    from nfma_calibration import Calibration
     from nfma_core.layout import Layout
     from nfma_hardware import Plan, Rig, Testbed
     from nfma_hardware.rig.file import Floats
@@ -27,6 +28,9 @@ LogOption = Annotated[
 ]
 BaudOption = Annotated[
     int, typer.Option(min=300, max=12_000_000, help="Baud rate; Marlin often uses 250000.")
+]
+CalibrationOption = Annotated[
+    Path | None, typer.Option("--calibration", metavar="FILE", help="Apply this calibration.")
 ]
 KeepOrderOption = Annotated[
     bool,
@@ -54,11 +58,37 @@ def load_rig(path: Path, ports: list[str] | None = None) -> "Rig":
     return rig.with_ports(named)
 
 
-def pass_on_warnings(layout: "Layout", path: Path) -> None:
-    """Repeat what the solver, `run` or `select` doubted, before anything moves for it."""
+def load_calibration(path: Path | None, rig: "Rig | None" = None) -> "Calibration | None":
+    if path is None:
+        return None
+    from nfma_calibration import Calibration
+
+    calibration = Calibration.load(path)
+    if rig:
+        with naming(path):
+            calibration.check(rig, simulated=True)
+    return calibration
+
+
+def load_layout(
+    path: Path, rig: "Rig", calibration_file: Path | None, *, dry_run: bool = False
+) -> tuple["Rig", "Layout"]:
+    """The rig and a layout, with any calibration applied. Repeats the warnings that they hold."""
+    from nfma_core.layout import Layout
+
+    layout = Layout.load(path)
     measured = getattr(layout, "warnings", None)  # another tool's key may hold anything
-    for text in [*(layout.solver_warnings or ()), *(measured if type(measured) is list else ())]:
-        warn(f"{path}: {text}")
+    texts = [*(layout.solver_warnings or ()), *(measured if type(measured) is list else ())]
+    warn(*(f"{path}: {text}" for text in texts))
+    if not (calibration := load_calibration(calibration_file)):
+        return rig, layout
+    from nfma_calibration.calibration_file import warnings_of
+
+    warn(*warnings_of(calibration))
+    ports = [board.port or "" for board in rig.controllers.values()]
+    with naming(calibration_file):
+        calibration.check(rig, simulated=dry_run or all(p.startswith("sim://") for p in ports))
+        return calibration.correct_rig(rig), calibration.correct_layout(layout, rig)
 
 
 def turn_to_set(layout: "Layout") -> str | None:
@@ -124,16 +154,13 @@ class Connection:
         said = testbed.advice
         try:
             with testbed:
-                for advice in said:
-                    warn(advice)
+                warn(*said)
                 yield testbed
         except (KeyboardInterrupt, SystemExit) as stop:
-            for note in getattr(stop, "__notes__", ["stopped"]):
-                warn(note)
+            warn(*getattr(stop, "__notes__", ["stopped"]))
             raise
         finally:
-            for advice in (advice for advice in testbed.advice if advice not in said):
-                warn(advice)
+            warn(*(advice for advice in testbed.advice if advice not in said))
 
 
 def offer_last_position(testbed: "Testbed", yes: bool) -> None:
