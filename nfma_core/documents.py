@@ -87,7 +87,14 @@ class Section(BaseModel):
         super().__setstate__({**state, "__dict__": later | state["__dict__"]})
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy with some fields changed."""
+        """A checked copy with some fields changed.
+
+        Args:
+            **changes: New values by field name. A table may be given as a dict.
+
+        Returns:
+            The copy. The original stays as it is.
+        """
         return self._checked({**dict(self), **changes}, type(self).__name__)
 
     @classmethod
@@ -135,12 +142,27 @@ class Document(Section):
 
     @classmethod
     def from_dict(cls, data: object, source: object = None) -> Self:
-        """Check data shaped like the file. `source` names it in error messages."""
+        """Check data that are shaped like the file.
+
+        Args:
+            data: The file's tables as dicts.
+            source: What error messages call the data.
+
+        Returns:
+            The checked value.
+        """
         return cls._checked(data, source or cls.__name__.lower())
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
-        """Read and check a file."""
+        """Read and check a file.
+
+        Args:
+            path: The file, in UTF-8, UTF-16, UTF-32 or cp1252.
+
+        Returns:
+            The checked value.
+        """
         return cls.from_dict(parse(read_text(path), cls.SYNTAX, path), path)
 
     def to_dict(self) -> dict[str, Any]:
@@ -148,7 +170,11 @@ class Document(Section):
         return self.model_dump(mode="json", exclude_none=True, by_alias=True)
 
     def save(self, path: FilePath) -> None:
-        """Write the file, whole or not at all."""
+        """Write the file, whole or not at all.
+
+        Args:
+            path: The file, which is replaced in one step.
+        """
         data = self.to_dict()
         write_file(path, toml_text(data) if self.SYNTAX == "toml" else json_text(data))
 

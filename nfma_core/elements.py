@@ -27,9 +27,22 @@ _Gain = Annotated[Number, Field(ge=_NULL_DB, le=_MOST_GAIN_DB)]
 class Element(Section):
     """An antenna's field against direction, in the array's own axes.
 
-    Either it falls as the power `cosine_exponent` of the cosine off the normal, and is 0 behind.
-    Or `gain_db` has a row for each of the rising `azimuth_deg`, with an entry for each of the
-    rising `elevation_deg`. The field is interpolated between them, and is 0 outside.
+    Give either a table, or an exponent q for the angle psi off the array's normal::
+
+        field = cos(psi)^q in front of the array, and 0 behind it
+
+    Attributes:
+        cosine_exponent: q, from 0 to 1000.
+        azimuth_deg: The table's rising azimuths in degrees, shape (A,).
+        elevation_deg: Its rising elevations in degrees from +z, shape (E,).
+        gain_db: Its gains in dB, shape (A, E). The field is interpolated between them, and is 0
+            outside.
+
+    Example:
+        >>> import nfma_torch as nt
+        >>> paper = nt.Scenario.published()
+        >>> paper.array.replace(element=nt.Element(cosine_exponent=2)).element.cosine_exponent
+        2.0
     """
 
     cosine_exponent: Number | None = Field(default=None, ge=0, le=1000)
@@ -66,9 +79,15 @@ class Element(Section):
 
     @classmethod
     def from_csv(cls, path: FilePath) -> Self:
-        """Read a row of `azimuth_deg`, `elevation_deg` and `gain_db` for each point of a grid.
+        """Read a measured or simulated pattern.
 
-        If any elevation is negative, they count from the horizon, as most ranges write them.
+        Args:
+            path: A table with a row of `azimuth_deg`, `elevation_deg` and `gain_db` for each
+                point of a grid. If any elevation is negative, they count from the horizon, as
+                most ranges write them.
+
+        Returns:
+            The pattern as a table.
         """
         table = read_table(path, ["azimuth", "elevation", "gain"])
         azimuths, elevations = (table.numbers(name, DEGREES) for name in ("azimuth", "elevation"))
@@ -112,9 +131,17 @@ _Range = Annotated[tuple[Number, ...], AfterValidator(_range), FROM_ARRAY]
 
 
 class Turn(Section):
-    """How far the whole array turns about its origin, each as [lowest, highest].
+    """How far the whole array can turn about its origin.
 
-    Pan turns its normal towards +y, tilt lifts it towards +z, and roll turns y towards z.
+    Attributes:
+        pan_deg: `[lowest, highest]` in degrees; pan turns the normal towards +y.
+        tilt_deg: `[lowest, highest]` in degrees; tilt lifts the normal towards +z.
+        roll_deg: `[lowest, highest]` in degrees; roll turns the y axis towards z.
+
+    Example:
+        >>> import nfma_torch as nt
+        >>> nt.Scenario.published().array.replace(turn=nt.Turn(pan_deg=(-30, 30))).turn.tilt_deg
+        (0.0, 0.0)
     """
 
     pan_deg: _Range = (0.0, 0.0)

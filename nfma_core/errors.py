@@ -6,15 +6,37 @@ from difflib import get_close_matches
 
 
 class NfmaError(Exception):
-    """Base of every error that nfma-torch raises on purpose."""
+    """Base of every error that nfma-torch raises on purpose.
+
+    Example:
+        >>> import nfma_torch as nt
+        >>> issubclass(nt.InputError, nt.NfmaError)
+        True
+    """
 
 
 class InputError(NfmaError, ValueError):
-    """A file or an argument is wrong; the message says which, and the cure."""
+    """A file or an argument is wrong; the message says which, and how to correct it.
+
+    Example:
+        >>> import nfma_torch as nt
+        >>> try:
+        ...     nt.Scenario.from_dict({"bnd": {}})
+        ... except nt.InputError as error:
+        ...     print(error)
+        scenario: unknown key 'bnd'; did you mean 'band'?
+    """
 
 
 class NfmaWarning(UserWarning):
-    """A result may be wrong, or not the best; the message gives the cause and the cure."""
+    """A result may be wrong, or not the best; the message gives the cause and what to do.
+
+    Example:
+        >>> import warnings
+        >>> import nfma_torch as nt
+        >>> with warnings.catch_warnings(action="error", category=nt.NfmaWarning):
+        ...     result = nt.optimize(nt.Scenario.published())
+    """
 
 
 @contextmanager

@@ -20,7 +20,28 @@ _TURNS = ("pan", "tilt", "roll")
 
 
 class Layout(Document):
-    """Positions as `[y, z]` in metres. Keys that other tools add to the file are kept."""
+    """Antenna positions, with what the solver knew of them. Keys that other tools add are kept.
+
+    Attributes:
+        positions_m: `[y, z]` in metres, shape (M, 2). Nothing else is needed.
+        objective: What the layout reaches: a gain as a fraction of M, or a rate in bit/s/Hz.
+        objective_kind: The scenario's, or "custom" for a caller's objective or channel.
+        upper_bound: What no feasible layout passes, in the objective's unit.
+        method: The solver that found it.
+        seed: That solver's seed.
+        solve_seconds: How long it took, in seconds.
+        stop_reason: Why it ended.
+        solver_warnings: Why the layout may be far from the best, or its objective too high.
+        phase_shifts_deg: The phase to add to each antenna's signal in degrees, shape (users, M).
+        turn_deg: The pan, tilt and roll of the whole array, in degrees.
+        scenario: What was solved.
+
+    Example:
+        >>> import nfma_torch as nt
+        >>> nt.Layout(positions_m=[[0.0, 0.0], [0.01, 0.0]]).save("layout.csv")
+        >>> nt.Layout.load("layout.csv").positions_m
+        ((0.0, 0.0), (0.01, 0.0))
+    """
 
     model_config = ConfigDict(extra="allow")
     NEWEST_FORMAT: ClassVar[int] = 2
@@ -62,7 +83,14 @@ class Layout(Document):
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
-        """Read a JSON layout, or the positions and phase shifts in a `.csv` table."""
+        """Read a layout.
+
+        Args:
+            path: A JSON layout, or a `.csv` table of positions and phase shifts.
+
+        Returns:
+            The layout.
+        """
         if not _is_table(path):
             return super().load(path)
         table = read_table(path, ["y", "z"])
@@ -78,7 +106,11 @@ class Layout(Document):
         return cls.from_dict(data | {"turn_deg": _turn_columns(table)}, path)
 
     def save(self, path: FilePath) -> None:
-        """Write JSON, or a table of positions and phases if the name ends in `.csv`."""
+        """Write the layout, whole or not at all.
+
+        Args:
+            path: A JSON file or, if the name ends in `.csv`, a table of positions and phases.
+        """
         if not _is_table(path):
             super().save(path)
             return

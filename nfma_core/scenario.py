@@ -61,7 +61,18 @@ Delay = Annotated[Number, Field(ge=-MAX_DELAY_S, le=MAX_DELAY_S)]
 
 
 class Band(Section):
-    """Evenly spaced subcarriers; their count includes both edges."""
+    """Evenly spaced subcarriers.
+
+    Attributes:
+        start_hz: The lowest frequency, in Hz.
+        stop_hz: The highest frequency, in Hz.
+        subcarriers: Their number, both edges included.
+
+    Example:
+        >>> import nfma_torch as nt
+        >>> nt.Band(start_hz=27e9, stop_hz=29e9, subcarriers=3).frequencies_hz / 1e9
+        array([27., 28., 29.])
+    """
 
     start_hz: Hertz
     stop_hz: Hertz
@@ -79,16 +90,33 @@ class Band(Section):
 
     @property
     def centre_hz(self) -> float:
-        """The frequency that the phase shifters are set for."""
+        """The frequency in Hz that the phase shifters are set for."""
         return (self.start_hz + self.stop_hz) / 2
 
     @property
     def frequencies_hz(self) -> NDArray[np.float64]:
+        """The subcarriers in Hz, shape (subcarriers,)."""
         return np.linspace(self.start_hz, self.stop_hz, self.subcarriers)
 
 
 class Array(Section):
-    """Either `antennas` in one centred square of `side_m`, or a box for each antenna."""
+    """Where the antennas may go in the y-z plane: one square, or a box for each antenna.
+
+    Attributes:
+        antennas: The number of antennas in the square, M.
+        side_m: The side of that square, which is centred on the origin, in metres.
+        boxes_m: In place of those two: y_min, y_max, z_min, z_max in metres, shape (M, 4). A rail
+            is a box of no height.
+        min_spacing_m: The least distance between two antennas, in metres.
+        cable_delays_s: Each antenna's own delay in seconds, shape (M,).
+        element: The antennas' pattern. By default, they are isotropic.
+        turn: How far the whole array can turn.
+
+    Example:
+        >>> import nfma_torch as nt
+        >>> nt.Array(antennas=4, side_m=0.2, min_spacing_m=0.005).reach_m[0].tolist()
+        [-0.1, 0.1, -0.1, 0.1]
+    """
 
     NEWER_KEYS: ClassVar[Mapping[str, int]] = {"element": 2, "turn": 2}
 
@@ -164,10 +192,26 @@ def point_of(place: Place) -> tuple[float, float, float]:
 
 
 class RoomPath(Place):
-    """One wave, which spreads from an image source or a scatterer; a distant one is plane.
+    """One wave, which spreads from an image source or a scatterer. A distant one is plane.
 
-    Delay, gain and phase hold at the array's origin, and the phase at the band's centre.
-    0 dB is the paper's wave of unit amplitude.
+    At the distance r from its source, and with fc the band's centre, it gives::
+
+        h(f) = 10^(gain_db / 20) (distance_m / r)
+               x exp(j phase - j 2 pi (f - fc) delay_s - j 2 pi f (r - distance_m) / c)
+
+    Attributes:
+        azimuth_deg: Of its source, from +x towards +y, in degrees.
+        elevation_deg: Of its source, from +z, in degrees.
+        distance_m: From the array's origin to its source, in metres.
+        delay_s: Its delay at the origin, in seconds.
+        gain_db: Its level there. 0 dB is the paper's wave of unit amplitude.
+        phase_deg: Its phase there at the band's centre, in degrees.
+
+    Example:
+        >>> import nfma_torch as nt
+        >>> floor = nt.RoomPath(azimuth_deg=0, elevation_deg=120, distance_m=6, gain_db=-8)
+        >>> floor.delay_s
+        0.0
     """
 
     delay_s: Annotated[Number, at_most(MAX_DELAY_S, "s", "nanoseconds", 1e-9)] = 0.0
@@ -176,10 +220,22 @@ class RoomPath(Place):
 
 
 class User(Place):
-    """A user seen from the array's origin. Elevation is measured from +z, so 90 is level.
+    """A user seen from the array's origin, at::
 
-    `paths` is the whole channel, the direct path included if there is one. Without them, the
-    user has the paper's single wave.
+        (x, y, z) = distance (sin(el) cos(az), sin(el) sin(az), cos(el))
+
+    Attributes:
+        azimuth_deg: az, from +x (broadside) towards +y, in degrees.
+        elevation_deg: el, from +z, in degrees, so that 90 is level.
+        distance_m: From the origin, in metres.
+        paths: The whole channel, the direct path included if there is one. Without them, the user
+            is in line of sight, with the paper's single wave.
+
+    Example:
+        >>> import nfma_torch as nt
+        >>> user = nt.User(azimuth_deg=-20, elevation_deg=90, distance_m=4)
+        >>> nt.Scenario.published().replace(users=[user]).has_paths
+        False
     """
 
     NEWER_KEYS: ClassVar[Mapping[str, int]] = {"paths": 2}
@@ -190,15 +246,40 @@ class User(Place):
 class Beams(Section):
     """How each user's beam is formed.
 
-    `matched` phase shifts aim at the user, and `analog` ones are chosen freely. `delay` aims at the
-    user with true time delay. `digital` is regularised zero forcing on each subcarrier.
+    Attributes:
+        kind: "matched" phase shifts aim at the user, and "analog" ones are chosen freely. "delay"
+            aims at the user with true time delay. "digital" is regularised zero forcing on each
+            subcarrier.
+
+    Example:
+        >>> import nfma_torch as nt
+        >>> nt.Scenario.published().replace(beams=nt.Beams(kind="delay")).beam_kind
+        'delay'
     """
 
     kind: Literal["matched", "analog", "delay", "digital"]
 
 
 class Objective(Section):
-    """What to maximise. `snr_db` is the SNR of one beam at full gain."""
+    """What to maximise.
+
+    With g_kj(f) the gain of user j's beam at user k, as a fraction of the number of antennas::
+
+        min-gain = min over k and f of g_kk(f)
+        rate_k   = mean over f of log2(1 + g_kk^2 / (sum over j != k of g_kj^2 + 1 / SNR))
+        min-rate = min over k of rate_k
+        sum-rate = sum over k of rate_k
+
+    Attributes:
+        kind: "min-gain", or in bit/s/Hz "min-rate" or "sum-rate".
+        snr_db: For a rate: the SNR of one beam at full gain, in dB.
+
+    Example:
+        >>> import nfma_torch as nt
+        >>> rate = nt.Objective(kind="sum-rate", snr_db=20)
+        >>> nt.Scenario.published().replace(objective=rate).objective.kind
+        'sum-rate'
+    """
 
     NEWER_KEYS: ClassVar[Mapping[str, int]] = {"_newer_kind": 2}
 
@@ -218,13 +299,51 @@ class Objective(Section):
 
 
 class Channel(Section):
-    """How the distance from an antenna to a user is computed."""
+    """How the distance r from an antenna at p to a user is computed.
+
+    With the user at the distance d along the unit vector u::
+
+        exact:      r = |d u - p|
+        fresnel:    r = d - u.p + (|p|^2 - (u.p)^2) / (2 d)
+        far-field:  r = d - u.p
+
+    Attributes:
+        model: "exact", "fresnel" or "far-field".
+
+    Example:
+        >>> import nfma_torch as nt
+        >>> nt.Scenario.published().replace(channel=nt.Channel(model="fresnel")).channel.model
+        'fresnel'
+    """
 
     model: DistanceModel = "exact"
 
 
 class Scenario(Document):
-    """Everything that a solver needs to know."""
+    """Everything that a solver needs to know. It is immutable; `replace` gives a changed copy.
+
+    Attributes:
+        band: The subcarriers.
+        array: Where the antennas may go.
+        users: Each user's place, and any paths.
+        objective: What to maximise; by default, the worst gain.
+        channel: How distances are computed; by default, exactly.
+        beams: How the beams are formed; see `beam_kind` for the default.
+        room: A rectangular room that gives every user its paths.
+        fading: Random paths for every user, in place of a room.
+        warnings: Why paths that were mapped or imported may be wrong. Every result repeats them.
+
+    Example:
+        >>> import nfma_torch as nt
+        >>> scenario = nt.Scenario(
+        ...     band=nt.Band(start_hz=27.8e9, stop_hz=28.2e9, subcarriers=65),
+        ...     array=nt.Array(antennas=8, side_m=0.3, min_spacing_m=0.0054),
+        ...     users=[nt.User(azimuth_deg=20, elevation_deg=100, distance_m=4.5)],
+        ... )
+        >>> scenario.save("scenario.toml")
+        >>> nt.Scenario.load("scenario.toml") == scenario
+        True
+    """
 
     NEWEST_FORMAT: ClassVar[int] = 2
     NEWER_KEYS: ClassVar[Mapping[str, int]] = {"beams": 2, "room": 2, "fading": 2, "warnings": 2}
@@ -273,16 +392,20 @@ class Scenario(Document):
 
     @property
     def has_paths(self) -> bool:
-        """Whether this is a room, and not the paper's single wave for each user."""
+        """Whether this is multipath, and not the paper's line of sight to each user."""
         return bool(self.room or self.fading) or any(user.paths for user in self.users)
 
     @property
     def beam_kind(self) -> str:
-        """`beams.kind`; by default `analog` in a room and `matched` elsewhere."""
+        """`beams.kind`; by default "analog" in multipath and "matched" in line of sight."""
         return self.beams.kind if self.beams else "analog" if self.has_paths else "matched"
 
     def with_paths(self) -> Self:
-        """The same scenario with every user's paths written out, in place of `room` or `fading`."""
+        """Write out every user's paths, in place of `room` or `fading`.
+
+        Returns:
+            A scenario with the same channel; this one, if it has neither section.
+        """
         users = []
         for number, user in enumerate(self.users, 1):
             point = np.array(point_of(user))
@@ -298,12 +421,31 @@ class Scenario(Document):
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
-        """Read and check a file. `array.element` may name a CSV `file` beside it."""
+        """Read and check a scenario file.
+
+        Args:
+            path: A TOML file. Its `array.element` may name a CSV `file` beside it.
+
+        Returns:
+            The scenario.
+        """
         return cls.from_dict(with_element_file(parse(read_text(path), "toml", path), path), path)
 
     @classmethod
     def published(cls, antennas: int = 16) -> Self:
-        """The paper's 60 GHz setting."""
+        """The paper's 60 GHz setting.
+
+        Args:
+            antennas: The number of antennas, M.
+
+        Returns:
+            The scenario.
+
+        Example:
+            >>> import nfma_torch as nt
+            >>> nt.Scenario.published(8).band.centre_hz
+            60000000000.0
+        """
         scenario = cls.from_dict(parse(starter_scenario_text(), "toml", "starter"))
         return scenario.replace(array=scenario.array.replace(antennas=antennas))
 

@@ -22,14 +22,30 @@ _Play = Annotated[Number, Field(ge=0, le=0.01)]
 
 
 class AntennaCalibration(Section):
-    """One antenna and its stage. Pairs are for the y axis, then the z axis.
+    """The errors of one antenna and its stage. Pairs are for the y axis, then the z axis.
 
-    At a commanded `pivot_m + [dy, dz]`, the antenna is off by `offset_m` (x, y, z) plus
+    At a commanded `pivot_m + [dy, dz]`, the antenna is off by::
 
-        x: tilt[0] dy + tilt[1] dz     y: scale[0] dy + skew[1] dz     z: skew[0] dy + scale[1] dz
+        x: offset_m[0] + tilt[0] dy  + tilt[1] dz
+        y: offset_m[1] + scale[0] dy + skew[1] dz
+        z: offset_m[2] + skew[0] dy  + scale[1] dz
 
-    An axis that last moved towards -y or -z stops short by `backlash_m`. Delay, phase and gain
-    are relative to the first antenna. `std` holds the standard uncertainty of fitted values.
+    Attributes:
+        delay_s: Its cable's delay less the first antenna's, in seconds.
+        phase_deg: Its phase less the first antenna's at the band's centre, in degrees.
+        gain_db: Its gain over the first antenna's, in dB.
+        pivot_m: The `[y, z]` in metres at which only the offset remains.
+        offset_m: Its mounting error along x, y and z, in metres.
+        scale: Each axis's error of length, as a fraction.
+        skew: How far each axis runs towards the other, in radians.
+        tilt: How far each axis runs out of the plane, in radians.
+        backlash_m: How far each axis stops short after a move towards -y or -z, in metres.
+        std: The standard uncertainty of each fitted value, in that value's unit.
+
+    Example:
+        >>> import nfma_calibration as rf
+        >>> rf.AntennaCalibration(delay_s=20e-12, offset_m=(0, 1e-4, 0)).scale
+        (0.0, 0.0)
     """
 
     delay_s: Delay = 0.0
@@ -45,12 +61,33 @@ class AntennaCalibration(Section):
 
 
 class Calibration(Document):
-    """What is known of one rig's errors. `unresolved` says what its data could not separate.
+    """What is known of one rig's errors. `calibrate` makes one.
 
-    `centre_hz` is where the phases hold; it is absent if only gauge readings were given. The
-    antennas' delays are unambiguous if none differs from another by more than `delay_range_s`.
-    Methods take positions (M, 2) with row i on antenna i, unless `antennas` (M,) says otherwise;
-    on a virtual array every row is its one antenna.
+    Its methods take positions with row i on antenna i, unless `antennas` says otherwise. On a
+    virtual array, every row is its one antenna.
+
+    Attributes:
+        rig_name: The rig's name, for messages.
+        rig_fingerprint: The `Rig.fingerprint` that it holds for.
+        simulated: Whether it comes from simulated scans.
+        centre_hz: The frequency at which the phases hold; None with gauge readings alone.
+        delay_range_s: The delays are unambiguous if no two differ by more, in seconds.
+        residuals: What the fit left, RMS, with the unit in each name.
+        unresolved: What the data could not separate, and so stays nominal.
+        warnings: Why it may be wrong.
+        antennas: The errors of each antenna.
+
+    Example:
+        >>> import nfma_calibration as rf
+        >>> import nfma_hardware as hw
+        >>> rig = hw.example_rig("xy-stage")
+        >>> errors = rf.AntennaCalibration(offset_m=(0, 1e-3, 0), backlash_m=(1e-4, 0))
+        >>> calibration = rf.Calibration(
+        ...     rig_name=rig.name, rig_fingerprint=rig.fingerprint, antennas=[errors]
+        ... )
+        >>> calibration.save("calibration.toml")
+        >>> rf.Calibration.load("calibration.toml").actual_m([[0.0, 0.0]]).tolist()
+        [[0.0, 0.001, 0.0]]
     """
 
     NEWEST_FORMAT: ClassVar[int] = 2
@@ -68,11 +105,19 @@ class Calibration(Document):
 
     @property
     def cable_delays_s(self) -> tuple[float, ...]:
-        """For `array.cable_delays_s` of a scenario."""
+        """Each antenna's delay in seconds, for `array.cable_delays_s` of a scenario."""
         return tuple(antenna.delay_s for antenna in self.antennas)
 
     def check(self, rig: Rig, *, simulated: bool = False) -> None:
-        """Refuse another rig, and a simulated calibration unless the rig is `simulated` too."""
+        """Refuse another rig, and a simulated calibration on a real rig.
+
+        Args:
+            rig: The rig that it is to be applied to.
+            simulated: Whether that rig is simulated.
+
+        Raises:
+            InputError: The calibration does not hold for it.
+        """
         if (rig.fingerprint, len(rig.antennas)) != (self.rig_fingerprint, len(self.antennas)):
             raise InputError(
                 f"the calibration is for the rig {self.rig_name!r} as it was then; the origins, "
@@ -82,7 +127,25 @@ class Calibration(Document):
             raise InputError("the calibration comes from a simulation; calibrate the real rig")
 
     def correct_rig(self, rig: Rig) -> Rig:
-        """The rig with the measured backlash, which its moves then take up. Connect to this."""
+        """The rig with the measured backlash, which its moves then take up.
+
+        Args:
+            rig: The rig that was calibrated.
+
+        Returns:
+            The rig to connect to.
+
+        Example:
+            >>> import nfma_calibration as rf
+            >>> import nfma_hardware as hw
+            >>> rig = hw.example_rig("xy-stage")
+            >>> errors = rf.AntennaCalibration(offset_m=(0, 1e-3, 0), backlash_m=(1e-4, 0))
+            >>> calibration = rf.Calibration(
+            ...     rig_name=rig.name, rig_fingerprint=rig.fingerprint, antennas=[errors]
+            ... )
+            >>> calibration.correct_rig(rig).backlash_m[0, 0].item()
+            0.0001
+        """
         self.check(rig, simulated=True)
         data, measured = rig.to_dict(), self._column("backlash_m")
         for at, axis in rig.motors():
@@ -93,10 +156,28 @@ class Calibration(Document):
         return Rig.from_dict(data)
 
     def correct_layout(self, layout: Layout, rig: Rig) -> Layout:
-        """The positions to command, and the phase shifts to set there. Row i is antenna i.
+        """The positions to command for a layout, and the phase shifts to set there.
 
         Phases that were set for a room or a turn keep their offsets from those aimed at the user.
-        A layout that was measured on the rig, or corrected before, is returned as it is.
+
+        Args:
+            layout: The true positions that are wanted.
+            rig: The rig that was calibrated.
+
+        Returns:
+            A layout with row i for antenna i. One that was measured on the rig, or corrected
+            before, is returned as it is.
+
+        Example:
+            >>> import nfma_calibration as rf
+            >>> import nfma_hardware as hw
+            >>> rig = hw.example_rig("xy-stage")
+            >>> errors = rf.AntennaCalibration(offset_m=(0, 1e-3, 0), backlash_m=(1e-4, 0))
+            >>> calibration = rf.Calibration(
+            ...     rig_name=rig.name, rig_fingerprint=rig.fingerprint, antennas=[errors]
+            ... )
+            >>> calibration.correct_layout(rf.Layout(positions_m=[[0, 0]]), rig).positions_m
+            ((-0.001, 0.0),)
         """
         self.check(rig, simulated=True)
         if getattr(layout, "commanded", False):
@@ -126,7 +207,17 @@ class Calibration(Document):
         antennas: ArrayLike | None = None,
         approach: ArrayLike | None = None,
     ) -> Floats:
-        """Where antennas really stand, as x, y, z (M, 3). `approach` is as in a `Scan`."""
+        """Where antennas really stand, by the equations of `AntennaCalibration`.
+
+        Args:
+            commanded_m: The commanded `[y, z]` in metres, shape (M, 2).
+            antennas: Each row's antenna from 0, shape (M,).
+            approach: The sign of each axis's last move, shape (M, 2). By default, backlash has
+                been taken up.
+
+        Returns:
+            x, y and z in metres, shape (M, 3).
+        """
         commanded = numbers(commanded_m, "commanded_m")
         owners = self._owners(commanded, antennas)
         pivot, offset, scale, skew, tilt, play = (
@@ -142,7 +233,16 @@ class Calibration(Document):
     def commanded_m(
         self, positions_m: ArrayLike, rig: Rig, *, antennas: ArrayLike | None = None
     ) -> Floats:
-        """What to command so that antennas come as near to `positions_m` as their reach allows."""
+        """What to command so that antennas come as near to true positions as their reach allows.
+
+        Args:
+            positions_m: The wanted `[y, z]` in metres, shape (M, 2).
+            rig: The rig that was calibrated.
+            antennas: Each row's antenna from 0, shape (M,).
+
+        Returns:
+            The `[y, z]` to command in metres, shape (M, 2).
+        """
         wanted = numbers(positions_m, "positions_m")
         owners = self._owners(wanted, antennas)
         self.check(rig, simulated=True)
@@ -157,14 +257,37 @@ class Calibration(Document):
         return commanded
 
     def phase_shifts_deg(self, commanded_m: ArrayLike, user: User, frequency_hz: float) -> Floats:
-        """The phase to add to each antenna's signal for a beam to `user`, from 0 to 360: (M,)."""
+        """The phase to add to each antenna's signal for a beam to a user.
+
+        With r the distance to the user from where the antenna really is, r0 that from the origin,
+        and g the antenna's entry of `responses`::
+
+            shift = 2 pi f (r - r0) / c - arg g(f)
+
+        Args:
+            commanded_m: The commanded `[y, z]` in metres, shape (M, 2).
+            user: Where to aim.
+            frequency_hz: The frequency f at which the beam is exact, in Hz.
+
+        Returns:
+            Degrees from 0 to 360, shape (M,).
+        """
         commanded = numbers(commanded_m, "commanded_m")
         travelled = steering_phases(user, self.actual_m(commanded), frequency_hz)
         own = np.angle(self.responses([frequency_hz])[self._owners(commanded, None), 0])
         return np.asarray(np.degrees(travelled - own) % 360)
 
     def responses(self, frequencies_hz: ArrayLike) -> Complexes:
-        """What each antenna and its cable multiply a signal by: (antennas, F)."""
+        """What each antenna and its cable multiply a signal by::
+
+            g(f) = 10^(gain_db / 20) exp(j phase - j 2 pi (f - centre_hz) delay_s)
+
+        Args:
+            frequencies_hz: The frequencies f in Hz, shape (F,).
+
+        Returns:
+            Complex factors, shape (antennas, F).
+        """
         offsets = numbers(frequencies_hz, "frequencies_hz") - (self.centre_hz or 0)
         turns = self._column("phase_deg")[:, None] / 360 - np.outer(self.cable_delays_s, offsets)
         gains = 10 ** (self._column("gain_db")[:, None] / 20)
@@ -193,7 +316,7 @@ def knows_cables(calibration: Calibration | None) -> bool:
 
 
 def warnings_of(calibration: Calibration | None) -> list[str]:
-    """What was doubtful in a calibration is doubtful in all that uses it."""
+    """A calibration's warnings, which hold for every result that uses it."""
     return [f"the calibration: {text}" for text in (calibration.warnings if calibration else ())]
 
 

@@ -24,9 +24,26 @@ _PIXELS_PER_WAVELENGTH, _FEWEST_PIXELS, _MOST_PIXELS = 4, 100, 500
 def plot_scan(
     scan: Scan, *, frequency_hz: float | None = None, axes: "Sequence[Axes] | None" = None
 ) -> "tuple[Axes, Axes]":
-    """Amplitude and phase at the frequency nearest to `frequency_hz`, by default the middle one.
+    """Draw a scan's amplitude and phase over its sites.
 
-    Draws on a pair of matplotlib axes, or on new ones, and returns them.
+    Args:
+        scan: The measurements.
+        frequency_hz: Show the frequency nearest to this, in Hz. By default, the middle one.
+        axes: A pair of matplotlib axes. By default, new ones.
+
+    Returns:
+        The axes of the amplitude and of the phase.
+
+    Example:
+        >>> import nfma_calibration as rf
+        >>> import nfma_hardware as hw
+        >>> stages = hw.SimulatedRig(hw.example_rig("xy-stage"))
+        >>> source = rf.User(azimuth_deg=20, elevation_deg=70, distance_m=2)
+        >>> meter = rf.SimulatedInstrument(stages, source, [27.8e9, 27.9e9, 28e9, 28.1e9])
+        >>> with hw.connect(stages.rig) as testbed:
+        ...     scan = rf.scan(testbed, meter, rf.scattered_sites(stages.rig, 30))
+        >>> amplitude, phase = rf.plot_scan(scan)
+        >>> amplitude.figure.savefig("scan.png")
     """
     column = _column(scan, frequency_hz)
     pair = _axes(axes, 2, "a pair: one for the amplitude and one for the phase")
@@ -45,9 +62,28 @@ def plot_map(
     frequency_hz: float | None = None,
     axes: "Sequence[Axes] | None" = None,
 ) -> "tuple[Axes, ...]":
-    """The `scan` as in `plot_scan`, and then the amplitude and phase that its map predicts.
+    """Draw a scan as `plot_scan` does, and then the amplitude and phase that its map predicts.
 
-    `user` is the scan's number in the map. Draws on four axes, or on new ones, and returns them.
+    Args:
+        room: The map.
+        scan: One of the scans that it was fitted to.
+        user: That scan's number in the map, from 0.
+        frequency_hz: Show the frequency nearest to this, in Hz. By default, the middle one.
+        axes: Four matplotlib axes. By default, new ones.
+
+    Returns:
+        The axes of the scan's amplitude and phase, then of the map's.
+
+    Example:
+        >>> import nfma_calibration as rf
+        >>> import nfma_hardware as hw
+        >>> stages = hw.SimulatedRig(hw.example_rig("xy-stage"))
+        >>> source = rf.User(azimuth_deg=20, elevation_deg=70, distance_m=2)
+        >>> meter = rf.SimulatedInstrument(stages, source, [27.8e9, 27.9e9, 28e9, 28.1e9])
+        >>> with hw.connect(stages.rig) as testbed:
+        ...     scan = rf.scan(testbed, meter, rf.scattered_sites(stages.rig, 30))
+        >>> axes = rf.plot_map(rf.map_room(scan), scan)
+        >>> axes[0].figure.savefig("map.png")
     """
     four = _axes(axes, 4, "four: the scan's amplitude and phase, then the map's")
     plot_scan(scan, frequency_hz=frequency_hz, axes=four[:2])

@@ -38,12 +38,27 @@ def connect(
 ) -> Testbed:
     """Open every controller of a rig and compare its settings with the rig's. Moves nothing.
 
-    `stages` gives each controller with `firmware = "python"` its `Stage`, or a class or function
-    that makes one without arguments. The stage is closed with the testbed.
+    Args:
+        rig: The testbed's description.
+        dry_run: Swap the ports for simulated boards that are set up as the rig describes; so does
+            a port like `sim://marlin` on every controller. A dry run simulates the stages too,
+            and leaves those given alone.
+        log: A file to append the serial traffic, and the calls of stages, to.
+        stages: For each controller with `firmware = "python"`, its `Stage`, or a class or function
+            that makes one without arguments. The stage is closed with the testbed.
 
-    `dry_run` swaps the ports for simulated boards that are set up as the rig describes; so does
-    a port like `sim://marlin` on every controller. A dry run simulates the stages too, and leaves
-    those given alone. `log` names a file to append the wire, and the calls of stages, to.
+    Returns:
+        The open `Testbed`. Close it, or use it in a `with` block.
+
+    Raises:
+        HardwareError: A controller does not answer, or its settings differ from the rig's.
+
+    Example:
+        >>> import nfma_hardware as hw
+        >>> with hw.connect(hw.example_rig("xy-stage"), dry_run=True) as testbed:
+        ...     testbed.home()
+        ...     testbed.move([[0.01, 0.02]]).positions_m.round(6).tolist()
+        [[0.01, 0.02]]
     """
     if not isinstance(stages, Mapping | None):
         raise InputError("stages must name each stage's controller, like stages={'table': stage}")
@@ -93,7 +108,18 @@ def connect(
 def probe(port: str, *, baud: int = _GRBL_BAUD, log: FilePath | None = None) -> Probe:
     """Identify the board on a port. Moves nothing and needs no rig.
 
-    `port` is a device such as `COM3`, or a pyserial URL. `log` names a file to append the wire to.
+    Args:
+        port: A device such as `COM3`, or a pyserial URL.
+        baud: The port's rate in bit/s. Marlin often uses 250000.
+        log: A file to append the serial traffic to.
+
+    Returns:
+        The board's firmware, state, position and stored settings.
+
+    Example:
+        >>> import nfma_hardware as hw
+        >>> hw.probe("sim://marlin").firmware
+        'marlin'
     """
     with ExitStack() as resources:
         wire_log = resources.enter_context(closing(WireLog(log))) if log else None

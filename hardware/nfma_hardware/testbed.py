@@ -23,9 +23,19 @@ from nfma_hardware.rig.grid import Grid
 
 @dataclass(frozen=True, eq=False)
 class Arrival:
-    """The positions read back (M, 2), and the antenna that served each, in the layout's order.
+    """The end of a move, in the order of the layout's rows.
 
-    Antennas count from 0. `seconds` is the time that the whole move took, with settling.
+    Attributes:
+        positions_m: The `[y, z]` that were read back, in metres, shape (M, 2).
+        antennas: The antenna that served each row, from 0.
+        seconds: The time that the whole move took, with settling.
+
+    Example:
+        >>> import nfma_hardware as hw
+        >>> with hw.connect(hw.example_rig("xy-stage"), dry_run=True) as testbed:
+        ...     testbed.home()
+        ...     testbed.move([[0.01, 0.02], [0.0, 0.0]]).antennas
+        (0, 0)
     """
 
     positions_m: Floats
@@ -35,10 +45,20 @@ class Arrival:
 
 @dataclass(frozen=True, eq=False)
 class Visit:
-    """A verified stop at site number `index`.
+    """A verified stop of `Testbed.visit`.
 
-    For a site `[y, z]`, `position_m` is what `antenna` read back. For a pose of the whole array
-    it has shape (antennas, 2), and `antenna` is None.
+    Attributes:
+        index: The site's row, from 0.
+        position_m: The `[y, z]` that was read back, in metres: shape (2,) for a site, and
+            (antennas, 2) for a pose of the whole array.
+        antenna: The antenna that stands on the site, from 0; None for a pose.
+
+    Example:
+        >>> import nfma_hardware as hw
+        >>> with hw.connect(hw.example_rig("xy-stage"), dry_run=True) as testbed:
+        ...     testbed.home()
+        ...     [(stop.index, stop.antenna) for stop in testbed.visit([[0.01, 0.02]])]
+        [(0, 0)]
     """
 
     index: int
@@ -47,7 +67,24 @@ class Visit:
 
 
 class Testbed:
-    """A connected rig; `connect` makes one. Use it from one thread."""
+    """A connected rig; `connect` makes one. Use it from one thread.
+
+    Every move is checked before it starts and verified after it ends. On a fault or Ctrl-C,
+    every controller is stopped.
+
+    Attributes:
+        rig: The rig that it drives.
+        simulated: Whether all its controllers are simulated.
+
+    Example:
+        >>> import nfma_hardware as hw
+        >>> with hw.connect(hw.example_rig("xy-stage"), dry_run=True) as testbed:
+        ...     testbed.unknown
+        ...     testbed.home()
+        ...     testbed.unknown
+        ['stage']
+        []
+    """
 
     __test__ = False  # not a pytest class
 
@@ -75,7 +112,7 @@ class Testbed:
 
     @property
     def advice(self) -> list[str]:
-        """Settings worth changing and reasons for doubt, found on connecting and on homing."""
+        """Warnings and settings worth changing, found on connecting and on homing."""
         texts = (f"{name}: {text}" for name, d in self._drivers.items() for text in d.advice)
         return list(dict.fromkeys(texts))  # each homing may find the same
 
@@ -86,7 +123,7 @@ class Testbed:
 
     @property
     def positions_m(self) -> Floats:
-        """What was last read back and verified: shape (antennas, 2)."""
+        """The `[y, z]` in metres that were last read back and verified: shape (antennas, 2)."""
         self._require_position()
         return self._grid.positions({name: d.reading or {} for name, d in self._drivers.items()})
 
@@ -97,7 +134,11 @@ class Testbed:
         return self._grid.positions(counts) if all(counts.values()) else None
 
     def status(self) -> dict[str, BoardStatus]:
-        """Ask every controller for its state. Moves nothing."""
+        """Ask every controller for its state. Moves nothing.
+
+        Returns:
+            Each controller's report, by its name.
+        """
         with self._guard():
             return self._talk(lambda name, driver: driver.status())
 
@@ -128,8 +169,17 @@ class Testbed:
     def declare(self, positions_m: ArrayLike) -> None:
         """Take the user's word for where the antennas are. Moves nothing.
 
-        `positions_m` is (antennas, 2), as `[y, z]` in metres, with row i for antenna i.
         If only some controllers have switches, those are left to be homed.
+
+        Args:
+            positions_m: `[y, z]` in metres, shape (antennas, 2), with row i for antenna i.
+
+        Example:
+            >>> import nfma_hardware as hw
+            >>> with hw.connect(hw.example_rig("xy-stage"), dry_run=True) as testbed:
+            ...     testbed.declare(testbed.rig.home_m)
+            ...     testbed.unknown
+            []
         """
         positions = self._pose(positions_m)
         bounds = np.stack([self._grid.travel[:, 0::2], self._grid.travel[:, 1::2], self.rig.home_m])
@@ -145,27 +195,77 @@ class Testbed:
             self._talk(lambda name, driver: driver.declare(counts[name]), switchless)
 
     def plan(self, positions_m: ArrayLike, *, keep_order: bool = False) -> Plan:
-        """The checked plan that `move` would follow with these arguments. Moves nothing."""
+        """The checked plan that `move` would follow. Moves nothing.
+
+        Args:
+            positions_m: The targets as `[y, z]` in metres, shape (M, 2).
+            keep_order: Keep row i on antenna i or, on a virtual array, visit the rows in order.
+
+        Returns:
+            A plan from the present position, for `follow`.
+        """
         return self._within_limits(self._planner().layout(as_array(positions_m), keep_order))
 
     def move(self, positions_m: ArrayLike, *, keep_order: bool = False) -> Arrival:
-        """Go to a layout (M, 2) of `[y, z]` in metres; a virtual array visits each position.
+        """Go to a layout. A virtual array visits each position in turn.
 
-        `keep_order` keeps row i on antenna i or, on a virtual array, visits the rows in order.
+        Args:
+            positions_m: The targets as `[y, z]` in metres, shape (M, 2).
+            keep_order: Keep row i on antenna i or, on a virtual array, visit the rows in order.
+
+        Returns:
+            The positions that were read back, and the antenna at each.
+
+        Raises:
+            PositionUnknownError: The rig is neither homed nor declared.
+            NoPlanError: No safe route was found. Nothing has moved.
+            HardwareError: A controller failed, or did not arrive.
+
+        Example:
+            >>> import nfma_hardware as hw
+            >>> with hw.connect(hw.example_rig("xy-stage"), dry_run=True) as testbed:
+            ...     testbed.home()
+            ...     testbed.move([[0.01, 0.02]]).positions_m.round(6).tolist()
+            [[0.01, 0.02]]
         """
         return self.follow(self.plan(positions_m, keep_order=keep_order))
 
     def jog(self, antenna: int, *, y_m: float = 0.0, z_m: float = 0.0) -> Arrival:
-        """Move one antenna, counted from 0, by `y_m` and `z_m` metres, checked like any move.
+        """Move one antenna by a distance, checked like any move. It may enter the margins.
 
-        It may enter the margins. The result holds the positions of all antennas.
+        Args:
+            antenna: Its number, from 0.
+            y_m: The distance along y, in metres.
+            z_m: The distance along z, in metres.
+
+        Returns:
+            The positions of all antennas.
+
+        Example:
+            >>> import nfma_hardware as hw
+            >>> with hw.connect(hw.example_rig("xy-stage"), dry_run=True) as testbed:
+            ...     testbed.home()
+            ...     arrival = testbed.move([[0.0, 0.0]])
+            ...     testbed.jog(0, y_m=0.005).positions_m.round(6).tolist()
+            [[0.005, 0.0]]
         """
         return self.follow(self.plan_jog(antenna, y_m=y_m, z_m=z_m))
 
     def plan_jog(
         self, antenna: int, *, y_m: float = 0.0, z_m: float = 0.0, from_m: ArrayLike | None = None
     ) -> Plan:
-        """The plan for `jog`, or for the same distance from `from_m`, (antennas, 2) in metres."""
+        """The checked plan that `jog` would follow. Moves nothing.
+
+        Args:
+            antenna: Its number, from 0.
+            y_m: The distance along y, in metres.
+            z_m: The distance along z, in metres.
+            from_m: Count the distance from this pose in metres, shape (antennas, 2). By default,
+                from the present one.
+
+        Returns:
+            A plan from the present position, for `follow`.
+        """
         if not 0 <= antenna < len(self.rig.antennas):
             raise InputError(f"no such antenna; this rig has {len(self.rig.antennas)}")
         pose = self._grid.snap(self._reached_m if from_m is None else self._pose(from_m))
@@ -175,7 +275,20 @@ class Testbed:
     def follow(self, plan: Plan, *, progress: Callable[[float], None] | None = None) -> Arrival:
         """Check a plan against this rig and its present position, then carry it out.
 
-        `progress` is called after each step with the fraction of the steps done, from 0 to 1.
+        Args:
+            plan: A plan that starts where the rig stands.
+            progress: Called after each step with the fraction of the steps done, from 0 to 1.
+
+        Returns:
+            The positions that were read back, and the antenna at each.
+
+        Example:
+            >>> import nfma_hardware as hw
+            >>> with hw.connect(hw.example_rig("xy-stage"), dry_run=True) as testbed:
+            ...     testbed.home()
+            ...     plan = testbed.plan([[0.01, 0.02]])
+            ...     testbed.follow(plan).antennas
+            (0,)
         """
         started, read = self._clock.now(), {}
         for waypoint in self._run_plan(plan, progress):
@@ -185,11 +298,24 @@ class Testbed:
         return Arrival(positions, plan.antennas, self._clock.now() - started)
 
     def visit(self, sites_m: ArrayLike, *, keep_order: bool = False) -> Iterator[Visit]:
-        """Check the whole job now, then yield at each site after arrival and settling.
+        """Check the whole job now, then stop at each site for as long as the caller measures.
 
-        Sites (N, 2) are each served by the nearest antenna that reaches them; poses
-        (N, antennas, 2) place every antenna. Both are `[y, z]` in metres. The order is a short
-        tour unless `keep_order`.
+        Args:
+            sites_m: `[y, z]` in metres. Sites of shape (N, 2) are each served by the nearest
+                antenna that reaches them. Poses of shape (N, antennas, 2) place every antenna.
+            keep_order: Visit the rows in order, instead of in a short tour.
+
+        Returns:
+            An iterator that moves on when it is asked, and yields after arrival and settling.
+
+        Example:
+            >>> import nfma_hardware as hw
+            >>> with hw.connect(hw.example_rig("xy-stage"), dry_run=True) as testbed:
+            ...     testbed.home()
+            ...     for stop in testbed.visit([[0.0, 0.0], [0.1, 0.0]], keep_order=True):
+            ...         print(stop.index, stop.position_m.round(6).tolist())
+            0 [0.0, 0.0]
+            1 [0.1, 0.0]
         """
         sites = as_array(sites_m, "sites_m", most_dimensions=3)
         plan = self._within_limits(self._planner().sites(sites, keep_order))

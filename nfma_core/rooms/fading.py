@@ -18,11 +18,26 @@ _Spread = Annotated[Number, Field(ge=0), at_most(MAX_DELAY_SPREAD_S, "s", "nanos
 
 
 class Fading(Section):
-    """So many `paths` for each user, drawn from `seed`, with a mean power of 1 in all.
+    """Random plane waves for each user: the field-response model, with a mean power of 1.
 
-    `rice_factor` is the direct path's power over the others', as a ratio; at 0 there is no
-    direct path. `delay_spread_s` is the RMS spread of the others' delays. They lie in front of
-    the array, `uniform` in azimuth and in elevation or `isotropic`, as `angles` says.
+    With L paths and the Rice factor K, the amplitudes are::
+
+        K = 0:  each is CN(0, 1 / L)
+        K > 0:  sqrt(K / (K + 1)) for the direct path, and CN(0, 1 / ((K + 1) (L - 1))) for the rest
+
+    Attributes:
+        paths: L, the direct path included.
+        rice_factor: K, the direct path's power over the others', as a ratio and not in dB.
+        delay_spread_s: The mean and RMS spread of the others' exponential delays, in seconds.
+        angles: Paths lie in front of the array, "uniform" in azimuth and in elevation or
+            "isotropic".
+        seed: Chooses the draw, which is the same in every release.
+
+    Example:
+        >>> import nfma_torch as nt
+        >>> faded = nt.Scenario.published().replace(fading=nt.Fading(paths=6, seed=3))
+        >>> len(faded.with_paths().users[0].paths)
+        6
     """
 
     paths: Count = Field(ge=1, le=MAX_PATHS)

@@ -48,13 +48,33 @@ _Turn = Annotated[Number, Field(ge=-360, le=360)]
 
 
 class Room(Section):
-    """A box from (0, 0, 0) to `size_m`, with z up and the array's origin at `origin_m`.
+    """A rectangular room, whose paths come from each user's mirror images in the walls.
 
-    The array faces +x, unless it is turned by `pan_deg` (towards +y), `tilt_deg` (towards +z) and
-    `roll_deg`. A bounce multiplies the field by `reflection`, one number or one for each wall, or
-    by what `permittivity` and `conductivity_s_per_m` give. Paths have up to `bounces` of them,
-    and `blocked` takes the direct one away. 0 dB is the direct wave from `reference_m`, by
-    default the first user's distance.
+    An image at the distance d, behind walls with the reflection factors G_i, has the amplitude::
+
+        (reference_m / d) x product of G_i
+
+    Attributes:
+        size_m: The room spans from (0, 0, 0) to this `[x, y, z]` in metres, with z up.
+        origin_m: Where the array's origin stands in it, as `[x, y, z]` in metres.
+        pan_deg: Turns the array's normal from +x towards +y, in degrees.
+        tilt_deg: Lifts the normal towards +z, in degrees.
+        roll_deg: Turns the array's y axis towards its z axis, in degrees.
+        reflection: The factor on the field at a bounce, from -1 to 1: one number, or six for the
+            walls at x = 0, far x, y = 0 and far y, the floor and the ceiling.
+        permittivity: In place of `reflection`: the walls' relative permittivity, for Fresnel's
+            equations.
+        conductivity_s_per_m: The walls' conductivity in S/m, with `permittivity`.
+        bounces: The most reflections on one path.
+        blocked: Take the direct path away.
+        reference_m: The distance in metres at which the direct path has 0 dB. By default, the
+            first user's.
+
+    Example:
+        >>> import nfma_torch as nt
+        >>> room = nt.Room(size_m=(12, 8, 9), origin_m=(1, 2, 1), reflection=-0.5)
+        >>> len(nt.Scenario.published().replace(room=room).with_paths().users[0].paths)
+        25
     """
 
     size_m: _Point

@@ -40,13 +40,32 @@ def from_deepmimo(
     roll_deg: float = 0.0,
     reference_m: float | None = None,
 ) -> Scenario:
-    """`scenario` with a user for each receiver of a DeepMIMO v4 `folder`, in place of its own.
+    """A scenario whose users are the receivers of a DeepMIMO v4 folder.
 
-    `tx_set`, `transmitter` and `rx_set` are the three numbers in a name such as
-    `power_t000_tx000_r001.npz`; each is needed only where the folder holds several. `receivers`
-    are rows of those files, from 0, by default all that have paths. The array stands at the
-    transmitter. Its turn in degrees, `reference_m` in metres and the warnings are those of
-    `from_sionna`.
+    The array stands at the transmitter. `tx_set`, `transmitter` and `rx_set` are the three
+    numbers in a name such as `power_t000_tx000_r001.npz`; each is needed only where the folder
+    holds several. Whatever may make the result inexact is an `NfmaWarning`.
+
+    Args:
+        folder: The ray tracer's results, as DeepMIMO converted them.
+        scenario: Gives the band, the array and the objective.
+        transmitter: The array's index in its set, from 0.
+        receivers: Rows of the folder's matrices, from 0. By default all that have paths.
+        tx_set: The number of the transmitter's set.
+        rx_set: The number of the receivers' set.
+        pan_deg: Turns the array's broadside from the scene's +x towards +y, in degrees.
+        tilt_deg: Lifts the broadside towards +z, in degrees.
+        roll_deg: Turns the array's y axis towards its z axis, in degrees.
+        reference_m: 0 dB is the free-space wave between isotropic antennas this far apart, in
+            metres. By default the first user's distance.
+
+    Returns:
+        `scenario` with a user and its paths for each receiver, in place of its own users.
+
+    Example:
+        >>> import nfma_torch as nt
+        >>> base = nt.Scenario.published()
+        >>> scenario = nt.from_deepmimo("lab", base, receivers=[0, 7])  # doctest: +SKIP
     """
     turn = pan_deg, tilt_deg, roll_deg
     check_options(scenario, turn, reference_m)

@@ -42,7 +42,9 @@ def from_sionna(
     roll_deg: float = 0.0,
     reference_m: float | None = None,
 ) -> Scenario:
-    """`scenario` with a user for each receiver of a Sionna RT trace, in place of its own users.
+    """A scenario whose users are the receivers of a Sionna RT trace.
+
+    Whatever may make the result inexact is an `NfmaWarning`.
 
     Args:
         paths: What `PathSolver` returned, for one antenna at the array's origin.
@@ -55,7 +57,14 @@ def from_sionna(
         reference_m: 0 dB is the free-space wave between isotropic antennas this far apart, in
             metres. By default the first user's distance.
 
-    Whatever may make the result inexact is an `NfmaWarning`.
+    Returns:
+        `scenario` with a user and its paths for each receiver, in place of its own users.
+
+    Example:
+        >>> import nfma_torch as nt
+        >>> from sionna.rt import PathSolver  # doctest: +SKIP
+        >>> paths = PathSolver()(scene, max_depth=3)  # doctest: +SKIP
+        >>> scenario = nt.from_sionna(paths, nt.Scenario.published())  # doctest: +SKIP
     """
     turn = pan_deg, tilt_deg, roll_deg
     check_options(scenario, turn, reference_m)

@@ -21,19 +21,41 @@ _SURE = 0.9999
 
 @dataclass(frozen=True, kw_only=True)
 class Location:
-    """A source as seen from the origin; elevation counts from +z, as in a scenario.
+    """A source as seen from the array's origin. `locate` makes one.
 
-    `grade` is "good" if one wave `fits`; "rough" if one dominates, so that the direction is that
-    of the strongest wave; and "none" if the answer may be far off. `misfit` is the fraction of the
-    signal's power that is neither that wave nor noise. `coherence` is the power-weighted mean
-    cosine of the phase errors; 1 is a perfect fit.
+    A 95% interval is the value plus and minus 1.96 `std`. A wave that does not fit has no
+    intervals: each `std` is then infinite, and the least distance 0.
 
-    A 95% interval is the value plus and minus 1.96 `std`. Where the wavefront's curvature is
-    lost in the noise, the distance is None and only `least_distance_m` (97.5% sure) is known.
-    A wave that does not fit gives neither: each `std` is infinite, and the least distance 0.
+    Attributes:
+        azimuth_deg: From +x towards +y, in degrees.
+        elevation_deg: From +z, in degrees, so that 90 is level.
+        distance_m: In metres; None where the wavefront's curvature is lost in the noise.
+        azimuth_std_deg: The standard error of the azimuth, in degrees.
+        elevation_std_deg: The standard error of the elevation, in degrees.
+        distance_std_m: The standard error of the distance, in metres.
+        least_distance_m: The source is at least this far off, with a confidence of 97.5%.
+        coherence: The power-weighted mean cosine of the phase errors; 1 is a perfect fit.
+        snr_db: The signal's power over the noise in one value, in dB.
+        fits: Whether one wave explains the scan.
+        ambiguous: Whether another direction may fit as well.
+        warnings: Why it may be wrong.
+        grade: "good" if one wave fits; "rough" if one dominates, so that the direction is that of
+            the strongest wave; "none" if the answer may be far off.
+        misfit: The fraction of the signal's power that is neither that wave nor noise.
+        reflected: The fraction of the power that was set aside as reflections. The other figures
+            are then those of the first strong path alone.
 
-    `reflected` is the fraction of the power that was set aside as reflections. The other figures
-    are then those of the first strong path alone.
+    Example:
+        >>> import nfma_calibration as rf
+        >>> import nfma_hardware as hw
+        >>> stages = hw.SimulatedRig(hw.example_rig("xy-stage"))
+        >>> source = rf.User(azimuth_deg=20, elevation_deg=70, distance_m=2)
+        >>> meter = rf.SimulatedInstrument(stages, source, [27.8e9, 27.9e9, 28e9, 28.1e9])
+        >>> with hw.connect(stages.rig) as testbed:
+        ...     scan = rf.scan(testbed, meter, rf.scattered_sites(stages.rig, 30))
+        >>> location = rf.locate(scan)
+        >>> location.grade, round(location.user.distance_m, 1)
+        ('good', 2.0)
     """
 
     azimuth_deg: float
@@ -63,13 +85,34 @@ class Location:
 
 
 def locate(scan: Scan, *, calibration: Calibration | None = None) -> Location:
-    """Fit one spherical wave, with no starting guess and an unknown cable response.
+    """Find the source of a scan by fitting one spherical wave, with no starting guess.
 
-    Where one wave does not fit, it is fitted to the direct path, if the band or the aperture
-    separates that from the reflections.
+    With r_n the distance from site n to the source and r0 that from the origin, the model is::
 
-    Without a calibration of delays and phases, each antenna has a response of its own. The
-    default is the calibration that the scan was taken with.
+        h_n(f) = a_n g(f) exp(-j 2 pi f (r_n - r0) / c)
+
+    Each level a_n and the cable's response g(f) are free. Without a calibration of delays and
+    phases, each antenna has a g(f) of its own. Where one wave does not fit, it is fitted to the
+    direct path, if the band or the aperture separates that from the reflections.
+
+    Args:
+        scan: At least five distinct sites.
+        calibration: By default, the one that the scan was taken with.
+
+    Returns:
+        The source, its uncertainty, and warnings.
+
+    Example:
+        >>> import nfma_calibration as rf
+        >>> import nfma_hardware as hw
+        >>> stages = hw.SimulatedRig(hw.example_rig("xy-stage"))
+        >>> source = rf.User(azimuth_deg=20, elevation_deg=70, distance_m=2)
+        >>> meter = rf.SimulatedInstrument(stages, source, [27.8e9, 27.9e9, 28e9, 28.1e9])
+        >>> with hw.connect(stages.rig) as testbed:
+        ...     scan = rf.scan(testbed, meter, rf.scattered_sites(stages.rig, 30))
+        >>> location = rf.locate(scan)
+        >>> round(location.azimuth_deg), round(location.elevation_deg)
+        (20, 70)
     """
     calibration = calibration or scan.calibration
     found = location_of(check_direct_path(scan, calibration))
@@ -137,7 +180,7 @@ def location_of(checked: ScanCheck) -> Location:
 
 
 def fit_warnings(quality: FitQuality, grade: Grade) -> list[str]:
-    """What speaks against the wave, in words that say how much."""
+    """Why the fitted wave may be wrong, with the size of its misfit."""
     warnings = []
     rest = "reflections, an extended source, position errors or noise"
     if grade == "rough":

@@ -32,12 +32,31 @@ _SAME_PLACE_M = 1e-4  # an encoder's noise stays within this
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RoomMap:
-    """A `scenario` with the paths of each scan as a user. Tuples have an entry for each scan.
+    """The paths of a room, and how well they predict. Tuples have an entry for each scan.
 
-    `error_db` is the squared error at the `held_out` sites, which a fit did not see, against the
-    mean power. It includes the measurement's own `noise_db`, which is None with too few
-    frequencies to tell. `still` is the fraction of the power that is leakage, which
-    is not in the scenario. Unless the map `predicts`, `warnings` say why and what to measure.
+    Attributes:
+        scenario: A scenario with the paths of each scan as a user, for `optimize`.
+        error_db: The squared error at sites that the fit did not see, over the mean power, in dB.
+        noise_db: The measurement's noise, which that error includes, in dB. None with too few
+            frequencies to tell.
+        still: The leakage, as a fraction of the power. It does not change with position, and is
+            not in the scenario.
+        held_out: The number of sites that the error rests on.
+        predicts: Whether the map can be trusted between the sites.
+        simulated: Whether a scan was simulated.
+        warnings: Why it may not predict, and what to measure next.
+
+    Example:
+        >>> import nfma_calibration as rf
+        >>> import nfma_hardware as hw
+        >>> stages = hw.SimulatedRig(hw.example_rig("xy-stage"))
+        >>> source = rf.User(azimuth_deg=20, elevation_deg=70, distance_m=2)
+        >>> meter = rf.SimulatedInstrument(stages, source, [27.8e9, 27.9e9, 28e9, 28.1e9])
+        >>> with hw.connect(stages.rig) as testbed:
+        ...     scan = rf.scan(testbed, meter, rf.scattered_sites(stages.rig, 30))
+        >>> room = rf.map_room(scan)
+        >>> room.predicts, room.predict([[0.01, 0.02]]).shape
+        (True, (1, 4))
     """
 
     scenario: Scenario = field(repr=False)
@@ -55,10 +74,15 @@ class RoomMap:
     def predict(
         self, positions_m: ArrayLike, *, antennas: ArrayLike | None = None, user: int = 0
     ) -> Complexes:
-        """What scan number `user` would read at the commanded positions (N, 2) in metres: (N, F).
+        """What a scan would read at other sites, with the cables and without the leakage.
 
-        That includes the cables, but not the leakage. `antennas` (N,) counts from 0, and is
-        needed if there are several.
+        Args:
+            positions_m: The commanded `[y, z]` in metres, shape (N, 2).
+            antennas: Each row's antenna from 0, shape (N,). It is needed if there are several.
+            user: The scan's number in the map, from 0.
+
+        Returns:
+            The complex transmission at the scan's frequencies, shape (N, F).
         """
         positions, count = numbers(positions_m, "positions_m"), self._responses.shape[1]
         if positions.shape[1:] != (2,) or not len(positions):
@@ -86,12 +110,38 @@ def map_room(
     antennas: int | None = None,
     calibration: Calibration | None = None,
 ) -> RoomMap:
-    """Fit the paths in each scan, with the common response free at each frequency.
+    """Fit the paths of a room to scans at scattered sites.
 
-    Each scan is one user. The map has the scans' band, and the reach that all of them cover. A
-    `scenario` gives the spacing, the objective, the beams and a virtual array's number of
-    antennas, unless `antennas` (16) does. The default calibration is the first scan's. Without
-    one, each antenna's cable is fitted too. 0 dB is the first user's strongest path.
+    Path p spreads from a point at the distance d_p from the origin and r_np from site n::
+
+        h_n(f) = g(f) sum over p of A_p (d_p / r_np) exp(-j 2 pi f (tau_p + (r_np - d_p) / c))
+
+    The common response g(f) is free at each frequency. Paths are added while that helps to
+    predict held-out sites. Leakage is fitted too and, without a calibration, each antenna's
+    cable. 0 dB is the first user's strongest path.
+
+    Args:
+        scans: A scan for each user, all with one sweep. The map has their band, and the reach
+            that all of them cover.
+        scenario: Gives the spacing, the objective, the beams and a virtual array's number of
+            antennas.
+        antennas: The number of positions of a virtual array; by default the scenario's, or 16.
+        calibration: By default, the one that the first scan was taken with.
+
+    Returns:
+        The scenario with its paths, and its held-out error.
+
+    Example:
+        >>> import nfma_calibration as rf
+        >>> import nfma_hardware as hw
+        >>> stages = hw.SimulatedRig(hw.example_rig("xy-stage"))
+        >>> source = rf.User(azimuth_deg=20, elevation_deg=70, distance_m=2)
+        >>> meter = rf.SimulatedInstrument(stages, source, [27.8e9, 27.9e9, 28e9, 28.1e9])
+        >>> with hw.connect(stages.rig) as testbed:
+        ...     scan = rf.scan(testbed, meter, rf.scattered_sites(stages.rig, 30))
+        >>> room = rf.map_room(scan, antennas=4)
+        >>> room.scenario.array.count, round(room.scenario.users[0].azimuth_deg)
+        (4, 20)
     """
     scans = [scans] if isinstance(scans, Scan) else list(scans)
     if not 1 <= len(scans) <= MAX_USERS:

@@ -50,10 +50,30 @@ def calibrate(
 ) -> Calibration:
     """Fit each antenna's delay, phase and gain, and its stage's offset, scale, skew and backlash.
 
-    Each scan has the source at another place. `sources` gives those places where they are known,
-    to a standard uncertainty of `source_error_m`; the others are fitted. `gauge` names a CSV
-    table of readings. Whatever the data cannot separate stays nominal and is reported.
-    Reflections are left out where the band separates them from the strongest path.
+    `AntennaCalibration` gives the model. Whatever the data cannot separate stays nominal and is
+    reported. Reflections are left out where the band separates them from the strongest path.
+
+    Args:
+        rig: The rig that took the scans.
+        scans: Each with the source at another place, and all with one band.
+        sources: The source's place for each scan, or None where it is to be fitted.
+        source_error_m: The standard uncertainty of those places, in metres.
+        gauge: A CSV table of readings of a dial gauge, a linear scale or a tracker.
+
+    Returns:
+        The calibration, with its residuals and what it leaves open.
+
+    Example:
+        >>> import nfma_calibration as rf
+        >>> import nfma_hardware as hw
+        >>> stages = hw.SimulatedRig(hw.example_rig("xy-stage"))
+        >>> source = rf.User(azimuth_deg=20, elevation_deg=70, distance_m=2)
+        >>> meter = rf.SimulatedInstrument(stages, source, [27.8e9, 27.9e9, 28e9, 28.1e9])
+        >>> with hw.connect(stages.rig) as testbed:
+        ...     scan = rf.scan(testbed, meter, rf.scattered_sites(stages.rig, 30))
+        >>> calibration = rf.calibrate(stages.rig, [scan], sources=[source])
+        >>> calibration.residuals["phase_deg"] < 2
+        True
     """
     if not scans and gauge is None:
         raise InputError("give scans with the source at several places, gauge readings, or both")

@@ -25,7 +25,22 @@ _STALE_TAIL = 3
 
 
 class Instrument(ABC):
-    """The base of all instruments; a subclass adds `sweep`. Scans record the `description`."""
+    """The base of all instruments. A subclass adds `sweep`.
+
+    Args:
+        frequencies_hz: The rising frequencies of a sweep in Hz, shape (F,).
+        description: What scans record of it. By default, the name of its class.
+        switch: Connects an antenna, counted from 0, and returns once the switch has settled.
+
+    Example:
+        >>> import numpy as np
+        >>> import nfma_calibration as rf
+        >>> class Cable(rf.Instrument):
+        ...     def sweep(self, antenna):
+        ...         return np.exp(-2j * np.pi * self.frequencies_hz * 1.1e-9)
+        >>> Cable([1e9, 2e9]).measure().shape
+        (2,)
+    """
 
     simulated = False
     # False if every sweep would come from the same antenna.
@@ -46,10 +61,27 @@ class Instrument(ABC):
 
     @abstractmethod
     def sweep(self, antenna: int) -> ArrayLike:
-        """Start a new sweep, wait for it, and give a complex value for each frequency."""
+        """Start a new sweep, and wait for it.
+
+        Args:
+            antenna: The antenna that the switch has connected, from 0.
+
+        Returns:
+            The complex transmission at each frequency, shape (F,), with the phase of exp(-jkr).
+        """
 
     def measure(self, antenna: int = 0) -> Complexes:
-        """Set the switch, sweep, and check the trace. A flawed one is measured again."""
+        """Set the switch, sweep, and check the trace. A flawed one is measured again.
+
+        Args:
+            antenna: The antenna to connect, from 0.
+
+        Returns:
+            The complex transmission at each frequency, shape (F,).
+
+        Raises:
+            InstrumentError: The instrument failed, or its trace stayed stale or incomplete.
+        """
         for self._tries in range(1, _TRIES + 1):
             trace = self._one_trace(antenna)
             flaw, fatal = self._flaw(trace)
@@ -128,7 +160,23 @@ class Instrument(ABC):
 
 
 class FunctionInstrument(Instrument):
-    """Any `function(antenna, frequencies_hz)` that measures a complex value for each."""
+    """An instrument from a function, such as one that drives an SDR.
+
+    Args:
+        function: `function(antenna, frequencies_hz)` measures the complex transmission at each
+            frequency, shape (F,). Antennas count from 0.
+        frequencies_hz: The rising frequencies of a sweep in Hz, shape (F,).
+        description: What scans record of it. By default, the function's name.
+        switch: Connects an antenna, counted from 0, and returns once the switch has settled.
+
+    Example:
+        >>> import numpy as np
+        >>> import nfma_calibration as rf
+        >>> def cable(antenna, frequencies_hz):
+        ...     return np.exp(-2j * np.pi * frequencies_hz * 1.1e-9)
+        >>> rf.FunctionInstrument(cable, np.linspace(1e9, 2e9, 11)).measure().shape
+        (11,)
+    """
 
     _takes_any_points = True
 

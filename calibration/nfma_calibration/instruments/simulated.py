@@ -19,17 +19,44 @@ _SHARPEST_PROBE, _MOST_LEAKAGE_DB = 1000, 200
 
 
 class SimulatedInstrument(Instrument):
-    """A source at `user`, received by the antennas of `stages`. Connect to `stages.rig`.
+    """A source, received by the antennas of a simulated rig where they really are.
 
-    A user with `paths` stands in a room, and so does the one user of a scenario with paths, a
-    `[room]` or `[fading]`. `reflections` are further mirror images of the source, each with its
-    reflection coefficient. The band is by default the scenario's, or the paper's.
+    Without errors and noise, an antenna at the distance r from a source that is d from the origin
+    receives, behind a feed cable that all antennas share::
 
-    Errors are one value or one for each antenna. `offsets_m` is x, y, z; `scale` and `skew` are
-    pairs for the y and z axes, as in a calibration, and pivot on the origin. An antenna's field
-    falls as the power `cosine_exponent` of the cosine off the array's normal, and is then 0
-    behind. `leakage_db` adds a signal that does not change with position. It and `snr_db`, which
-    holds for one frequency of one sweep, count from a path of 0 dB.
+        h(f) = (d / r) exp(-j 2 pi f r / c)
+
+    Each error is one value, or has a row for each antenna. Levels count from a path of 0 dB.
+
+    Args:
+        stages: The motors that it follows. Connect to `stages.rig`.
+        user: The source. A user with `paths` stands in a room, and so does the one user of a
+            scenario with paths, a `[room]` or `[fading]`.
+        frequencies_hz: The sweep in Hz, shape (F,). By default the scenario's, or the paper's.
+        snr_db: The SNR in dB at one frequency of one sweep.
+        cable_delays_s: Each cable's delay in seconds, shape (antennas,).
+        phases_deg: Each antenna's phase in degrees, shape (antennas,).
+        gains_db: Each antenna's gain in dB, shape (antennas,).
+        offsets_m: Mounting errors along x, y and z in metres, shape (antennas, 3).
+        scale: The y and z axes' errors of length as fractions, shape (antennas, 2).
+        skew: How far each of them runs towards the other in radians, shape (antennas, 2). Scale
+            and skew pivot on the origin.
+        drift_deg_per_min: The drift of phase at the band's centre, in degrees a minute.
+        reflections: Further mirror images of the source, each with its reflection coefficient.
+        sweep_s: The simulated time of a sweep, in seconds.
+        seed: Of the noise.
+        cosine_exponent: An antenna's field falls as this power of the cosine off the array's
+            normal, and is 0 behind. By default, antennas are isotropic.
+        leakage_db: The level in dB of a signal that does not change with position.
+
+    Example:
+        >>> import nfma_calibration as rf
+        >>> import nfma_hardware as hw
+        >>> stages = hw.SimulatedRig(hw.example_rig("xy-stage"))
+        >>> source = rf.User(azimuth_deg=20, elevation_deg=70, distance_m=2)
+        >>> meter = rf.SimulatedInstrument(stages, source, [27.8e9, 27.9e9, 28e9, 28.1e9])
+        >>> meter.measure().shape
+        (4,)
     """
 
     simulated = _takes_any_points = True
@@ -99,7 +126,28 @@ class SimulatedInstrument(Instrument):
         cosine_exponent: float | None = None,
         leakage_db: float | None = None,
     ) -> Self:
-        """The testbed of a dry run: simulated boards for `rig`, with errors drawn from `seed`."""
+        """The testbed of a dry run: simulated boards, with errors of mounting, cables and drift.
+
+        Args:
+            rig: The rig to simulate. Connect to the result's `stages.rig`.
+            user: The source, or a scenario with one user.
+            frequencies_hz: The sweep in Hz, shape (F,). By default the scenario's, or the paper's.
+            seed: Draws the errors. The same seed gives the same rig for every source.
+            snr_db: The SNR in dB at one frequency of one sweep.
+            cosine_exponent: An antenna's field falls as this power of the cosine off the normal.
+            leakage_db: The level in dB of a signal that does not change with position.
+
+        Returns:
+            The instrument.
+
+        Example:
+            >>> import nfma_calibration as rf
+            >>> import nfma_hardware as hw
+            >>> source = rf.User(azimuth_deg=20, elevation_deg=70, distance_m=2)
+            >>> meter = rf.SimulatedInstrument.imperfect(hw.example_rig("eight-rails"), source)
+            >>> meter.offsets_m.shape
+            (8, 3)
+        """
         random, count = np.random.default_rng(seed), len(rig.antennas)
         driven = rig.step_m > 0
         return cls(
@@ -121,14 +169,21 @@ class SimulatedInstrument(Instrument):
 
     @property
     def true_positions_m(self) -> Floats:
-        """Where the antennas are, with every error, as x, y, z: (antennas, 3)."""
+        """Where the antennas are, with every error, as x, y, z in metres: shape (antennas, 3)."""
         carriages = self.stages.true_positions_m
         points = self.offsets_m.copy()
         points[:, 1:] += carriages * (1 + self.scale) + (carriages * self.skew)[:, ::-1]
         return points
 
     def true_transmission(self, antenna: int = 0) -> Complexes:
-        """What an antenna receives where it stands now, without noise and drift."""
+        """What an antenna receives where it stands now, without noise and drift.
+
+        Args:
+            antenna: Its number, from 0.
+
+        Returns:
+            The complex transmission at each frequency, shape (F,).
+        """
         k, point = wavenumbers(self.frequencies_hz), self.true_positions_m[antenna]
         field = np.zeros(len(k), dtype=np.complex128)
         for source, spectrum in self._sources():

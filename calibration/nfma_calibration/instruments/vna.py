@@ -31,12 +31,26 @@ _LAST_TRY_PAUSE_S = 1.0  # for an analyser that understates its sweep time
 
 
 class VnaInstrument(Instrument):
-    """Channel 1 of a network analyser at a VISA `address`.
+    """Channel 1 of a network analyser.
 
-    `driver` is pna, fieldfox, zna, zva, cobalt or nanovna. Without a `band`, the analyser's own
-    sweep is used. Power, IF bandwidth, averaging and error correction stay as they are set.
-    A reply may take `timeout_s`, and a sweep six times its expected time on top of that.
-    `backend` is PyVISA's: "@py", or "@ivi" for a vendor's VISA.
+    Power, IF bandwidth, averaging and error correction stay as they are set. Closing it gives
+    the analyser its settings back.
+
+    Args:
+        driver: "pna", "fieldfox", "zna", "zva", "cobalt" or "nanovna".
+        address: Its VISA address.
+        band: The sweep to set. By default, the analyser's own.
+        parameter: The transmission to measure, such as "S21".
+        switch: Connects an antenna, counted from 0, and returns once the switch has settled.
+        timeout_s: How long a reply may take, in seconds. A sweep may take six times its expected
+            time on top of that.
+        backend: PyVISA's: "@py", or "@ivi" for a vendor's VISA.
+
+    Example:
+        >>> import nfma_calibration as rf
+        >>> band = rf.Band(start_hz=27.8e9, stop_hz=28.2e9, subcarriers=201)
+        >>> with rf.VnaInstrument("pna", "TCPIP0::vna::INSTR", band=band) as vna:  # doctest: +SKIP
+        ...     trace = vna.measure()
     """
 
     _noisy = _fills_every_point = _takes_any_points = True

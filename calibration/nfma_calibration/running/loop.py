@@ -53,12 +53,39 @@ def run(
 ) -> RunReport:
     """Home, find the source or map the room, place the antennas, and measure the gain.
 
-    A `scenario` gives the spacing and the number of antennas; its user is only a first guess,
-    and the reach is the rig's. Without one, a virtual array has `antennas` positions (16) half a
-    wavelength apart or more. `grid` is the coarse scan. Unless that shows one clean wave, more
-    sites follow until their map predicts, within `max_sweeps` for the whole run: by default 200
-    for a virtual array of 16. `scan_path` keeps these sites. `background` and `conjugate` correct
-    every trace, as in `Scan.load`.
+    A coarse scan comes first. Unless it shows line of sight alone, more sites follow until their
+    map predicts.
+
+    Args:
+        testbed: The connected rig, which gives the reach.
+        instrument: What measures, which gives the band.
+        scenario: Gives the spacing and the number of antennas; its user is only a first guess.
+            Without one, the spacing is half a wavelength or the rig's clearance.
+        antennas: The number of positions of a virtual array; by default the scenario's, or 16.
+        calibration: The rig's known errors.
+        grid: The coarse scan's number of sites along y and z.
+        refinements: The most moves that are made to improve on the first layout.
+        scan_path: A new file that keeps the scanned sites.
+        seed: Of the search and of the scattered sites.
+        progress: Called with the fraction of the work that is done, from 0 to 1.
+        background: Subtracted from every trace, as in `Scan.load`.
+        conjugate: Flip every phase, for an instrument that follows exp(+jkr).
+        max_sweeps: The most traces of a whole run in multipath; by default 200 for a virtual
+            array of 16.
+
+    Returns:
+        The layout, and its measured gain beside that of the fixed arrays.
+
+    Example:
+        >>> import nfma_calibration as rf
+        >>> import nfma_hardware as hw
+        >>> stages = hw.SimulatedRig(hw.example_rig("xy-stage"))
+        >>> source = rf.User(azimuth_deg=20, elevation_deg=70, distance_m=2)
+        >>> meter = rf.SimulatedInstrument(stages, source, [27.8e9, 27.9e9, 28e9, 28.1e9])
+        >>> with hw.connect(stages.rig) as testbed:
+        ...     report = rf.run(testbed, meter, antennas=4)
+        >>> report.gains["movable"].measured > 0.99
+        True
     """
     rig, report = testbed.rig, progress or (lambda fraction: None)
     task = scenario_for(rig, instrument, scenario, antennas)

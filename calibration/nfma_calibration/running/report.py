@@ -8,11 +8,25 @@ from nfma_core.layout import Layout
 
 @dataclass(frozen=True)
 class Gain:
-    """The worst gain over the band as a fraction of full gain, by the model and as measured.
+    """An array's worst gain over the band. A fixed array has its best phases.
 
-    Full gain is that of the array's own sites in phase, so these two show flatness only.
-    `level_db` shows strength too: it is the measured level at the worst frequency, where 0 dB is
-    that of as many sites of the scan's RMS level in phase. A fixed array has its best phases.
+    For M traces h_m with the phase shifts s_m::
+
+        gain  = min over f of |sum of h_m(f) exp(j s_m)| / sum of |h_m(f)|
+        level = min over f of |sum of h_m(f) exp(j s_m)| / (M x the scan's RMS level at f)
+
+    So the gain shows flatness only, and the level shows strength too.
+
+    Attributes:
+        predicted: The gain by the model, from 0 to 1.
+        measured: The gain as measured, from 0 to 1.
+        level_db: The measured level, as 20 log10(level).
+
+    Example:
+        >>> import nfma_calibration as rf
+        >>> movable, fixed = rf.Gain(0.99, 0.98, level_db=3.5), rf.Gain(0.9, 0.9, level_db=-1.0)
+        >>> movable.level_db - fixed.level_db
+        4.5
     """
 
     predicted: float
@@ -22,15 +36,34 @@ class Gain:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RunReport:
-    """What `run` found. `gains` has "movable", and "compact" and "spread" for the fixed arrays.
+    """What `run` found.
 
-    `first_layout` came from the model alone, phase shifts included, and measured `first_gain`.
-    `layout` is where the rig now stands, with the phase shifts that measured best. Its gain is
-    measured anew, on other frequencies than were fitted if `proved_between_points`; if not, it
-    holds at the sweep's points only.
+    Attributes:
+        location: The source or, in multipath, the first strong path.
+        layout: Where the rig now stands, with the phase shifts that measured best.
+        gains: The `Gain` of "movable", which is measured anew, and of the fixed arrays "compact"
+            and "spread".
+        first_layout: The layout from the model alone, phase shifts included.
+        first_gain: Its measured gain, from 0 to 1.
+        refinements: The number of moves that were made to improve on it.
+        simulated: Whether the rig or the instrument was simulated.
+        warnings: Why the result may be wrong.
+        proved_between_points: Whether the final gain was measured on other frequencies than were
+            fitted. If not, it holds at the sweep's points only.
+        map_error_db: In multipath, the map's error at held-out sites in dB, noise included.
+        sweeps: The number of traces that the run measured.
 
-    Where one wave did not describe the scan, the model is a map, and `map_error_db` is its error
-    at held-out sites, noise included. `sweeps` counts the traces that the run measured.
+    Example:
+        >>> import nfma_calibration as rf
+        >>> import nfma_hardware as hw
+        >>> stages = hw.SimulatedRig(hw.example_rig("xy-stage"))
+        >>> source = rf.User(azimuth_deg=20, elevation_deg=70, distance_m=2)
+        >>> meter = rf.SimulatedInstrument(stages, source, [27.8e9, 27.9e9, 28e9, 28.1e9])
+        >>> with hw.connect(stages.rig) as testbed:
+        ...     report = rf.run(testbed, meter, antennas=4)
+        >>> list(report.gains)
+        ['movable', 'compact', 'spread']
+        >>> report.layout.save("layout.json")
     """
 
     location: Location

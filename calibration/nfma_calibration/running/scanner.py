@@ -42,12 +42,31 @@ def scan(
     calibration: Calibration | None = None,
     progress: Progress | None = None,
 ) -> Scan:
-    """Measure at sites (N, 2), or with every antenna at poses (N, antennas, 2), in a short tour.
+    """Measure at each site, in a short tour. The rig is homed first if its position is unknown.
 
-    The rig is homed first if its position is unknown. With a `path`, each point is on the disk
-    before the next move. `both_ways` repeats the tour backwards, which shows backlash. The
-    middle site is revisited every `reference_every` stops to remove drift; 0 turns that off.
-    With a `calibration`, the sites are true positions.
+    Args:
+        testbed: The connected rig.
+        instrument: What measures.
+        sites_m: `[y, z]` in metres: sites of shape (N, 2), or poses of shape (N, antennas, 2) at
+            which every antenna measures.
+        path: A new file, in which each point is on the disk before the next move.
+        both_ways: Repeat the tour backwards, which shows backlash.
+        reference_every: Revisit the middle site after so many stops, to remove drift; 0 for never.
+        calibration: With one, the sites are true positions.
+        progress: Called with the fraction of the work that is done, from 0 to 1.
+
+    Returns:
+        The traces in the order of the tour, with the drift removed.
+
+    Example:
+        >>> import nfma_calibration as rf
+        >>> import nfma_hardware as hw
+        >>> stages = hw.SimulatedRig(hw.example_rig("xy-stage"))
+        >>> source = rf.User(azimuth_deg=20, elevation_deg=70, distance_m=2)
+        >>> meter = rf.SimulatedInstrument(stages, source, [27.8e9, 27.9e9, 28e9, 28.1e9])
+        >>> with hw.connect(stages.rig) as testbed:
+        ...     rf.scan(testbed, meter, rf.grid_sites(stages.rig, 3, 3), path="scan.jsonl")
+        <Scan of 9 sites, 4 frequencies from 27.8 to 28.1 GHz>
     """
     survey = Survey(testbed, instrument, path)
     return survey.begin(sites_m, calibration, progress, both_ways, reference_every)
@@ -111,7 +130,34 @@ class Survey:
 def resume_scan(
     testbed: Testbed, instrument: Instrument, path: FilePath, *, progress: Progress | None = None
 ) -> Scan:
-    """Home, and measure what a scan file still lacks. Its sites and calibration are in the file."""
+    """Home, and measure what a scan file still lacks.
+
+    Args:
+        testbed: The rig that began the scan.
+        instrument: The instrument that began it, with the same sweep.
+        path: The scan file, which holds the sites and the calibration.
+        progress: Called with the fraction of the remaining work that is done, from 0 to 1.
+
+    Returns:
+        The whole scan.
+
+    Example:
+        >>> import nfma_calibration as rf
+        >>> import nfma_hardware as hw
+        >>> stages = hw.SimulatedRig(hw.example_rig("xy-stage"))
+        >>> source = rf.User(azimuth_deg=20, elevation_deg=70, distance_m=2)
+        >>> meter = rf.SimulatedInstrument(stages, source, [27.8e9, 27.9e9, 28e9, 28.1e9])
+        >>> def cut_off(fraction):
+        ...     if fraction > 0.5:
+        ...         raise TimeoutError
+        >>> with hw.connect(stages.rig) as testbed:
+        ...     try:
+        ...         sites = rf.grid_sites(stages.rig)
+        ...         rf.scan(testbed, meter, sites, path="cut.jsonl", progress=cut_off)
+        ...     except TimeoutError:
+        ...         len(rf.resume_scan(testbed, meter, "cut.jsonl"))
+        25
+    """
     with files.held(path):
         journal = files.read(path)
         check_resumable(journal, testbed.rig, instrument, testbed.simulated)

@@ -26,11 +26,25 @@ def grid_sites(
     y_m: tuple[float, float] | None = None,
     z_m: tuple[float, float] | None = None,
 ) -> Floats:
-    """A grid over each antenna's reach, or over the part within the ranges `y_m` and `z_m`.
+    """A grid over each antenna's reach. Antennas that could meet each keep to a part of it.
 
-    Gives poses (stops, antennas, 2), in which all antennas move at once. An axis that no antenna
-    can move along has one point, so a rail has `columns` stops. Antennas that could meet each
-    keep to a part of their reach.
+    An axis that no antenna can move along has one point, so a rail has `columns` stops.
+
+    Args:
+        rig: Gives the reach.
+        columns: The number of sites along y.
+        rows: The number of sites along z.
+        y_m: Keep within this lowest and highest y, in metres.
+        z_m: Keep within this lowest and highest z, in metres.
+
+    Returns:
+        Poses as `[y, z]` in metres, shape (stops, antennas, 2).
+
+    Example:
+        >>> import nfma_calibration as rf
+        >>> import nfma_hardware as hw
+        >>> rf.grid_sites(hw.example_rig("xy-stage"), 4, 3, y_m=(-0.1, 0.1)).shape
+        (12, 1, 2)
     """
     if not (columns >= 1 and rows >= 1 and columns * rows <= MAX_STOPS):
         raise InputError(f"a grid needs from 1 to {MAX_STOPS} sites, not {columns} x {rows}")
@@ -52,10 +66,23 @@ def scattered_sites(
     z_m: tuple[float, float] | None = None,
     seed: int = 0,
 ) -> Floats:
-    """`count` well-spread irregular stops (count, antennas, 2) in metres, for a map.
+    """Well-spread irregular stops, for a map. Unlike a grid, they have no grating lobes.
 
-    They cover what `grid_sites` does, but have no grating lobes. The first stops of a longer
-    list are those of a shorter one with the same `seed`.
+    Args:
+        rig: Gives the reach, as in `grid_sites`.
+        count: The number of stops.
+        y_m: Keep within this lowest and highest y, in metres.
+        z_m: Keep within this lowest and highest z, in metres.
+        seed: With the same seed, a longer list begins with the stops of a shorter one.
+
+    Returns:
+        Poses as `[y, z]` in metres, shape (count, antennas, 2).
+
+    Example:
+        >>> import nfma_calibration as rf
+        >>> import nfma_hardware as hw
+        >>> rf.scattered_sites(hw.example_rig("eight-rails"), 20).shape
+        (20, 8, 2)
     """
     if not isinstance(count, numbers.Integral) or not 1 <= count <= MAX_STOPS:
         raise InputError(f"scatter a whole number of sites from 1 to {MAX_STOPS}, not {count}")

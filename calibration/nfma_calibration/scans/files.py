@@ -13,14 +13,29 @@ from nfma_core.text import FilePath
 
 
 class Scan(ScanData):
-    """`transmission` (N, F) at `positions_m` (N, 2) and rising `frequencies_hz` (F,).
+    """Complex transmission over frequency at N sites. Each argument is also an attribute.
 
-    - `antennas` (N,): which antenna measured each site, from 0.
-    - `commanded_m` (N, 2): where it was sent; `positions_m` is what the controller read back.
-    - `approach` (N, 2): the sign of each axis's last move, 0 where unknown.
-    - `calibration`: the one in force during the scan. The data stay as they were measured.
-    - `drift_deg`: the range of the phase drift that was removed; None if it was not measured.
-    - `warnings`: what may be wrong with it. `notes`: how another scanner's file was read.
+    Args:
+        frequencies_hz: The rising frequencies in Hz, shape (F,).
+        positions_m: The `[y, z]` that the controller read back, in metres, shape (N, 2).
+        transmission: Complex values with the phase of exp(-jkr), shape (N, F).
+        antennas: The antenna that measured each site, from 0, shape (N,).
+        commanded_m: Where it was sent, in metres, shape (N, 2). By default, `positions_m`.
+        approach: The sign of each axis's last move, 0 where unknown, shape (N, 2).
+        rig: The rig that took it.
+        instrument: The description of what measured.
+        simulated: Whether the rig or the instrument was simulated.
+        calibration: The one in force during the scan. The data stay as they were measured.
+        drift_deg: The range in degrees of the drift that was removed; None if not measured.
+        warnings: What may be wrong with it.
+        notes: How another scanner's file was read.
+
+    Example:
+        >>> import nfma_calibration as rf
+        >>> scan = rf.Scan([1e9, 2e9], [[0, 0], [0.01, 0]], [[1, 1j], [-1j, 1]])
+        >>> scan.to_csv("scan.csv")
+        >>> rf.Scan.load("scan.csv")
+        <Scan of 2 sites, 2 frequencies from 1 to 2 GHz>
     """
 
     @staticmethod
@@ -31,11 +46,17 @@ class Scan(ScanData):
         background: Background | None = None,
         conjugate: bool = False,
     ) -> "Scan":
-        """Read a scan file of `nfma scan`, a table, an index of Touchstone files, .npz or .mat.
+        """Read a scan.
 
-        `background` is what the instrument reads with the source's antenna taken off, and is
-        subtracted: a file, a scan, or an array (F,) or (antennas, F). `conjugate` is for data
-        whose phase follows exp(+jkr).
+        Args:
+            path: A scan file of `nfma scan`, a table, an index of Touchstone files, .npz or .mat.
+            remove_drift: Take out the drift that a scan file's reference site shows.
+            background: What the instrument reads with the source's antenna taken off, which is
+                subtracted: a file, a scan, or complex values of shape (F,) or (antennas, F).
+            conjugate: Flip the phases, for data that follow exp(+jkr).
+
+        Returns:
+            The scan.
         """
         if journal.is_journal(path):
             stored = journal.read(path)
@@ -54,11 +75,19 @@ class Scan(ScanData):
         return as_scan(scan)
 
     def to_csv(self, path: FilePath) -> None:
-        """Write a row for each site and frequency. An existing file is refused."""
+        """Write a table with a row for each site and frequency.
+
+        Args:
+            path: A new file. An existing one is refused.
+        """
         write_csv(self, Path(path))
 
     def to_touchstone(self, folder: FilePath) -> None:
-        """Write an `.s2p` file for each site, and `index.csv`. Existing files are refused."""
+        """Write an `.s2p` file for each site, and `index.csv`.
+
+        Args:
+            folder: It is made if need be. Existing files are refused.
+        """
         write_touchstones(self, Path(folder))
 
 

@@ -28,7 +28,22 @@ def ports_of(parameter: str) -> tuple[int, int]:
 
 
 def read_touchstone(path: FilePath, *, parameter: str = "S21") -> tuple[Floats, Complexes]:
-    """The frequencies in Hz and one transmission of a Touchstone 1 or 2 file."""
+    """Read one transmission from a Touchstone 1 or 2 file.
+
+    Args:
+        path: A file of two ports or more.
+        parameter: Such as "S21", or "S12_1" past nine ports.
+
+    Returns:
+        The frequencies in Hz and the complex transmission, each of shape (F,).
+
+    Example:
+        >>> import nfma_calibration as rf
+        >>> rf.Scan([1e9], [[0, 0]], [[0.5j]]).to_touchstone("sites")
+        >>> frequencies_hz, s21 = rf.read_touchstone("sites/site-00001.s2p")
+        >>> s21.tolist()
+        [0.5j]
+    """
     receiver, source = ports_of(parameter)
     frequencies, matrices = read_matrices(path)
     if max(receiver, source) > matrices.shape[1]:

@@ -28,7 +28,17 @@ _A_DAY_S = 86_400.0  # a watch has no end of its own, but every wait needs one
 
 @dataclass(frozen=True)
 class Probe(BoardStatus):
-    """A board's status and stored settings. A busy Grbl tells no settings."""
+    """What `probe` found: a `BoardStatus` with the board's stored settings.
+
+    Attributes:
+        settings: What the board has stored, with each axis's steps per mm, feed in mm/min and
+            travel in mm under `settings.axes`. A busy Grbl tells none.
+
+    Example:
+        >>> import nfma_hardware as hw
+        >>> hw.probe("sim://grbl").settings.axes["X"].steps_per_mm
+        250.0
+    """
 
     settings: BoardSettings
 

@@ -17,8 +17,24 @@ from nfma_hardware.rig.grid import Grid
 def to_gcode(rig: Rig, positions_m: ArrayLike, *, keep_order: bool = False) -> dict[str, str]:
     """A program for each controller that takes the homed rig to a layout.
 
-    `positions_m` is (M, 2), as `[y, z]` in metres, and `keep_order` is as in `plan_rig`.
     It is Grbl's G-code unless the rig file says `firmware = "marlin"`.
+
+    Args:
+        rig: A rig of G-code boards only.
+        positions_m: The targets as `[y, z]` in metres, shape (M, 2).
+        keep_order: Keep row i on antenna i or, on a virtual array, visit the rows in order.
+
+    Returns:
+        Each controller's program as text, by the controller's name.
+
+    Raises:
+        NoPlanError: The move is safe only if the boards wait for each other.
+
+    Example:
+        >>> import nfma_hardware as hw
+        >>> rig = hw.example_rig("xy-stage")
+        >>> "G53 G1" in hw.to_gcode(rig, [[0.01, 0.02]])["stage"]
+        True
     """
     check_takes_gcode(rig)
     plan, grid = plan_rig(rig, positions_m, keep_order=keep_order), Grid(rig)

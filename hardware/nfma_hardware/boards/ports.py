@@ -58,7 +58,16 @@ class Port(_Listing):
 
 
 def list_ports() -> list[Port]:
-    """The serial ports present. None is opened."""
+    """The serial ports present. None is opened.
+
+    Returns:
+        The ports, sorted. Each has a `device`, a `description` and a `hardware_id`, and a
+        `usb_serial` and `usb_location` that are None where unknown.
+
+    Example:
+        >>> import nfma_hardware as hw
+        >>> devices = [port.device for port in hw.list_ports()]
+    """
     from serial.tools.list_ports import comports
 
     ports = []

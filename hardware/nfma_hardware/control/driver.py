@@ -12,7 +12,22 @@ from nfma_hardware.rig.grid import Counts
 
 @dataclass(frozen=True)
 class BoardStatus:
-    """What a controller reports. `position_mm` is in its own machine coordinates."""
+    """What a controller reports.
+
+    Attributes:
+        port: Its device or URL; for a Python stage, the name of its class.
+        firmware: "grbl", "grblhal", "fluidnc", "marlin" or "python".
+        version: The firmware's version, in its own words.
+        state: Such as "Idle", "Run" or "Alarm".
+        position_mm: Its own machine coordinates in millimetres, by axis letter.
+
+    Example:
+        >>> import nfma_hardware as hw
+        >>> with hw.connect(hw.example_rig("xy-stage"), dry_run=True) as testbed:
+        ...     testbed.home()
+        ...     testbed.status()["stage"].state
+        'Idle'
+    """
 
     port: str
     firmware: str

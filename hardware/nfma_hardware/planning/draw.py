@@ -13,9 +13,21 @@ if TYPE_CHECKING:
 
 
 def plot_plan(plan: Plan, *, boxes_m: ArrayLike | None = None, ax: "Axes | None" = None) -> "Axes":
-    """Draw each antenna's route on the matplotlib axes `ax`, or on new ones.
+    """Draw each antenna's route, in millimetres.
 
-    `boxes_m` (antennas, 4) adds each antenna's reach: y_min, y_max, z_min, z_max in metres.
+    Args:
+        plan: The routes.
+        boxes_m: Each antenna's reach as y_min, y_max, z_min, z_max in metres, shape (antennas, 4).
+        ax: The matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import nfma_hardware as hw
+        >>> rig = hw.example_rig("xy-stage")
+        >>> ax = hw.plot_plan(hw.plan_rig(rig, [[0.01, 0.02]]), boxes_m=rig.boxes_m)
+        >>> ax.figure.savefig("route.png")
     """
     axes = axes_or_new(ax)
     if boxes_m is not None:

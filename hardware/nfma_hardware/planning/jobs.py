@@ -46,11 +46,24 @@ def plan_layouts(
 ) -> Plan:
     """A checked route between two layouts. It needs no rig, so it knows no steps or speeds.
 
-    - `start_m`: where the antennas stand, (antennas, 2), as `[y, z]` in metres.
-    - `positions_m`: the targets, (M, 2) in metres. There may be fewer than antennas.
-    - `boxes_m`: each antenna's reach, (antennas, 4), as y_min, y_max, z_min, z_max in metres.
-    - `clearance_m`: the least distance between two antennas' centres, all along the way.
-    - `keep_order`: keep row i on antenna i, instead of choosing antennas for short moves.
+    Args:
+        start_m: Where the antennas stand, as `[y, z]` in metres, shape (antennas, 2).
+        positions_m: The targets in metres, shape (M, 2). There may be fewer than antennas.
+        boxes_m: Each antenna's reach as y_min, y_max, z_min, z_max in metres, shape (antennas, 4).
+        clearance_m: The least distance in metres between two antennas' centres, all along the way.
+        keep_order: Keep row i on antenna i, instead of choosing antennas for short moves.
+
+    Returns:
+        A plan that keeps the clearance however fast each antenna makes its part of a step.
+
+    Raises:
+        NoPlanError: No such route was found.
+
+    Example:
+        >>> import nfma_hardware as hw
+        >>> start, goal = [[0.0, 0.0], [0.1, 0.0]], [[0.1, 0.1], [0.0, 0.1]]
+        >>> hw.plan_layouts(start, goal, boxes_m=[[0, 0.1, 0, 0.1]] * 2, clearance_m=0.02).antennas
+        (1, 0)
     """
     start, targets = as_array(start_m, "start_m"), as_array(positions_m)
     boxes = np.asarray(boxes_m, dtype=np.float64)
@@ -80,10 +93,24 @@ def plan_rig(
 ) -> Plan:
     """A checked plan that takes a rig to a layout. It opens no port.
 
-    - `positions_m`: the targets, (M, 2), as `[y, z]` in metres.
-    - `start_m`: where the antennas stand, (antennas, 2) in metres. Default: at home. A virtual
-      array starts from the last row.
-    - `keep_order`: keep row i on antenna i or, on a virtual array, visit the rows in order.
+    Args:
+        rig: Gives the reach, the clearance, the motor steps and the backlash.
+        positions_m: The targets as `[y, z]` in metres, shape (M, 2).
+        start_m: Where the antennas stand in metres, shape (antennas, 2). By default, at home.
+            A virtual array starts from the last row.
+        keep_order: Keep row i on antenna i or, on a virtual array, visit the rows in order.
+
+    Returns:
+        A plan on whole motor steps, with its expected time.
+
+    Raises:
+        NoPlanError: No route keeps the travel and the clearance.
+
+    Example:
+        >>> import nfma_hardware as hw
+        >>> rig = hw.example_rig("xy-stage")
+        >>> hw.plan_rig(rig, [[0.01, 0.02]]).positions_m.round(6).tolist()
+        [[0.01, 0.02]]
     """
     grid = Grid(rig)
     start = rig.home_m

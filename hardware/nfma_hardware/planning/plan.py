@@ -15,9 +15,20 @@ from nfma_hardware.rig.file import Floats
 class Plan:
     """A route, and which antenna stands on which target when.
 
-    `waypoints_m` has shape (steps, antennas, 2), the start first. Target `i` is reached by
-    antenna `antennas[i]` at waypoint `arrivals[i]`; both count from 0. `seconds` is the expected
-    time, where a rig gave the speeds.
+    Attributes:
+        waypoints_m: Every antenna's `[y, z]` in metres, shape (steps, antennas, 2), the start
+            first.
+        antennas: For each target, the antenna that reaches it, from 0.
+        arrivals: For each target, the waypoint at which it is reached, from 0.
+        clearance_m: The distance between antennas that was planned for, in metres.
+        seconds: The expected time, where a rig gave the speeds.
+
+    Example:
+        >>> import nfma_hardware as hw
+        >>> rig = hw.example_rig("xy-stage")
+        >>> hw.plan_rig(rig, [[0.01, 0.02], [0.0, 0.0]]).save("plan.json")
+        >>> hw.Plan.load("plan.json").antennas
+        (0, 0)
     """
 
     waypoints_m: Floats
@@ -37,12 +48,23 @@ class Plan:
         return np.asarray(np.linalg.norm(np.diff(self.waypoints_m, axis=0), axis=2).sum(axis=0))
 
     def save(self, path: FilePath) -> None:
-        """Write the plan as JSON."""
+        """Write the plan as JSON.
+
+        Args:
+            path: The file, which is replaced in one step.
+        """
         _PlanFile.from_dict(vars(self), path).save(path)
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
-        """Read a plan. `Testbed.follow` checks it again before it moves."""
+        """Read a plan. `Testbed.follow` checks it again before it moves.
+
+        Args:
+            path: A file that `save` or `nfma plan` wrote.
+
+        Returns:
+            The plan.
+        """
         file = _PlanFile.load(path)
         waypoints = np.array(file.waypoints_m)
         return cls(waypoints, file.antennas, file.arrivals, file.clearance_m, file.seconds)

@@ -156,7 +156,28 @@ class Motor(NamedTuple):
 
 
 class Rig(Document):
-    """A testbed: controllers, antennas, and the distance that antennas must keep."""
+    """A testbed: controllers, antennas, and the distance that antennas must keep.
+
+    Each of an antenna's y and z is fixed, or driven by an axis with the machine coordinate::
+
+        machine_mm = origin_mm + direction * 1000 * (y or z in metres)
+
+    docs/rig-files.md describes every key.
+
+    Attributes:
+        name: A label.
+        clearance_mm: The least distance between two antennas' centres, in millimetres.
+        settle_s: The wait after each arrival, in seconds.
+        home_order: What is homed after what: controllers, or single axes such as "left.X".
+        controllers: Each board or Python stage, by its name.
+        antennas: For each antenna, the axis or the fixed value of its y and its z.
+
+    Example:
+        >>> import nfma_hardware as hw
+        >>> hw.example_rig("eight-rails").save("rig.toml")
+        >>> hw.Rig.load("rig.toml").boxes_m.shape
+        (8, 4)
+    """
 
     NEWEST_FORMAT: ClassVar[int] = 2
 
@@ -208,7 +229,14 @@ class Rig(Document):
         return self
 
     def motors(self, controller: str | None = None) -> list[Motor]:
-        """Every driven coordinate, or those of one controller."""
+        """Every driven coordinate.
+
+        Args:
+            controller: Give only those of the controller with this name.
+
+        Returns:
+            Each motor's `axis`, and `at`, its index in an array of shape (antennas, 2).
+        """
         return [
             Motor((index, coordinate), axis)
             for index, antenna in enumerate(self.antennas)
@@ -217,7 +245,11 @@ class Rig(Document):
         ]
 
     def homing_steps(self) -> list[tuple[str, str | None]]:
-        """The homing order as (controller, axis letter); no letter means the whole board."""
+        """The homing order.
+
+        Returns:
+            Pairs of a controller's name and an axis letter; None means the whole board.
+        """
         switched = [name for name, board in self.controllers.items() if board.homing]
         waiting = {name: {motor.axis.axis for motor in self.motors(name)} for name in switched}
         steps: list[tuple[str, str | None]] = []
@@ -304,7 +336,20 @@ class Rig(Document):
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def with_backlash(self, backlash_mm: ArrayLike) -> Self:
-        """The same rig with other backlash: one value, or (antennas, 2). Fixed axes ignore it."""
+        """The same rig with other backlash. Fixed coordinates ignore it.
+
+        Args:
+            backlash_mm: The play in millimetres: one value, or shape (antennas, 2).
+
+        Returns:
+            A new rig.
+
+        Example:
+            >>> import nfma_hardware as hw
+            >>> rig = hw.example_rig("xy-stage")
+            >>> rig.with_backlash(0.1).backlash_m.tolist()
+            [[0.0001, 0.0001]]
+        """
         values = self.per_coordinate(backlash_mm, "backlash_mm")
         data = self.to_dict()
         for at, _ in self.motors():
@@ -312,9 +357,19 @@ class Rig(Document):
         return self.from_dict(data)
 
     def with_ports(self, ports: str | Mapping[str, str]) -> Self:
-        """The same rig on other ports: one for a one-board rig, else one for each name.
+        """The same rig on other ports, which replace any `usb_serial` and `usb_location`.
 
-        A port given here replaces a controller's `usb_serial` and `usb_location`.
+        Args:
+            ports: A device or pyserial URL for a rig of one board, or one for each name.
+
+        Returns:
+            A new rig.
+
+        Example:
+            >>> import nfma_hardware as hw
+            >>> rig = hw.example_rig("xy-stage")
+            >>> rig.with_ports("COM4").controllers["stage"].port
+            'COM4'
         """
         if isinstance(ports, str):
             boards = [name for name, one in self.controllers.items() if not one.is_stage]
@@ -331,7 +386,15 @@ class Rig(Document):
         return self.from_dict(data)
 
     def per_coordinate(self, values: ArrayLike, name: str) -> Floats:
-        """One value, or one for each y and z, as an (antennas, 2) array."""
+        """Spread values over every antenna's y and z.
+
+        Args:
+            values: One number, or whatever broadcasts to shape (antennas, 2).
+            name: What an error message calls them.
+
+        Returns:
+            A read-only array of shape (antennas, 2).
+        """
         shape = (len(self.antennas), 2)
         try:
             return np.broadcast_to(np.asarray(values, dtype=np.float64), shape)
@@ -360,5 +423,17 @@ def example_rig_text(name: str) -> str:
 
 
 def example_rig(name: str) -> Rig:
-    """A shipped rig: `"xy-stage"` or `"eight-rails"`."""
+    """A shipped rig.
+
+    Args:
+        name: "xy-stage", one antenna on two axes, or "eight-rails", eight on a rail each.
+
+    Returns:
+        The rig. For real boards, give it your ports with `with_ports`.
+
+    Example:
+        >>> import nfma_hardware as hw
+        >>> len(hw.example_rig("eight-rails").antennas)
+        8
+    """
     return Rig.from_dict(parse(example_rig_text(name), "toml", name), name)

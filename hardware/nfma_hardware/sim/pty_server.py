@@ -17,9 +17,21 @@ _LOOK_S = 0.01  # for a program that opens or closes a port
 
 @contextmanager
 def serve(simulated: SimulatedRig, *, speed: float = 1.0) -> Iterator[dict[str, str]]:
-    """Serve the boards on pseudo-terminals while the `with` block lasts. Not on Windows.
+    """Serve simulated boards on pseudo-terminals while the `with` block lasts. Not on Windows.
 
-    It gives each controller's device name. Time runs `speed` times as fast as real time.
+    Args:
+        simulated: The boards.
+        speed: Simulated seconds for each real one.
+
+    Yields:
+        Each controller's device name, which any program can open.
+
+    Example:
+        >>> import nfma_hardware as hw
+        >>> rig = hw.example_rig("xy-stage")
+        >>> with hw.serve(hw.SimulatedRig(rig), speed=10) as ports:
+        ...     list(ports)
+        ['stage']
     """
     if not 0 < speed <= 1e6:
         raise InputError(f"speed must lie above 0 and at most at 1e6, not {speed}")

@@ -29,18 +29,35 @@ _serial_numbers = itertools.count(1)
 
 
 class SimulatedRig:
-    """Simulated boards, set up as a rig describes. Pass `rig` to `connect`, as often as you like.
-
-    - `firmware`: one name, or one for each controller. Default: the rig's, else the simplest
-      of Grbl, grblHAL and FluidNC that has the board's axes and machine coordinates.
-    - `backlash_mm`: the true play, one value or (antennas, 2). Default: what the rig states.
-      A carriage moving towards +y or +z is where it should be; one moving back stops short.
-    - `lost_steps`: the chance that an axis loses 1 to 8 steps in a move.
-    - `faults`: names from `FAULTS`; the seed picks the board and the moment of each.
-    - `start_m`: where the antennas stand at power-up, (antennas, 2). Default: at home.
-    - `restart_on_open`: the boards restart whenever their port opens, as Arduinos do.
+    """Simulated boards, set up as a rig describes.
 
     A controller with `firmware = "python"` gets a simulated stage, which `connect` finds itself.
+
+    Args:
+        rig: The testbed to simulate.
+        firmware: One name, or one for each controller. By default the rig's, else the simplest of
+            Grbl, grblHAL and FluidNC that has the board's axes and machine coordinates.
+        backlash_mm: The true play in millimetres: one value, or shape (antennas, 2). By default,
+            what the rig states. A carriage moving towards +y or +z is where it should be; one
+            moving back stops short.
+        lost_steps: The probability that an axis loses 1 to 8 steps in a move.
+        faults: Names from `FAULTS`, each to strike once.
+        seed: Picks the board and the moment of each fault, and the lost steps.
+        start_m: Where the antennas stand at power-up in metres, shape (antennas, 2). By default,
+            at home.
+        restart_on_open: The boards restart whenever their port opens, as Arduinos do.
+
+    Attributes:
+        rig: The rig on its simulated ports. Pass it to `connect`, as often as you like.
+
+    Example:
+        >>> import nfma_hardware as hw
+        >>> simulated = hw.SimulatedRig(hw.example_rig("xy-stage"), firmware="marlin")
+        >>> with hw.connect(simulated.rig) as testbed:
+        ...     testbed.home()
+        ...     arrival = testbed.move([[0.01, 0.02]])
+        >>> simulated.true_positions_m.round(3).tolist()
+        [[0.01, 0.02]]
     """
 
     def __init__(
@@ -142,9 +159,17 @@ class SimulatedRig:
     def inject(
         self, fault: str, *, controller: str | None = None, after: int | None = None
     ) -> None:
-        """Schedule a fault, to strike once `after` moves, commands or replies have passed.
+        """Schedule a fault on a simulated board.
 
-        `fault` is a name from `FAULTS`. The seed picks `controller` and `after` if they are None.
+        Args:
+            fault: A name from `FAULTS`.
+            controller: The board's name. By default the seed picks one.
+            after: How many moves, commands or replies pass first. By default the seed picks that.
+
+        Example:
+            >>> import nfma_hardware as hw
+            >>> rig = hw.example_rig("xy-stage")
+            >>> hw.SimulatedRig(rig).inject("cable_pulled", after=2)
         """
         if controller in self.stages or not self.devices:
             raise InputError("these faults strike G-code boards; a simulated stage has none")

@@ -18,11 +18,34 @@ class Stage(Protocol):
 
     All are called from one thread, which is not the caller's. Only while another call is stuck
     does `stop()` come from a second one.
+
+    Example:
+        A stage round a vendor's `device`, for `connect(rig, stages={"table": Table(device)})`:
+
+        >>> class Table:
+        ...     def __init__(self, device):
+        ...         self.device = device
+        ...
+        ...     def move_to(self, targets_mm):
+        ...         self.device.start_move(targets_mm["X"], targets_mm["Y"])
+        ...
+        ...     def is_moving(self):
+        ...         return self.device.busy()
+        ...
+        ...     def positions_mm(self):
+        ...         return dict(zip("XY", self.device.position()))
+        ...
+        ...     def stop(self):
+        ...         self.device.halt()
     """
 
     @abstractmethod
     def move_to(self, targets_mm: dict[str, float], /) -> object:
-        """Start a move to targets such as `{"X": 12.5, "Y": -3.0}`, and return at once."""
+        """Start a move, and return at once.
+
+        Args:
+            targets_mm: Absolute machine millimetres by axis letter, as `{"X": 12.5, "Y": -3.0}`.
+        """
 
     @abstractmethod
     def is_moving(self) -> bool:
@@ -30,7 +53,7 @@ class Stage(Protocol):
 
     @abstractmethod
     def positions_mm(self) -> Mapping[str, float]:
-        """Where each axis is now, as the controller tells it."""
+        """Where each axis is now, as the controller tells it: millimetres by axis letter."""
 
     @abstractmethod
     def stop(self) -> object:
