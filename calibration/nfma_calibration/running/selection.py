@@ -27,11 +27,28 @@ _Choice = tuple[list[int], Floats]  # sites, and the radians added to their matc
 
 
 class Selection(Layout):
-    """A layout of measured sites; `objective` is its worst gain on the data that chose it.
+    """A `Layout` of measured sites; `objective` is its worst gain on the data that chose it.
 
-    A trial choice from every other frequency scored `trial_objective` on those and
-    `held_out_objective` on the rest. `sites` are rows of the scan, from 0. `warnings` say what
-    in the scan may make the choice wrong.
+    Attributes:
+        sites: The chosen rows of the scan, from 0.
+        centre_hz: The middle one of the scan's frequencies, in Hz.
+        trial_objective: What a trial choice from every other frequency scored on those.
+        held_out_objective: What that choice scored on the rest.
+        simulated: Whether the scan was simulated.
+        warnings: What in the scan may make the choice wrong.
+        commanded: It was measured at these very commands, so no calibration applies.
+
+    Example:
+        >>> import nfma_calibration as rf
+        >>> import nfma_hardware as hw
+        >>> stages = hw.SimulatedRig(hw.example_rig("xy-stage"))
+        >>> source = rf.User(azimuth_deg=20, elevation_deg=70, distance_m=2)
+        >>> meter = rf.SimulatedInstrument(stages, source, [27.8e9, 27.9e9, 28e9, 28.1e9])
+        >>> with hw.connect(stages.rig) as testbed:
+        ...     scan = rf.scan(testbed, meter, rf.scattered_sites(stages.rig, 30))
+        >>> rf.select(scan, 4, min_spacing_m=0.01).save("layout.json")
+        >>> len(rf.Selection.load("layout.json").sites)
+        4
     """
 
     sites: tuple[Count, ...]
@@ -52,12 +69,37 @@ def select(
     seed: int = 0,
     choose_phases: bool = False,
 ) -> Selection:
-    """The sites with the best worst-frequency gain under phase shifts set at the middle frequency.
+    """Choose the sites with the best worst-frequency gain, from the measurements alone.
 
-    Gain is |sum of the shifted values| / `antennas`, with each frequency scaled by the scan's RMS
-    there, so strong sites can lift it above 1. `phase_only` sets every amplitude to 1. In a
-    scan by several antennas, each gets at most one site, and rows are in antenna order.
-    `choose_phases` lets the search choose the phase shifts too, which pays among reflections.
+    With M sites whose traces h_m have the phase shifts s_m::
+
+        gain = min over f of |sum of h_m(f) exp(j s_m)| / (M x the scan's RMS level at f)
+
+    Strong sites can lift it above 1. In a scan by several antennas, each gets at most one site,
+    and rows are in antenna order.
+
+    Args:
+        scan: The sites to choose from.
+        antennas: How many to choose, M.
+        min_spacing_m: The least distance between two, in metres.
+        phase_only: Set every amplitude to 1.
+        seed: Of the search.
+        choose_phases: Choose the phase shifts too, which pays in multipath. Otherwise they align
+            the sites at the middle frequency.
+
+    Returns:
+        The sites with their phase shifts, and a check on held-out frequencies.
+
+    Example:
+        >>> import nfma_calibration as rf
+        >>> import nfma_hardware as hw
+        >>> stages = hw.SimulatedRig(hw.example_rig("xy-stage"))
+        >>> source = rf.User(azimuth_deg=20, elevation_deg=70, distance_m=2)
+        >>> meter = rf.SimulatedInstrument(stages, source, [27.8e9, 27.9e9, 28e9, 28.1e9])
+        >>> with hw.connect(stages.rig) as testbed:
+        ...     scan = rf.scan(testbed, meter, rf.scattered_sites(stages.rig, 30))
+        >>> rf.select(scan, 4, min_spacing_m=0.01).objective > 0.9
+        True
     """
     if not isinstance(antennas, numbers.Integral) or not 1 <= antennas <= MAX_SELECTED:
         raise InputError(f"antennas must be a whole number from 1 to {MAX_SELECTED}")
