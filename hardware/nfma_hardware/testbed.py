@@ -1,4 +1,4 @@
-"""Several controllers as one rig: check before moving, verify after, stop all when in doubt."""
+"""Several controllers as one rig: check before moving, verify after, stop all on any fault."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress

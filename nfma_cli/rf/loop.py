@@ -224,15 +224,15 @@ def run(
         figures |= {"warnings": report.warnings, "advice": testbed.advice}
         print_json({**figures, "simulated": report.simulated})
         return
-    proof = "at the sweep's points only, not between them"
+    verified = "at the sweep's points only, not between them"
     if report.proved_between_points:
-        proof = "on other frequencies than were fitted"
+        verified = "on other frequencies than were fitted"
     rows = {"instrument": meter.description, **location_rows(report.location)}
     if not rig.virtual and len(meter.frequencies_hz) > 1:
         rows["delays"] = f"unambiguous within +-{delay_range_m(meter.frequencies_hz):.3g} m"
     if report.map_error_db is not None:
         rows["map"] = f"{report.map_error_db:.1f} dB of error at held-out sites, noise included"
-    print_rows({**rows, "sweeps": report.sweeps, "gain proved": proof})
+    print_rows({**rows, "sweeps": report.sweeps, "gain verified": verified})
     print_gains(report)
     print(f"wrote {output}" if output else "not saved; add -o layout.json to keep it")
 

@@ -111,5 +111,5 @@ def _rows(room: "RoomMap", user: int) -> dict[str, Any]:
         "noise": "unknown" if noise is None else f"{noise:.1f} dB, which that error includes",
     }
     if room.still[user]:
-        rows["still"] = f"{room.still[user]:.1%} of the power does not change with position"
+        rows["leakage"] = f"{room.still[user]:.1%} of the power does not change with position"
     return rows

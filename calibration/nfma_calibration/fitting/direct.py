@@ -23,22 +23,22 @@ from nfma_calibration.waves import (
 from nfma_core.chunks import per_chunk
 from nfma_core.errors import InputError
 
-# Fractions of the power beside each trace's strongest arrival. Less than the first is a cable's
-# ripple. More than the second, and there is no arrival to speak of.
+# The fraction of the power that is outside each trace's strongest arrival. Below the first value
+# it is only a cable's ripple; above the second, no arrival stands out.
 _MULTIPATH_MATTERS, _NO_ARRIVAL = 0.03, 0.8
-_CELLS = 4  # for each resolution of the band
-_MAIN_LOBE = 2  # resolutions, either way, of the Hann window
-_ABOVE_NOISE = 15.0  # times its mean, which noise does not reach in a delay profile
-# A path that is more alike to the direct one than this is not told apart from it, and stays.
+_CELLS = 4  # delays tried within one delay resolution of the band
+_MAIN_LOBE = 2  # the half width of the Hann window's main lobe, in delay resolutions
+_ABOVE_NOISE = 15.0  # noise in a delay profile stays below this multiple of its mean
+# A path that correlates with the direct one by more than this is not subtracted as a reflection.
 _TOLD_APART = 0.25
-_LEAST_DETOUR = 0.2  # of the scan's radius
+_LEAST_DETOUR = 0.2  # a reflection is longer than the direct path by this many scan radii
 _BEAM_SPREAD_DB = 6.5  # RMS; the deepest fading spreads the sites' levels by 5.6 dB
-_MOUNTING_MISFIT = 0.2  # what the errors of a rig that is yet to be calibrated may leave
+_MOUNTING_MISFIT = 0.2  # the misfit that an uncalibrated rig's mounting errors can cause
 _MOST_PROFILE_WORK = 2e10  # sites x frequencies x delays: a few seconds
 
 
 def check_direct_path(scan: Scan, calibration: Calibration | None) -> ScanCheck:
-    """`check_scan`; where one wave does not fit the scan but does fit its direct path, of that."""
+    """Check the whole scan or, if one wave fits only its direct path, that path."""
     whole = check_scan(scan, calibration)
     if not (quality := whole.quality) or quality.grade == "good" or not quality.detected:
         return whole
@@ -113,7 +113,7 @@ def _checked_part(
     calibration: Calibration | None,
     whole: ScanCheck | None,
 ) -> ScanCheck:
-    """The wave in the `direct` part of some rows, with what was doubtful in the whole scan."""
+    """The wave in the `direct` part of some rows, with the warnings of the whole scan."""
     found = check_scan(scan._with(rows, direct), calibration)
     if not found.quality:
         return found

@@ -15,7 +15,7 @@ from nfma_core.errors import InputError
 from nfma_core.scenario import User
 
 _FAR_M = 1e6
-# The direction is called vague unless it is this sure to be within a degree.
+# A warning is given unless the direction is right to within a degree with this confidence.
 _SURE = 0.9999
 
 

@@ -1,4 +1,4 @@
-"""From scans to a scenario with paths, and what speaks against it."""
+"""From scans to a scenario with paths, and the warnings about it."""
 
 import math
 from collections.abc import Iterator, Sequence

@@ -27,15 +27,15 @@ from nfma_core.scenario import LIGHT_SPEED, User
 from nfma_core.text import FilePath
 from nfma_hardware import Rig
 
-# A combination of unknowns is open if the data leave it this fraction of its prior variance.
+# A combination of unknowns is unresolved if it keeps this fraction of its prior variance.
 _OPEN = 0.25
-# Delays and phases may be anything, but a millimetre or a radian of doubt already matters.
+# Delays and phases have very wide priors, but an error of a millimetre or a radian matters.
 _FRACTION_THAT_MATTERS = {"delay": 1e-3, "phase": 1e-2}
 _LINKED = 0.3  # the correlation from which another unknown is named as the reason
-_MOST_SPREADS = 5  # of its prior; a larger error can slip the phases by a turn
+_MOST_SPREADS = 5  # prior standard deviations; a larger error can slip the phases by a turn
 _POOR_FIT_DEG = 10.0
 _POOR_GAUGE_M = 1e-4
-_RIPPLE_DB = 0.6  # an echo that does this to the levels turns the phases by 4 degrees
+_RIPPLE_DB = 0.6  # a reflection that ripples the levels so much shifts phases by 4 degrees
 # A delay that is out of reach leaves only a side lobe, which holds under a twentieth of the power.
 _UNEXPLAINED = 0.2
 
@@ -149,7 +149,7 @@ def calibrate(
 
 
 def _source_of(checked: ScanCheck, place: User | None) -> tuple[Floats, list[str]]:
-    """The wave to start from, and what speaks against the scan."""
+    """The wave to start from, and the scan's warnings."""
     if not checked.usable.all():
         raise InputError("has a site with no signal at all; measure it again")
     texts, quality = list(checked.warnings), checked.quality

@@ -1,4 +1,4 @@
-"""The one check of a scan, for all that rests on it: what it holds that is not the source."""
+"""Scan checks: missing sites, leakage, stale traces and the wrong sign of phase."""
 
 import math
 from collections.abc import Iterator
@@ -19,30 +19,31 @@ CONVERGES = "the wavefront converges"
 
 # A flat trace this far from the others' level is an analyser's filler: 15 dB.
 _FILLER_LEVEL = 5.6
-# Fractions of the power that does not change with position: in all, and beside the wave.
+# Leakage is suspected if the first fraction of the power does not change with position, or the
+# second fraction after the fitted wave is taken out.
 _LEAKAGE_DOMINATES, _LEAKAGE_MATTERS = 0.5, 0.05
 # A wave is no leakage if it varies by the first fraction of its power, and leaves no more than the
 # second fraction of those changes unexplained.
 _CLEARLY_VARIES, _UNEXPLAINED_CHANGES = 0.01, 0.1
-# Reflections leave a mean of about one site's worth of their power, and rarely of this many.
+# Averaged over N sites, reflections keep about 1 / N of their power, and rarely 5 / N.
 _CHANCE_SITES = 5
-# Sites that a wave turns by less against each other may be mirror images, to within the fit.
+# Two sites whose phases differ by less than this may give equal traces by symmetry.
 _TOLD_APART_RAD = math.pi / 8
 # Test cables come in lengths of a metre or so, and may well differ by that.
 _LIKELY_CABLE_DIFFERENCE_M = 1.0
-# An apparent advance that could only be a delay of more than this is taken as an advance.
+# No link is longer, so a negative delay is real unless it is the alias of a shorter one.
 _LONGEST_LINK_M = 50.0
-# So many frequencies do not turn this steadily from one to the next by chance; 1 is a pure delay.
+# Over 8 frequencies or more, noise does not give a phase slope this steady; 1 is a pure delay.
 _FEWEST_FOR_SLOPE, _STEADY_SLOPE = 8, 0.85
 
 
 @dataclass(frozen=True, eq=False)
 class ScanCheck:
-    """Which sites hold a measurement, the wave in them as seen from `centre`, and the doubts.
+    """Which sites hold a measurement, the wave in them as seen from `centre`, and warnings.
 
-    Without a `quality`, `no_wave` says why none could be fitted. Where a fraction of the power was
-    `reflected` and taken out, so was some noise; `noise` is then what there was, in the quality's
-    units.
+    Without a `quality`, `no_wave` says why none could be fitted. `reflected` is the fraction of the
+    power that was removed as reflections. That removes some noise too, so `noise` is the noise
+    power before, in the units of the fit.
     """
 
     usable: NDArray[np.bool_]
@@ -66,7 +67,7 @@ def usable_sites(scan: Scan) -> tuple[NDArray[np.bool_], list[str]]:
 
 
 def check_scan(scan: Scan, calibration: Calibration | None = None) -> ScanCheck:
-    """Screen a scan, fit one wave, and warn of what would mislead its user.
+    """Find a scan's usable sites, fit one wave, and warn of what would mislead its user.
 
     The default calibration is the one that the scan was taken with.
     """

@@ -30,10 +30,10 @@ from nfma_core.scenario import LIGHT_SPEED, Scenario
 
 # A move that promises less gain than this is not worth making.
 _WORTH_A_MOVE = 1e-3
-# What shorter moves may cost: well below that, or a refinement would only win it back.
+# The gain that may be given up for shorter moves. It is far smaller, or refining would undo them.
 _TRAVEL_TOLERANCE = 2e-4
-# Echoes with less than this fraction of the power move a gain by under 3%. Where noise cannot be
-# told from echoes, the second fraction holds for both together.
+# Reflections with less than this fraction of the power change a gain by under 3%. Where noise
+# cannot be told from them, the second fraction holds for both together.
 _FAINT_MULTIPATH, _FAINT_WITH_NOISE = 0.004, 0.03
 # The levels of the sites may spread by this much, RMS in dB: in all, and about their slope.
 _LEVEL_SPREAD_DB, _LEVEL_RIPPLE_DB = 1.0, 0.35

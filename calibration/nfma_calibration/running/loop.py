@@ -28,8 +28,8 @@ MAX_REFINEMENTS = 20
 MAX_RUN_ANTENNAS = 1024
 MAX_SWEEPS = 50_000
 
-# What a run may spend beyond its fixed costs: for a virtual array, whose default then comes to
-# 200, and for each antenna of a rig whose antennas all measure at every stop.
+# The default budget's sweeps for mapping: for a virtual array, which makes 200 in all, and for
+# each antenna of another rig.
 _SPARE_SWEEPS, _SPARE_SWEEPS_EACH = 99, 80
 # The rest of a scenario's array, such as a pattern or a turn, is nothing that the loop can set.
 _KNOWN_OF_ARRAY = {"antennas", "side_m", "boxes_m", "min_spacing_m", "cable_delays_s"}

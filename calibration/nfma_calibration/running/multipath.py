@@ -31,9 +31,9 @@ from nfma_hardware import Rig
 # Scattered stops before the first map, which most rooms of a few dozen paths need, and the fraction
 # of all stops so far that each further batch adds.
 _FIRST_STOPS, _GROWTH = 40, 0.6
-# Noise lowers a measured level by about 1%. Below this fraction of the map's, the map has erred.
+# The map is wrong if a layout measures below this fraction of its level; noise costs about 1%.
 _AS_MAPPED = 0.96
-# So it has if the traces miss it by this fraction of the power, beyond three times its own error.
+# It is wrong too if the traces differ from it by this fraction of the power plus 3x its error.
 _MISSED = 0.03
 # Antennas with a part of the reach each have few good layouts, and an effort of 1 misses them by a
 # tenth in some rooms. The search still takes far less time than the scan.

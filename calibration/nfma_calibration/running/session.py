@@ -26,7 +26,7 @@ from nfma_hardware import NoPlanError, Rig, Testbed
 
 # Noise and drift stay within this fraction of a gain; a measurement below it shows something else.
 AS_EXPECTED = 0.9
-# A fixed array that is stronger by more than this is so beyond doubt.
+# A fixed array that measures stronger by more than this earns a warning; less may be noise.
 _STRONGER_DB = 0.5
 
 T = TypeVar("T")

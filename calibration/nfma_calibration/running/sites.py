@@ -13,7 +13,7 @@ from nfma_hardware import Rig
 
 MAX_STOPS = 50_000
 
-# Each scattered site is the loneliest of so many random ones. More would make a near-lattice.
+# Each scattered site is the most isolated of so many random ones. More would make a lattice.
 _TRIALS = 4
 _NEIGHBOURS = 500  # the latest sites that it keeps away from, so that the time stays linear
 

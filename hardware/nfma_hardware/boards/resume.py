@@ -8,7 +8,7 @@ _DECLARE_IF_MOVED = "declare it anew if the stage was moved by hand"
 
 
 def resume(board: Board, record: Record | None) -> Talk[None]:
-    """Take over a position if the board bears it out. Counts that a boot also shows do not."""
+    """Take over a position if the board confirms it. Counts that a boot also shows do not."""
     if record is None or not record.is_for(board.axes):
         return
     unchanged = board.matches(record)

@@ -42,7 +42,7 @@ def compare(
     vertical: str,
     rounding_mm: float,
 ) -> Findings:
-    """Hold a board's stored settings against its controller and axes in the rig file.
+    """Check a board's stored settings against its controller and axes in the rig file.
 
     `vertical` holds the letters of the axes that gravity can move, and `rounding_mm` is how far
     printing can put a reported position off.

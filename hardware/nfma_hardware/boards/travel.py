@@ -1,4 +1,4 @@
-"""Hold an axis's travel against the switch and the soft limits of its board."""
+"""Check an axis's travel against the switch and the soft limits of its board."""
 
 import math
 

@@ -86,7 +86,7 @@ class Driver(ABC):
 
     @abstractmethod
     def home(self, letter: str | None) -> Talk[None]:
-        """Home an axis, or all of them, and hold the result against the rig."""
+        """Home an axis, or all of them, and check the result against the rig."""
 
     @abstractmethod
     def adopt_home(self) -> Talk[None]:

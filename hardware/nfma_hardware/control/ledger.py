@@ -1,4 +1,4 @@
-"""What must outlast a process: who holds a port, and where its board was left."""
+"""The ledger is the state saved between commands: a port's lock, and its last position."""
 
 import hashlib
 import json

@@ -1,4 +1,4 @@
-"""The last word on a route. It shares no geometry with the router, so one bug cannot fool both."""
+"""The final check of a route. It shares no code with the router, so one bug cannot fool both."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -32,7 +32,8 @@ from nfma_hardware.rig.grid import MARLIN_FEWEST_STEPS, Grid
 Mask = NDArray[np.bool_]
 
 MAX_PLANNED_ANTENNAS = 1024
-# In clearances. A line that grazes another antenna takes very many stairs, or none will do.
+# Clearances to try first for axes that move in turn, as multiples of the rig's. A route that
+# grazes another antenna would need very many alternating steps.
 _ROOM_FOR_STAIRS = (1.4, 1.15)
 
 

@@ -47,7 +47,7 @@ class Grid:
         self.on_two_boards = np.array(
             [bool(a.y and a.z and a.y.controller != a.z.controller) for a in rig.antennas]
         )
-        # A stage's axes keep their own pace, so these may be anywhere in the box of a move.
+        # A Python stage's axes move independently, so these antennas may leave the straight line.
         self.roaming = np.asarray(rig.tolerance_m.any(axis=1) & self.step.all(axis=1))
 
     def snap(self, positions: Floats) -> Floats:

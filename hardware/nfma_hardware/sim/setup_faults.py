@@ -1,4 +1,4 @@
-"""What can be wrong with a board by the time that its port opens."""
+"""Faults of a board's setup, which strike when its port opens."""
 
 from nfma_hardware.sim.firmware import Firmware
 from nfma_hardware.sim.grbl import GrblFirmware

@@ -1,4 +1,4 @@
-"""What the self-test makes of a stage's moves."""
+"""The self-test's checks of a stage's moves and stops."""
 
 from nfma_hardware.stages.driver import QUIET_S, MoveRecord, StageDriver
 
@@ -8,7 +8,7 @@ _TOO_SHORT = "the move is too short to tell; try a longer --distance-mm"
 
 
 def check_move(move: MoveRecord | None) -> CheckResult:
-    """Hold a move that arrived against the protocol."""
+    """Check a move that arrived against the protocol."""
     if move is None:
         return None, _TOO_SHORT
     if move.call_s > max(move.expected_s / 2, QUIET_S / 3) and not move.said_moving:
@@ -34,7 +34,7 @@ def check_move(move: MoveRecord | None) -> CheckResult:
 
 
 def check_stop(stage: StageDriver) -> CheckResult | None:
-    """What speaks against the stop of its last move, if anything does."""
+    """What was wrong with the stop of its last move, if anything."""
     if not stage.moves or (move := stage.moves[-1]).stopped_at is None:
         return None
     ran_on = move.stop_s > move.expected_s / 2 and stage.is_near(move.stopped_at, move.goal)

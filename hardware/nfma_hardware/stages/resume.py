@@ -5,7 +5,7 @@ from nfma_hardware.stages.driver import StageDriver
 
 
 def resume(stage: StageDriver, record: Record | None) -> None:
-    """Take over a position if the stage bears it out. A reading that a boot also gives does not."""
+    """Take over a position if the stage confirms it. A reading that a boot also gives does not."""
     if record and not record.is_for(stage.axes):
         record = None
     if stage.controller.absolute:

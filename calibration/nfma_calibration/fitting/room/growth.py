@@ -12,19 +12,19 @@ from nfma_calibration.waves import noise_power
 
 _MOST_ROUNDS, _TRIAL_ROUNDS, _STEPS = 30, 2, 4
 _OFF_PLANE_RAD = 0.02  # sites that spread less across their plane cannot tell front from back
-# Until the paths leave less than this fraction, the common response is held. Else it would take
-# an echo from the first path's direction for ripple in a cable.
+# The common response stays fixed until the residual is below this fraction of the power. If it
+# were free earlier, it would absorb a reflection that comes from the first path's direction.
 _COMMON_FREED = 0.06
-_HELPS = 0.04  # a round that takes less off the held-out error has stalled
-_EXACT = 3e-5  # -45 dB: no measurement is better, and computed data need an end
-# By how many times the noise in one value a path must lower the summed residual. The best of a
-# million trials reaches 14 by chance.
+_HELPS = 0.04  # a round has stalled if the held-out error falls by less than this fraction
+_EXACT = 3e-5  # -45 dB: no measurement fits better, so noiseless data stop here too
+# A new path must lower the summed squared residual by this multiple of the noise power. Noise
+# alone reaches 14 in the best of a million trials.
 _SIGNIFICANT = 22.0
 # A path that varies over the sites by less than this fraction of its power may be leakage.
 _VARIES = 2e-3
-# Fractions of all power. Beyond the second, a fit without leakage is not worth finishing.
+# Leakage is fitted above the first fraction of the power. Above the second, a fit without it ends.
 _LEAKAGE_MATTERS, _LEAKAGE_DOMINATES = 2e-3, 0.8
-_LEAKAGE_BY_CHANCE = 8.0  # the mean of N sites keeps one N-th of their power, and rarely so many
+_LEAKAGE_BY_CHANCE = 8.0  # the mean of N sites has 1 / N of their power, and rarely 8 / N
 
 
 def grow(seen: Samples, held: Samples, *, cables: bool) -> Echoes:

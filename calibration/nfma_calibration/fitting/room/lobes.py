@@ -1,4 +1,4 @@
-"""Whether a set of sites confuses two directions that differ between the sites."""
+"""Whether a scan's sites have grating lobes that could mislead its map."""
 
 import numpy as np
 
@@ -6,8 +6,8 @@ from nfma_calibration.fitting.room.model import AZIMUTH, ELEVATION, Echoes, Samp
 from nfma_calibration.waves import Floats, phasors
 from nfma_core.rooms.paths import directions
 
-# Two waves that agree by more than the first on the sites can stand in for each other in a fit.
-# That harms if they agree by less than the second elsewhere.
+# A grating lobe: two waves that correlate above the first value on the sites, so that a fit can
+# confuse them, but below the second value between the sites.
 _ALIKE, _UNLIKE = 0.8, 0.5
 _STEP_RAD = 0.5  # the RMS change of phase over the sites; a peak keeps 94% of its height
 _MOST_SITES, _MOST_STEPS, _MOST_LOBES = 160, 1500, 2000

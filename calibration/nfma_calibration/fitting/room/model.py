@@ -5,7 +5,8 @@
 
 Path p comes from the distance 1 / w_p, is l_np longer at the site than at the middle of the scan,
 and lags by the length d_p there. g is the common response, c_a and e_a are the antenna's cable,
-and s_a is what does not change with position. kc is the wavenumber at the band's centre.
+and s_a is its leakage, which does not change with position.
+kc is the wavenumber at the band's centre.
 """
 
 import math
@@ -78,8 +79,8 @@ class Samples:
 class Echoes:
     """The unknowns: `shapes` (P, 4), `amplitudes` (P,) and the `common` response (F,).
 
-    `cables` and `cable_lags` (antennas,) are None where all antennas are alike, and `still`
-    (antennas, F) is None where no such signal is fitted.
+    `cables` and `cable_lags` (antennas,) are None where all antennas are alike. `still`
+    (antennas, F) is the leakage, or None where none is fitted.
     """
 
     shapes: Floats
@@ -130,7 +131,7 @@ class Echoes:
         return feeds if self.cables is None else feeds[samples.antennas]
 
     def without_leakage(self, samples: Samples) -> Complexes:
-        """The traces without the signal that does not change with position."""
+        """The traces less the fitted leakage."""
         return samples.values - (0 if self.still is None else self.still[samples.antennas])
 
     def residuals(self, samples: Samples) -> Complexes:

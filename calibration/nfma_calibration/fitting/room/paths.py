@@ -31,7 +31,7 @@ PREDICTS, _MOST_ERROR = 0.01, 0.063
 DIRECT_FRACTION = 0.03
 
 _FOLDS = (2, 4, 0, 3, 1)  # each holds out one site in five
-_CERTAIN = 0.12  # the standard error of the held-out error, as a fraction of it: half a decibel
+_CERTAIN = 0.12  # enough sites are held out once their error is known to this fraction: 0.5 dB
 _LAST_STEPS = 6
 # The fit takes no more than this; further sites and frequencies only check it.
 _MOST_FREQUENCIES, _MOST_VALUES, _MOST_SITES, _SITES_FOR_ANY_BAND = 1025, 100_000, 500, 160
@@ -81,7 +81,7 @@ class PathFit:
 
     @property
     def leakage_trace(self) -> Complexes:
-        """The first antenna's signal that does not change with position: (F,)."""
+        """The first antenna's leakage: (F,)."""
         still = self.echoes.still
         return 0 * self.echoes.common if still is None else np.asarray(self.scale * still[0])
 

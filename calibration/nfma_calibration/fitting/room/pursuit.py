@@ -1,4 +1,4 @@
-"""Take further paths out of what a fit has left, one at a time."""
+"""Matching pursuit: take further paths out of a fit's residual, one at a time."""
 
 import math
 from dataclasses import replace
@@ -14,10 +14,11 @@ from nfma_core.rooms.paths import directions
 MAX_MAP_PATHS = 80
 
 _MOST_SEARCHED_SITES = 128  # enough to raise a path 20 dB above the others at its lag
-_MOST_TRIED, _MOST_ADDED = 60, 16  # in one round
-_NEIGHBOURS_OF, _NEIGHBOUR_RAD = 8, 1.5  # paths; and the RMS turn of the sites, about a beamwidth
+_MOST_TRIED, _MOST_ADDED = 60, 16  # candidate paths in one round
+# Directions are tried beside the 8 strongest paths, about a beamwidth (1.5 rad RMS) away.
+_NEIGHBOURS_OF, _NEIGHBOUR_RAD = 8, 1.5
 _ON_THE_GRID = 0.7  # a path on the search grid reaches at least this fraction of its refined score
-# Two candidates are one path if they agree by so much on a sample of sites, and lag alike.
+# Two candidates are one path if they correlate so well on a sample of sites at the same delay.
 _SAME_PATH, _SAMPLE = 0.6, 32
 
 

@@ -19,10 +19,10 @@ from nfma_core.rooms.paths import directions
 
 # A path's unknowns are its shape, then the real and the imaginary part of its amplitude.
 _UNKNOWNS, _REAL, _IMAGINARY = 6, 4, 5
-# The cost of a path's own power. It keeps close paths from growing huge and cancelling.
+# A ridge penalty on the amplitudes keeps close paths from growing huge and cancelling.
 _RIDGE = 2e-5
 _FIRST_DAMPING, _LEAST_DAMPING, _TRIES = 1e-3, 2e-5, 4
-_SETTLED = 0.005  # the fraction of the residual below which a step is the last
+_SETTLED = 0.005  # stop once a step lowers the residual by less than this fraction
 
 
 class _Fit(NamedTuple):

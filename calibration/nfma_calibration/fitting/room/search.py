@@ -25,7 +25,7 @@ from nfma_core.errors import InputError
 
 # The grid's step, as the RMS change of phase over the sites. A peak keeps about 70% of its height.
 _STEP_RAD = 1.2
-_COARSEST_STEP = 0.125  # of a direction that the sites hardly fix
+_COARSEST_STEP = 0.125  # in direction cosine, along an axis with hardly any aperture
 # Across half a block, the phase at the band's edge may drift by this much.
 _BLOCK_RAD = 0.8
 _WIDEST_HALF_BLOCK = 0.12  # beyond it, a near source's phase is no longer linear
@@ -36,10 +36,10 @@ EARLY_FRACTION = 0.2
 _LONGEST_LAG_M = 1000.0
 # Directions x sites in one search: about a tenth of a second, and more if every distance is tried.
 _WORK, _THOROUGH = 3e8, 5
-_COST_OF_PHASE = 30  # a sine and a cosine take as long as so many directions
+_COST_OF_PHASE = 30  # a sine and a cosine cost as much as scoring so many directions
 _CHEAP_DISTANCES = 16
-_MOST_PLACES = 800  # of a block and a lag
-_OFF_PEAK = 0.3  # how much a lag counts that is no peak of its block's power
+_MOST_PLACES = 800  # pairs of a block and a lag that are searched
+_OFF_PEAK = 0.3  # the weight of a lag at which its block's power has no peak
 
 
 class Search:

@@ -1,1 +1,1 @@
-"""Find one spherical wave in a set of traces, and judge it."""
+"""Find one spherical wave in a set of traces, and grade its fit."""

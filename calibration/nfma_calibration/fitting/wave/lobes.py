@@ -21,9 +21,9 @@ from nfma_core.chunks import per_chunk
 STEP_RAD = 0.9
 # Half a step off along all three axes, a peak still has this fraction of its height.
 _GRID_LOSS = 0.6
-# Directions are scored in squares of this side, over which paths change linearly.
+# Directions are scored in squares of this side, over which path lengths change linearly.
 _BLOCK = 16
-_LINEAR_RAD = 0.2  # the most that a path's bend may add at a square's corner
+_LINEAR_RAD = 0.2  # the largest error of that linear phase, at a square's corner
 _MOST_CANDIDATE_VALUES = 1_500_000  # candidates x sites: a second of refining
 _SAME_LOBE_RAD = 0.5
 

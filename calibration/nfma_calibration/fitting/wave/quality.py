@@ -18,11 +18,12 @@ Grade = Literal["good", "rough", "none"]
 GOOD_MISFIT, _ROUGH_MISFIT = 0.02, 0.2
 # A lobe is ruled out once it is e^9, or 8,000 times, less likely than the best.
 _RULED_OUT = 9.0
-# Noise alone rarely makes the sites scatter by more than this times what it explains.
+# The sites' scatter rarely exceeds this multiple of what the noise explains, if it is only noise.
 _SCATTER_BY_CHANCE = 2.0
-# Beyond what the levels and responses take from noise: its scatter, and the choice among lobes.
+# A wave must explain more than free levels and responses do of pure noise, by this factor and
+# margin. They allow for the noise's scatter, and for the choice among many lobes.
 _CHANCE_FACTOR, _CHANCE_MARGIN = 1.3, 15
-SURELY_CURVED = 5  # standard deviations, at which the sign of a curvature is beyond doubt
+SURELY_CURVED = 5  # standard deviations, at which the sign of a curvature is certain
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,11 +26,11 @@ _MOST_PROFILE_WORK = 10**8
 _MOST_CARRIER_WORK = 1.2e9  # trials x sites: about two seconds
 _DELAY_STEP_RAD = 0.5  # the RMS change of phase over the sites, at the band's edge
 _MOST_BOXES = 12
-# Another peak of the delays gets a box if it is so many grid cells off, and has this fraction of
-# the highest one's score.
+# A further peak of the delay search is followed up if it is so many grid cells from the others, and
+# has this fraction of the highest score.
 _PEAK_CELLS, _SECOND_PEAK = 5.5, 0.9
-# A box reaches so many standard errors. With few sites it reaches further, since their scatter can
-# be far below the noise by chance.
+# The search box reaches so many standard errors from a peak. With few sites it reaches further,
+# since their scatter can be far below the noise by chance.
 _BOX_SPREADS, _BOX_SPREADS_FOR_FEW = 6, 20
 _LOBES_CARRIED, _LOBES_POLISHED, _LOBES_COMPARED = 2000, 10, 4
 
