@@ -15,17 +15,17 @@ from nfma_torch import Paths, Scenario, user_position
 from nfma_torch.geometry.region import can_collide, diagonal, scatter, separate
 from nfma_torch.geometry.spacing import overlap
 from nfma_torch.geometry.turns import rotation, turn_limits
+from nfma_torch.line_of_sight.problem import LineOfSight, problem_of
 from nfma_torch.model.channels import fields_of
 from nfma_torch.model.patterns import pattern_of
-from nfma_torch.model.physics import gain_of_paths
-from nfma_torch.sight.problem import Sight, problem_of
+from nfma_torch.model.physics import gain_of_lengths
 from nfma_torch.solvers.goals import ScenarioGoal
 from nfma_torch.solvers.search.polish import polish
 
 
 def multi_start(scenario: Scenario, seed: int = 0, starts: int = 128, steps: int = 800) -> float:
     """Adam from random starts on a soft minimum over 33 frequencies; SLSQP on the best four."""
-    problem = Sight(scenario)
+    problem = LineOfSight(scenario)
     region, goal, collides = problem.region, ScenarioGoal(problem), can_collide(problem.region)
     layouts = scatter(region, (starts,), torch.Generator().manual_seed(seed))
     # Starts of every size, from a bunch round their first antenna to the whole region.
@@ -35,11 +35,11 @@ def multi_start(scenario: Scenario, seed: int = 0, starts: int = 128, steps: int
     schedule = torch.optim.lr_scheduler.ExponentialLR(adam, 0.005 ** (1 / steps))
     offsets = problem.edge * torch.linspace(-1, 1, 33, dtype=torch.float64)
     for step in range(steps):
-        paths, sharpness = problem.paths(layouts), 10 * 100 ** (step / steps)
+        paths, sharpness = problem.path_lengths(layouts), 10 * 100 ** (step / steps)
         if problem.is_rate:
             terms = problem.rates(paths, offsets).mean(-1) / problem.ceiling
         else:
-            terms = gain_of_paths(paths, offsets[17:]).flatten(-2)  # the gain is symmetric
+            terms = gain_of_lengths(paths, offsets[17:]).flatten(-2)  # the gain is symmetric
         cost = (-sharpness * terms).logsumexp(-1) / sharpness
         if collides:
             cost = cost + sharpness / 300 * overlap(layouts, region.min_spacing_m)
@@ -59,9 +59,9 @@ def plain_multi_start(
 ) -> float:
     """Adam on positions, phases and turn, on a soft minimum, with each path summed as defined."""
     problem, generator = problem_of(scenario), torch.Generator().manual_seed(seed)
-    paths, region, tones = Paths.from_scenario(scenario), problem.region, problem.tones
+    paths, region, subcarriers = Paths.from_scenario(scenario), problem.region, problem.subcarriers
     sources = user_position(paths.azimuth_deg, paths.elevation_deg, paths.distance_m)
-    offsets, pattern = tones.offsets[:, None, None], pattern_of(scenario.array.element)
+    offsets, pattern = subcarriers.offsets[:, None, None], pattern_of(scenario.array.element)
     distances, levels = paths.distance_m[..., None], 10 ** (paths.gain_db[..., None] / 20)
     fixed = paths.phase_deg.deg2rad()[:, None, :, None]
     fixed = fixed - offsets * LIGHT_SPEED * paths.delay_s[:, None, :, None]
@@ -72,23 +72,23 @@ def plain_multi_start(
             seen, beams = sources @ rotation(turns)[:, None], problem.turned(turns).beams
         ways = seen[..., None, :] - torch.nn.functional.pad(positions, (1, 0))[:, None, None]
         lengths = ways.norm(dim=-1)  # (S, K, L, M)
-        angles = fixed - (tones.carrier + offsets) * (lengths - distances)[:, :, None]
+        angles = fixed - (subcarriers.carrier + offsets) * (lengths - distances)[:, :, None]
         sizes = levels * distances / lengths if scenario.has_paths else levels
         sizes = (sizes * pattern.field(ways / lengths[..., None]) if pattern else sizes)[
             ..., None, :, :
         ]
         response = torch.complex((sizes * angles.cos()).sum(-2), (sizes * angles.sin()).sum(-2))
         phases = None if phases is None else phases + problem.aimed_phases(positions)
-        weights = beams.weights(positions, phases, tones, response) / region.antennas
-        return problem.terms_of(fields_of(response, weights, problem.is_crossed))
+        weights = beams.weights(positions, phases, subcarriers, response) / region.antennas
+        return problem.terms_of(fields_of(response, weights, problem.has_interference))
 
-    def lots(*shape: int) -> torch.Tensor:
+    def draws(*shape: int) -> torch.Tensor:
         return torch.rand(shape, generator=generator, dtype=torch.float64)
 
     layouts = scatter(region, (starts,), generator).requires_grad_()
-    phases = (lots(starts, region.antennas, problem.free_phases) - 0.5).requires_grad_()
+    phases = (draws(starts, region.antennas, problem.free_phases) - 0.5).requires_grad_()
     lowest, highest = turn_limits(scenario.array.turn or Turn(), layouts)
-    turns = (lowest + lots(starts, 3) * (highest - lowest)).requires_grad_()
+    turns = (lowest + draws(starts, 3) * (highest - lowest)).requires_grad_()
     # Free phases count from those that aim at the user, so that long steps keep the beam.
     step_m = diagonal(region) / 40
     rates = ((layouts, step_m), (phases, 0.3), (turns, 0.05))

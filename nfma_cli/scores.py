@@ -34,8 +34,8 @@ def own_phases(layout: "Layout", scenario: "Scenario") -> tuple[tuple[float, ...
 
 def rivals_of(scenario: "Scenario", seed: int) -> dict[str, Any]:
     """What antennas that cannot move reach; in the paper's setting, only with true time delay."""
-    from nfma_torch.comparing import baselines, true_time_delay
-    from nfma_torch.sight.problem import beyond_the_paper
+    from nfma_torch.line_of_sight.problem import beyond_the_paper
+    from nfma_torch.studies.baselines import baselines, true_time_delay
 
     rivals = {}
     if beyond_the_paper(scenario):

@@ -152,7 +152,7 @@ def evaluate(
         )
 
     import nfma_torch
-    from nfma_torch.scoring import doubts_of
+    from nfma_torch.scoring import warnings_at
 
     region, phases = nfma_torch.Region.from_scenario(scenario), own_phases(layout, scenario)
     doubts = []
@@ -185,7 +185,7 @@ def evaluate(
             figures["with_best_phases"] = max(found, figures["objective"])
         figures |= rivals_of(scenario, seed)
         figures |= with_errors(scenario, positions, used, turn, position_error_mm, phase_bits, seed)
-        doubts += doubts_of(scenario, positions, used, turn, figures["objective"])
+        doubts += warnings_at(scenario, positions, used, turn, figures["objective"])
         figures["warnings"] = doubts
     for message in figures["warnings"]:
         warn(message)

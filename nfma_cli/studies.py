@@ -129,7 +129,7 @@ def _layout_figure(
         raise InputError(f"{file}: holds no scenario; give one with --scenario")
 
     from nfma_torch import baselines, fixed_arrays, plots
-    from nfma_torch.sight.problem import beyond_the_paper
+    from nfma_torch.line_of_sight.problem import beyond_the_paper
 
     if not kinds:
         in_room = [Picture.field, Picture.gain, Picture.paths]

@@ -3,6 +3,8 @@
 The public names are those in `__all__`, here and in `nfma_torch.plots`.
 """
 
+import sys
+
 from nfma_core.elements import Element, Turn
 from nfma_core.errors import InputError, NfmaError
 from nfma_core.layout import Layout
@@ -13,27 +15,27 @@ from nfma_core.study import Study
 from nfma_core.traces.deepmimo import from_deepmimo
 from nfma_core.traces.sionna import from_sionna
 from nfma_torch.array import MovableArray
-from nfma_torch.batches import Solutions, solve_rooms
-from nfma_torch.cautions import NfmaWarning
-from nfma_torch.comparing import baselines
 from nfma_torch.geometry.fixed import fixed_arrays
 from nfma_torch.geometry.projection import AntennaProjection, LayoutProjection
 from nfma_torch.geometry.region import Region
-from nfma_torch.imperfections import Robustness, robustness
+from nfma_torch.layers import OptimalLayout, solve_batch
 from nfma_torch.model.paths import Paths
 from nfma_torch.model.physics import analog_weights, channel, gain, path_differences, user_position
 from nfma_torch.model.problem import scenario_users
 from nfma_torch.model.responses import response
-from nfma_torch.pipeline import OptimalLayout, solve_batch
 from nfma_torch.scoring import evaluate, phase_shifts_deg
+from nfma_torch.solvers.batch import Solutions, solve_rooms
 from nfma_torch.solvers.bounds import upper_bound
 from nfma_torch.solvers.dispatch import optimize
 from nfma_torch.solvers.published.sgda import sgda
 from nfma_torch.solvers.published.sv import sv
 from nfma_torch.solvers.published.swarm import dnppso, pso
 from nfma_torch.solvers.result import Result
+from nfma_torch.studies.baselines import baselines
 from nfma_torch.studies.reproduce import reproduce
+from nfma_torch.studies.robustness import Robustness, robustness
 from nfma_torch.studies.sweep import sweep
+from nfma_torch.warning import NfmaWarning
 
 __all__ = [
     "AntennaProjection",
@@ -87,3 +89,15 @@ __all__ = [
     "upper_bound",
     "user_position",
 ]
+
+# Pickles of earlier releases look for classes in the modules on the left.
+_MOVED = {
+    "batches": "solvers.batch",
+    "imperfections": "studies.robustness",
+    "pipeline": "layers",
+    "projection": "geometry.projection",
+    "region": "geometry.region",
+}
+sys.modules |= {
+    f"{__name__}.{old}": sys.modules[f"{__name__}.{new}"] for old, new in _MOVED.items()
+}

@@ -11,7 +11,6 @@ from nfma_core.elements import Element, Turn
 from nfma_core.errors import InputError
 from nfma_core.scenario import MIN_FREQUENCY_HZ, DistanceModel, Scenario
 from nfma_torch import scoring
-from nfma_torch.cautions import warn
 from nfma_torch.geometry.region import Region
 from nfma_torch.geometry.turns import rotation, turn_limits
 from nfma_torch.model import physics
@@ -29,6 +28,7 @@ from nfma_torch.tensors import (
     extremes,
     is_half,
 )
+from nfma_torch.warning import warn
 
 _SAME_FREQUENCY = 1e-6  # relative; covers the rounding of float32
 _NEAR_BAND = 1.1  # a look just past the band's edge is no mistake
@@ -157,14 +157,14 @@ class MovableArray(nn.Module):
             )
         centre = self.centre_hz if centre_hz is None else centre_hz
         if isinstance(user, Paths):
-            gains = self._gain_in_room(user, frequencies_hz, centre)
+            gains = self._gain_in_multipath(user, frequencies_hz, centre)
         else:
-            gains = self._gain_in_sight(user, frequencies_hz, centre)
+            gains = self._gain_in_line_of_sight(user, frequencies_hz, centre)
         if centre_hz is None and (ends := extremes(frequencies_hz)):
             self._check_centre(*ends)
         return gains
 
-    def _gain_in_room(self, paths: Paths, hertz: TensorLike, centre: float | None) -> Tensor:
+    def _gain_in_multipath(self, paths: Paths, hertz: TensorLike, centre: float | None) -> Tensor:
         phases, turn, element = (getattr(self, name, None) for name in _OPTIONAL)
         if phases is None:
             raise InputError(
@@ -182,7 +182,9 @@ class MovableArray(nn.Module):
         )
         return _summed(heard, physics.phasor(phases))
 
-    def _gain_in_sight(self, user: TensorLike, hertz: TensorLike, centre: float | None) -> Tensor:
+    def _gain_in_line_of_sight(
+        self, user: TensorLike, hertz: TensorLike, centre: float | None
+    ) -> Tensor:
         phases, turn, element = (getattr(self, name, None) for name in _OPTIONAL)
         common: dict[str, Any] = {"model": self.model, "cable_delays_s": self.cable_delays_s}
         if turn is not None:

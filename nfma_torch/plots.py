@@ -13,12 +13,12 @@ from nfma_core.layout import Layout
 from nfma_core.scenario import Scenario
 from nfma_torch.geometry.region import Region, hull
 from nfma_torch.geometry.turns import rotation
+from nfma_torch.line_of_sight.problem import problem_of
 from nfma_torch.model.paths import Paths, as_columns
-from nfma_torch.model.physics import Wavefront, gain_of_paths, user_position
+from nfma_torch.model.physics import Wavefront, gain_of_lengths, user_position
 from nfma_torch.model.problem import Problem
-from nfma_torch.model.tones import Tones
+from nfma_torch.model.subcarriers import Subcarriers
 from nfma_torch.scoring import given_or_best_phases
-from nfma_torch.sight.problem import problem_of
 from nfma_torch.solvers.result import Result
 from nfma_torch.tensors import TensorLike, as_positions, as_turns
 
@@ -46,7 +46,7 @@ def plot_layout(scenario: Scenario, positions: Placed, *, ax: "Axes | None" = No
     layout = _one_layout(scenario, positions)
     y, z = _view(problem.region, layout, 101)
     points = torch.stack(torch.meshgrid(y, z, indexing="xy"), -1)
-    paths = Wavefront(problem.users[0], scenario.channel.model).paths(points)
+    paths = Wavefront(problem.users[0], scenario.channel.model).path_lengths(points)
     if paths.max() - paths.min() > 1e-9:
         lines = ax.contour(
             *(part.numpy() * 1e3 for part in (y, z, paths)),
@@ -68,10 +68,10 @@ def plot_field(
     problem, ax = _seen_by(problem_of(_of_user(scenario, user)), positions), axes_or_new(ax)
     layout = _one_layout(scenario, positions)
     width = max(float(side[1] - side[0]) for side in _view(problem.region, layout, 2))
-    wanted = _PIXELS_PER_WAVELENGTH * width * problem.tones.carrier / (2 * np.pi)
+    wanted = _PIXELS_PER_WAVELENGTH * width * problem.subcarriers.carrier / (2 * np.pi)
     y, z = _view(problem.region, layout, round(min(max(wanted, _FEWEST_PIXELS), _MOST_PIXELS)))
     points = torch.stack(torch.meshgrid(y, z, indexing="xy"), -1).flatten(0, 1)
-    centre = Tones(scenario.band.centre_hz, y.new_zeros(1))
+    centre = Subcarriers(scenario.band.centre_hz, y.new_zeros(1))
     parts = points.split(max(1, _WAVES_AT_ONCE // problem.channel.work_per_point))
     field = torch.cat([problem.channel.response(some, centre)[0, 0] for some in parts])
     levels = 20 * field.abs().clamp_min(1e-30).log10().view(len(z), len(y)).numpy()
@@ -124,7 +124,7 @@ def plot_gain(
     With analog beams, bare positions get their best phase shifts.
     """
     whole, ax = problem_of(scenario), axes_or_new(ax)
-    frequencies, tones = _band(whole, _MOST_FREQUENCIES)
+    frequencies, subcarriers = _band(whole, _MOST_FREQUENCIES)
     named, top = layouts if isinstance(layouts, Mapping) else {"": layouts}, 1.0
     for number, (name, placed) in enumerate(named.items()):
         # A result brings its own beams, so that true time delay can stand beside the others.
@@ -132,7 +132,7 @@ def plot_gain(
         problem = problem_of(scenario.replace(beams=own)) if own else whole
         layout, problem = _one_layout(scenario, placed), _seen_by(problem, placed)
         phases = _phases(problem, layout, placed)
-        powers = [problem.powers(layout, phases, some)[0] for some in tones.parts(64)]
+        powers = [problem.powers(layout, phases, some)[0] for some in subcarriers.parts(64)]
         gains = torch.cat(powers, -1).amin(0).sqrt()
         ax.plot(frequencies, gains, label=name, **line_style(number))
         top = max(top, float(gains.max()))
@@ -169,7 +169,7 @@ def plot_beam(
         raise InputError("digital beams differ from one subcarrier to the next; plot their gain")
     problem, ax = _seen_by(problem_of(scenario), positions), axes_or_new(ax)
     layout, user = _one_layout(scenario, positions), scenario.users[0]
-    carrier, edge = problem.tones.carrier, float(problem.tones.offsets[-1])
+    carrier, edge = problem.subcarriers.carrier, float(problem.subcarriers.offsets[-1])
     place = {
         "azimuth": user.azimuth_deg,
         "elevation": user.elevation_deg,
@@ -185,14 +185,16 @@ def plot_beam(
         values = place[over] + share * (span_deg or min(max(12 * width, 5 * squint), 180)) / 2
     probes = user_position(*(values if name == over else fixed for name, fixed in place.items()))
     probes = probes if problem.turn is None else probes @ rotation(problem.turn)
-    paths = Wavefront(probes, scenario.channel.model).paths(layout) + problem.cables
+    paths = Wavefront(probes, scenario.channel.model).path_lengths(layout) + problem.cables
     phases = _phases(problem, layout, positions)
     phases = (problem.aimed_phases(layout) if phases is None else phases)[0]
     errors = carrier * paths - phases
     if not problem.beams.has_phase_shifters:  # a delay takes the user's own path away
         paths = paths - phases / carrier
-    frequencies, tones = _band(problem, _BEAM_FREQUENCIES)
-    gains = torch.cat([gain_of_paths(paths, one, errors) for one in tones.offsets.split(1)], -1)
+    frequencies, subcarriers = _band(problem, _BEAM_FREQUENCIES)
+    gains = torch.cat(
+        [gain_of_lengths(paths, one, errors) for one in subcarriers.offsets.split(1)], -1
+    )
 
     levels = 20 * gains.clamp_min(1e-6).log10().T.numpy()
     mesh = ax.pcolormesh(
@@ -264,9 +266,9 @@ def _draw_antennas(ax: "Axes", region: Region, layout: Tensor, **style: Any) -> 
     legend_above(ax)
 
 
-def _band(problem: Problem, most: int) -> tuple[Tensor, Tones]:
-    """Up to `most` subcarriers, in GHz and as tones."""
+def _band(problem: Problem, most: int) -> tuple[Tensor, Subcarriers]:
+    """Up to `most` subcarriers, in GHz and as subcarriers."""
     band = problem.scenario.band
     some = torch.linspace(0, band.subcarriers - 1, min(band.subcarriers, most)).round().long()
-    tones = Tones(band.centre_hz, problem.tones.offsets[some])
-    return torch.from_numpy(band.frequencies_hz / 1e9)[some], tones
+    subcarriers = Subcarriers(band.centre_hz, problem.subcarriers.offsets[some])
+    return torch.from_numpy(band.frequencies_hz / 1e9)[some], subcarriers

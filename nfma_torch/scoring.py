@@ -6,12 +6,12 @@ from torch import Tensor
 from nfma_core.errors import InputError
 from nfma_core.scenario import Scenario
 from nfma_torch.arguments import seeded
+from nfma_torch.line_of_sight.problem import problem_of
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.patterns import ElementFunction
 from nfma_torch.model.problem import Problem
-from nfma_torch.sight.problem import problem_of
-from nfma_torch.solvers.doubts import doubts_about
-from nfma_torch.solvers.rooms.phasing import with_best_phases
+from nfma_torch.search.phases import with_best_phases
+from nfma_torch.solvers.checks import layout_warnings
 from nfma_torch.tensors import TensorLike, as_phases, as_positions, as_turns, check_batches
 
 
@@ -58,7 +58,7 @@ def phase_shifts_deg(
     return (problem.aimed_phases(positions) if phases is None else phases).rad2deg() % 360
 
 
-def doubts_of(
+def warnings_at(
     scenario: Scenario,
     positions: TensorLike,
     phases_deg: TensorLike | None,
@@ -68,7 +68,7 @@ def doubts_of(
     """The warnings that a solver would give for this layout (M, 2)."""
     problem, layout = problem_at(scenario, positions, turn_deg)
     phases = given_or_best_phases(problem, layout, phases_deg)
-    return doubts_about(problem, layout, phases, objective)
+    return layout_warnings(problem, layout, phases, objective)
 
 
 def problem_at(

@@ -89,7 +89,7 @@ class Region:
             raise InputError("positions hold NaN or infinity, so they cannot be projected")
         moved, feasible = separate(self, positions.double())
         if not has_one_box(self):
-            _rein_in(self, positions.double(), moved, feasible)
+            _limit_pushes(self, positions.double(), moved, feasible)
         if not feasible.all():
             moved = torch.where(feasible[..., None, None], moved, _approach(self, positions))
         return moved.to(positions.dtype)
@@ -186,16 +186,16 @@ def scatter(region: Region, batch: tuple[int, ...], generator: torch.Generator) 
 
 
 def separate(
-    region: Region, positions: Tensor, steps: int = 400, leash_m: float = math.inf
+    region: Region, positions: Tensor, steps: int = 400, max_push_m: float = math.inf
 ) -> tuple[Tensor, Tensor]:
     """Clamp and push apart float64 layouts; also tells which of them became feasible.
 
-    No coordinate is pushed further than `leash_m`.
+    No coordinate is pushed further than `max_push_m`.
     """
     lower, upper = region.bounds(positions)
     spacing = region.min_spacing_m
     layouts = positions.detach().clamp(lower, upper).reshape(-1, region.antennas, 2)
-    lower, upper = (layouts - leash_m).maximum(lower), (layouts + leash_m).minimum(upper)
+    lower, upper = (layouts - max_push_m).maximum(lower), (layouts + max_push_m).minimum(upper)
     shortfall = largest_shortfall(layouts, spacing)
     # Aiming past the spacing ends sooner; the last try is for regions with no room to spare.
     for margin in (1e-6, 1e-4, 1e-2, 0.0):
@@ -220,15 +220,15 @@ def separate(
     return layouts.reshape(positions.shape), feasible.reshape(positions.shape[:-2])
 
 
-def _rein_in(region: Region, targets: Tensor, moved: Tensor, feasible: Tensor) -> None:
-    """In `moved`, redo on a leash the layouts that had an antenna pushed past the spacing.
+def _limit_pushes(region: Region, targets: Tensor, moved: Tensor, feasible: Tensor) -> None:
+    """In `moved`, redo with shorter pushes the layouts that had an antenna pushed past the spacing.
 
     Across parallel rails the push starts on a ridge, and its steps can throw antennas far.
     """
     pushes = (moved - targets.clamp(*region.bounds(targets))).abs().amax((-2, -1))
     thrown = feasible & (pushes > region.min_spacing_m)
     if thrown.any():
-        held, freed = separate(region, targets[thrown], leash_m=region.min_spacing_m)
+        held, freed = separate(region, targets[thrown], max_push_m=region.min_spacing_m)
         moved[thrown] = torch.where(freed[:, None, None], held, moved[thrown])
 
 

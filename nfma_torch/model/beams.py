@@ -9,7 +9,7 @@ from torch import Tensor
 from nfma_core.scenario import Scenario
 from nfma_torch.model.objectives import ObjectiveModel
 from nfma_torch.model.physics import Wavefront, phasor
-from nfma_torch.model.tones import Tones
+from nfma_torch.model.subcarriers import Subcarriers
 
 # In square roots of the rounding. With less noise, G alone cannot tell users apart who are alike.
 _LEAST_NOISE = 3.0
@@ -27,7 +27,11 @@ class BeamModel(ABC):
 
     @abstractmethod
     def weights(
-        self, points: Tensor, phases: Tensor | None, tones: Tones, response: Tensor | None
+        self,
+        points: Tensor,
+        phases: Tensor | None,
+        subcarriers: Subcarriers,
+        response: Tensor | None,
     ) -> Tensor:
         """Points (..., N, 2) -> complex (..., K or 1, F or 1, N).
 
@@ -39,9 +43,9 @@ class BeamModel(ABC):
     # response (..., K, F, M) -> weights of the same shape, of unit norm.
     joint_weights: Callable[[Tensor], Tensor] | None = None
 
-    def made_up_for(self, tones: Tones) -> Tensor | float:
-        """The wavenumber at which beams that follow the points undo a cable, on each tone."""
-        return tones.carrier + tones.offsets.double()
+    def compensated_wavenumbers(self, subcarriers: Subcarriers) -> Tensor | float:
+        """The wavenumber at which beams that follow the points undo a cable, on each subcarrier."""
+        return subcarriers.carrier + subcarriers.offsets.double()
 
     def powers(self, fields: Tensor) -> tuple[Tensor, Tensor | None]:
         """Each user's power from its own beam, and from the others if it hears them.
@@ -57,12 +61,16 @@ class AnalogBeams(BeamModel):
     has_free_phases = has_phase_shifters = True
 
     def weights(
-        self, points: Tensor, phases: Tensor | None, tones: Tones, response: Tensor | None
+        self,
+        points: Tensor,
+        phases: Tensor | None,
+        subcarriers: Subcarriers,
+        response: Tensor | None,
     ) -> Tensor:
         phases = points.new_zeros(points.shape[:-1])[..., None, :] if phases is None else phases
         return phasor(phases)[..., None, :]
 
-    def made_up_for(self, tones: Tones) -> float:
+    def compensated_wavenumbers(self, subcarriers: Subcarriers) -> float:
         return 0.0
 
 
@@ -75,16 +83,20 @@ class MatchedBeams(BeamModel):
         self._aim = aim
 
     def weights(
-        self, points: Tensor, phases: Tensor | None, tones: Tones, response: Tensor | None
+        self,
+        points: Tensor,
+        phases: Tensor | None,
+        subcarriers: Subcarriers,
+        response: Tensor | None,
     ) -> Tensor:
-        return phasor(self._aimed(points, tones) if phases is None else phases)[..., None, :]
+        return phasor(self._aimed(points, subcarriers) if phases is None else phases)[..., None, :]
 
-    def made_up_for(self, tones: Tones) -> Tensor | float:
-        return tones.carrier
+    def compensated_wavenumbers(self, subcarriers: Subcarriers) -> Tensor | float:
+        return subcarriers.carrier
 
-    def _aimed(self, points: Tensor, tones: Tones) -> Tensor:
+    def _aimed(self, points: Tensor, subcarriers: Subcarriers) -> Tensor:
         aim = Wavefront(self._aim.users.to(points), self._aim.model)
-        return tones.carrier * aim.paths(points[..., None, :, :])
+        return subcarriers.carrier * aim.path_lengths(points[..., None, :, :])
 
 
 class DelayBeams(MatchedBeams):
@@ -93,13 +105,19 @@ class DelayBeams(MatchedBeams):
     has_phase_shifters = False
 
     def weights(
-        self, points: Tensor, phases: Tensor | None, tones: Tones, response: Tensor | None
+        self,
+        points: Tensor,
+        phases: Tensor | None,
+        subcarriers: Subcarriers,
+        response: Tensor | None,
     ) -> Tensor:
-        phases = self._aimed(points, tones) if phases is None else phases
-        return phasor(phases[..., None, :] * (1 + tones.offsets[:, None] / tones.carrier))
+        phases = self._aimed(points, subcarriers) if phases is None else phases
+        return phasor(
+            phases[..., None, :] * (1 + subcarriers.offsets[:, None] / subcarriers.carrier)
+        )
 
-    def made_up_for(self, tones: Tones) -> Tensor | float:
-        return BeamModel.made_up_for(self, tones)
+    def compensated_wavenumbers(self, subcarriers: Subcarriers) -> Tensor | float:
+        return BeamModel.compensated_wavenumbers(self, subcarriers)
 
 
 class DigitalBeams(BeamModel):
@@ -126,7 +144,11 @@ class DigitalBeams(BeamModel):
         return (weights / sizes.clamp_min(1e-36).sqrt()).transpose(-3, -2)
 
     def weights(
-        self, points: Tensor, phases: Tensor | None, tones: Tones, response: Tensor | None
+        self,
+        points: Tensor,
+        phases: Tensor | None,
+        subcarriers: Subcarriers,
+        response: Tensor | None,
     ) -> Tensor:
         assert response is not None
         return response.conj()

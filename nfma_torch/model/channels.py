@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from nfma_core.errors import InputError
-from nfma_torch.model.tones import Tones
+from nfma_torch.model.subcarriers import Subcarriers
 
 # Points (..., N, 2) and weights (..., K, 1, N) -> fields, as `fields_of` gives them.
 Steerer = Callable[[Tensor, Tensor], Tensor]
@@ -25,12 +25,16 @@ class ChannelModel(ABC):
     power: float = 1.0
 
     @abstractmethod
-    def response(self, points: Tensor, tones: Tones) -> Tensor:
+    def response(self, points: Tensor, subcarriers: Subcarriers) -> Tensor:
         """Points (..., N, 2) -> complex (..., K, F, N), in the points' precision."""
 
-    def steerer(self, tones: Tones, box: Sequence[float], crossed: bool) -> Steerer:
+    def steerer(
+        self, subcarriers: Subcarriers, box: Sequence[float], interference: bool
+    ) -> Steerer:
         """The fields of antennas inside `box`, to about four digits, as fast as can be."""
-        return lambda points, weights: fields_of(self.response(points, tones), weights, crossed)
+        return lambda points, weights: fields_of(
+            self.response(points, subcarriers), weights, interference
+        )
 
     def turned(self, rotation: Tensor) -> "ChannelModel":
         """The channel in the axes of an array that is turned by `rotation` (..., 3, 3)."""
@@ -44,18 +48,18 @@ class ChannelModel(ABC):
         return None
 
 
-def fields_of(response: Tensor, weights: Tensor, crossed: bool) -> Tensor:
+def fields_of(response: Tensor, weights: Tensor, interference: bool) -> Tensor:
     """Each beam's sum over the antennas: (..., K, F, N) and (..., K, 1 or F, N) -> (..., K, U, F).
 
-    If `crossed`, U = K and a beam is heard by every user. Otherwise U = 1, its own user.
+    If `interference`, U = K and a beam is heard by every user. Otherwise U = 1, its own user.
     """
-    if crossed:
+    if interference:
         return torch.einsum("...ufn,...kfn->...kuf", response, weights)
     return torch.einsum("...kfn,...kfn->...kf", response, weights)[..., None, :]
 
 
-def shares_of(response: Tensor, weights: Tensor, crossed: bool) -> Tensor:
+def shares_of(response: Tensor, weights: Tensor, interference: bool) -> Tensor:
     """The terms of the sum in `fields_of`: (..., K or 1, U, F, N)."""
-    if crossed:
+    if interference:
         return response[..., None, :, :, :] * weights[..., None, :, :]
     return (response * weights)[..., None, :, :]

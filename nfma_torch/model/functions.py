@@ -9,7 +9,7 @@ from nfma_core.errors import InputError
 from nfma_core.scenario import Scenario
 from nfma_torch.geometry.region import Region, scatter
 from nfma_torch.model.channels import ChannelModel
-from nfma_torch.model.tones import Tones
+from nfma_torch.model.subcarriers import Subcarriers
 
 # Points (N, 2) in metres and the subcarriers (F,) in hertz -> complex (K, F, N), or (F, N) for one
 # user.
@@ -61,8 +61,11 @@ class FunctionChannel(ChannelModel):
                 "put a network in eval() mode, and give coupled antennas as objective="
             )
 
-    def response(self, points: Tensor, tones: Tones) -> Tensor:
-        wanted = tones.centre_hz + tones.offsets.double() / tones.carrier * tones.centre_hz
+    def response(self, points: Tensor, subcarriers: Subcarriers) -> Tensor:
+        wanted = (
+            subcarriers.centre_hz
+            + subcarriers.offsets.double() / subcarriers.carrier * subcarriers.centre_hz
+        )
         known = self._frequencies.double()
         nearest = torch.bucketize(wanted, (known[1:] + known[:-1]) / 2)
         at_once = max(1, _VALUES_AT_ONCE // (self._users * len(known)))

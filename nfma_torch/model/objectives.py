@@ -10,49 +10,49 @@ from nfma_core.scenario import Objective
 
 class ObjectiveModel(ABC):
     # Whether the other users' beams matter to a user.
-    hears_others = False
+    counts_interference = False
     noise = 0.0
 
     @abstractmethod
-    def merits(self, own: Tensor, leaked: Tensor | None) -> Tensor:
+    def gains_or_rates(self, own: Tensor, leaked: Tensor | None) -> Tensor:
         """What each user gets on each subcarrier, from its powers: (..., K, F) -> (..., K, F)."""
 
     @abstractmethod
-    def terms(self, merits: Tensor) -> Tensor:
-        """The whole band's merits (..., K, F) -> (..., T)."""
+    def terms(self, gains_or_rates: Tensor) -> Tensor:
+        """The whole band's gains_or_rates (..., K, F) -> (..., T)."""
 
     def at_most(self, mean_powers: Tensor) -> Tensor:
         """The objective cannot pass this, given each user's mean power over the band (..., K).
 
-        That holds while merits are concave in the power, and terms in the merits.
+        That holds while gains_or_rates are concave in the power, and terms in the gains_or_rates.
         """
-        return self.terms(self.merits(mean_powers[..., None], None)).amin(-1)
+        return self.terms(self.gains_or_rates(mean_powers[..., None], None)).amin(-1)
 
 
 class MinGain(ObjectiveModel):
-    def merits(self, own: Tensor, leaked: Tensor | None) -> Tensor:
+    def gains_or_rates(self, own: Tensor, leaked: Tensor | None) -> Tensor:
         return own.clamp_min(1e-36).sqrt()  # the slope at a null is infinite
 
-    def terms(self, merits: Tensor) -> Tensor:
-        return merits.flatten(-2)
+    def terms(self, gains_or_rates: Tensor) -> Tensor:
+        return gains_or_rates.flatten(-2)
 
 
 class MinRate(ObjectiveModel):
-    hears_others = True
+    counts_interference = True
 
     def __init__(self, snr_db: float) -> None:
         self.noise = 10 ** (-snr_db / 10)
 
-    def merits(self, own: Tensor, leaked: Tensor | None) -> Tensor:
+    def gains_or_rates(self, own: Tensor, leaked: Tensor | None) -> Tensor:
         return (own / (self.noise if leaked is None else leaked + self.noise)).log1p() / math.log(2)
 
-    def terms(self, merits: Tensor) -> Tensor:
-        return merits.mean(-1)
+    def terms(self, gains_or_rates: Tensor) -> Tensor:
+        return gains_or_rates.mean(-1)
 
 
 class SumRate(MinRate):
-    def terms(self, merits: Tensor) -> Tensor:
-        return merits.mean(-1).sum(-1, keepdim=True)
+    def terms(self, gains_or_rates: Tensor) -> Tensor:
+        return gains_or_rates.mean(-1).sum(-1, keepdim=True)
 
 
 def objective_of(section: Objective) -> ObjectiveModel:

@@ -14,7 +14,7 @@ from nfma_torch.geometry.region import corners
 from nfma_torch.model.channels import ChannelModel, Steerer, fields_of
 from nfma_torch.model.patterns import Pattern
 from nfma_torch.model.physics import Wavefront, phasor, user_position
-from nfma_torch.model.tones import Tones, sum_waves
+from nfma_torch.model.subcarriers import Subcarriers, sum_waves
 from nfma_torch.model.units import check_path_values
 from nfma_torch.tensors import TensorLike, as_real, check_batches
 
@@ -22,8 +22,10 @@ from nfma_torch.tensors import TensorLike, as_real, check_batches
 _PLANE_M = 1e12
 # Paths that together hold less than this share of a user's power make no dip worth finding.
 _NEGLIGIBLE_POWER = 1e-4
-_FEW_TONES = 3  # a phasor for each is then quicker than the factors of `sum_waves`
-_INTERPOLATION_ERROR = 0.02  # the bound, for the worst path, corner and tone; a sum errs by 1e-4
+_FEW_SUBCARRIERS = 3  # a phasor for each is then quicker than the factors of `sum_waves`
+_INTERPOLATION_ERROR = (
+    0.02  # the bound, for the worst path, corner and subcarrier; a sum errs by 1e-4
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,37 +132,44 @@ class PathChannel(ChannelModel):
         peak = (self.pattern and self.pattern.peak) or 1.0
         return float(self.levels.square().sum(-1).max()) * peak**2
 
-    def response(self, points: Tensor, tones: Tones) -> Tensor:
+    def response(self, points: Tensor, subcarriers: Subcarriers) -> Tensor:
         extra, levels = self._waves(points)
-        phases = self.phases.to(extra)[..., None] - tones.carrier * extra
+        phases = self.phases.to(extra)[..., None] - subcarriers.carrier * extra
         lengths = extra + self.lags_m.to(extra)[..., None]
-        if lengths.shape[-2] > 1 and len(tones.offsets) > _FEW_TONES:
-            return sum_waves((levels * phasor(phases)).mT, lengths.mT, tones).mT
-        turns = phases[..., None, :, :] - tones.offsets[:, None, None] * lengths[..., None, :, :]
+        if lengths.shape[-2] > 1 and len(subcarriers.offsets) > _FEW_SUBCARRIERS:
+            return sum_waves((levels * phasor(phases)).mT, lengths.mT, subcarriers).mT
+        turns = (
+            phases[..., None, :, :] - subcarriers.offsets[:, None, None] * lengths[..., None, :, :]
+        )
         return _with_phases(levels[..., None, :, :], turns).sum(-2)
 
-    def steerer(self, tones: Tones, box: Sequence[float], crossed: bool) -> Steerer:
+    def steerer(
+        self, subcarriers: Subcarriers, box: Sequence[float], interference: bool
+    ) -> Steerer:
         """Without its own delay a path's field is smooth in frequency, so a few nodes hold it."""
-        offsets = tones.offsets
+        offsets = subcarriers.offsets
         shortest, longest = self._extra_range(box)
         nodes, spread = _nodes(offsets, float((longest - shortest).max()) / 2)
         if 2 * len(nodes) > len(offsets):
-            return super().steerer(tones, box, crossed)
+            return super().steerer(subcarriers, box, interference)
         middle = (shortest + longest) / 2
-        at_centre = (self.phases - tones.carrier * middle).remainder(2 * math.pi).to(offsets)
+        at_centre = (self.phases - subcarriers.carrier * middle).remainder(2 * math.pi).to(offsets)
         delayed = phasor(
             at_centre[..., None] - (self.lags_m + middle).to(offsets)[..., None] * offsets
         )
-        middle, wavenumbers = middle.to(offsets)[..., None], (tones.carrier + nodes)[:, None, None]
+        middle, wavenumbers = (
+            middle.to(offsets)[..., None],
+            (subcarriers.carrier + nodes)[:, None, None],
+        )
 
         def steer(points: Tensor, weights: Tensor) -> Tensor:
             extra, levels = self._waves(points)
             phases = wavenumbers * (middle - extra)[..., None, :, :]  # (..., K, Q, L, N)
             waves = _with_phases(levels[..., None, :, :], phases)
-            sums = fields_of(waves.flatten(-3, -2), weights, crossed).unflatten(
+            sums = fields_of(waves.flatten(-3, -2), weights, interference).unflatten(
                 -1, (len(nodes), -1)
             )
-            which = "...kuql,...ulf->...kuqf" if crossed else "...kuql,...klf->...kuqf"
+            which = "...kuql,...ulf->...kuqf" if interference else "...kuql,...klf->...kuqf"
             return (torch.einsum(which, sums, delayed) * spread).sum(-2)
 
         return steer
@@ -180,7 +189,7 @@ class PathChannel(ChannelModel):
     def _waves(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Each path's length less the origin's, and its amplitude: both (..., K, L, N)."""
         sources, points = self.sources.to(points), points[..., None, None, :, :]
-        extra = Wavefront(sources, self.model).paths(points)
+        extra = Wavefront(sources, self.model).path_lengths(points)
         spreading = 1 + extra * self.curvatures.to(extra)[..., None]
         levels = self.levels.to(extra)[..., None] / spreading
         if self.pattern:
@@ -191,8 +200,8 @@ class PathChannel(ChannelModel):
         """About the least and the most extra length of each path in the box: (..., K, L)."""
         lower, upper = self.sources.new_tensor(box).view(2, 2).unbind(1)
         wavefront = Wavefront(self.sources, self.model)
-        at_corners = wavefront.paths(corners(lower, upper))
-        below = wavefront.paths(self.sources[..., None, 1:].clamp(lower, upper))[..., 0]
+        at_corners = wavefront.path_lengths(corners(lower, upper))
+        below = wavefront.path_lengths(self.sources[..., None, 1:].clamp(lower, upper))[..., 0]
         return torch.minimum(at_corners.amin(-1), below), at_corners.amax(-1)
 
 

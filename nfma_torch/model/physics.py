@@ -13,9 +13,9 @@ from torch import Tensor
 
 from nfma_core.errors import InputError, suggestion
 from nfma_core.scenario import LIGHT_SPEED, DistanceModel
-from nfma_torch.cautions import warn
 from nfma_torch.model.units import check_delays, check_hertz
 from nfma_torch.tensors import TensorLike, as_positions, as_real, as_users, check_batches
+from nfma_torch.warning import warn
 
 RADIANS_PER_METRE_HZ = 2 * math.pi / LIGHT_SPEED
 _MODELS = get_args(DistanceModel)
@@ -81,23 +81,26 @@ class Wavefront:
             square = square - along * along
         return square / self.distance - 2 * along
 
-    def paths(self, points: Tensor) -> Tensor:
+    def path_lengths(self, points: Tensor) -> Tensor:
         """The distance to the user less the origin's, shape (..., N)."""
         level = self.level(points)
         if self.model != "exact":
             return level / 2
         return level / (1 + (1 + level / self.distance).clamp_min(1e-30).sqrt())
 
-    def level_of(self, paths: Tensor) -> Tensor:
+    def level_of(self, lengths: Tensor) -> Tensor:
         """The inverse of the map from level to path."""
-        return paths * (2 + paths / self.distance) if self.model == "exact" else 2 * paths
+        return lengths * (2 + lengths / self.distance) if self.model == "exact" else 2 * lengths
 
     def slopes(self, points: Tensor) -> Tensor:
         """The gradient of the path at each point, shape (..., N, 2)."""
         half_gradient = self.bend(points) - self.direction
         if self.model != "exact":
             return half_gradient
-        return half_gradient / (1 + self.paths(points) / self.distance).clamp_min(1e-15)[..., None]
+        return (
+            half_gradient
+            / (1 + self.path_lengths(points) / self.distance).clamp_min(1e-15)[..., None]
+        )
 
 
 def path_differences(
@@ -114,17 +117,17 @@ def path_differences(
     positions = as_positions(positions)
     user = as_users(user, positions)
     check_batches(positions=positions.shape[:-2], user=user.shape[:-1])
-    paths = Wavefront(user, model).paths(positions)
+    lengths = Wavefront(user, model).path_lengths(positions)
     if cable_delays_s is None:
-        return paths
+        return lengths
     delays = as_real(cable_delays_s, "cable_delays_s", positions)
-    if delays.shape[-1:] != paths.shape[-1:]:
+    if delays.shape[-1:] != lengths.shape[-1:]:
         raise InputError(
-            f"cable_delays_s has shape {tuple(delays.shape)} for {paths.shape[-1]} antennas; "
+            f"cable_delays_s has shape {tuple(delays.shape)} for {lengths.shape[-1]} antennas; "
             "give one delay for each"
         )
     check_delays(cable_delays_s)
-    return paths + LIGHT_SPEED * delays
+    return lengths + LIGHT_SPEED * delays
 
 
 def channel(
@@ -139,10 +142,10 @@ def channel(
 
     positions (..., M, 2), user (..., 3), frequencies_hz (F,) -> complex (..., F, M).
     """
-    paths = path_differences(positions, user, model=model, cable_delays_s=cable_delays_s)
-    wavenumbers = RADIANS_PER_METRE_HZ * as_frequencies(frequencies_hz, paths)
+    lengths = path_differences(positions, user, model=model, cable_delays_s=cable_delays_s)
+    wavenumbers = RADIANS_PER_METRE_HZ * as_frequencies(frequencies_hz, lengths)
     check_hertz(frequencies_hz, "frequencies_hz")
-    return phasor(-wavenumbers[:, None] * paths[..., None, :])
+    return phasor(-wavenumbers[:, None] * lengths[..., None, :])
 
 
 def analog_weights(
@@ -157,9 +160,9 @@ def analog_weights(
 
     positions (..., M, 2) and user (..., 3) in metres -> complex (..., M).
     """
-    paths = path_differences(positions, user, model=model, cable_delays_s=cable_delays_s)
+    lengths = path_differences(positions, user, model=model, cable_delays_s=cable_delays_s)
     check_hertz(centre_hz, "centre_hz")
-    return phasor(-RADIANS_PER_METRE_HZ * _widened(centre_hz) * paths)
+    return phasor(-RADIANS_PER_METRE_HZ * _widened(centre_hz) * lengths)
 
 
 def gain(
@@ -177,8 +180,8 @@ def gain(
     The weights are set for `centre_hz`, by default midway between the extreme frequencies.
     So give it whenever `frequencies_hz` is only a part of the band.
     """
-    paths = path_differences(positions, user, model=model, cable_delays_s=cable_delays_s)
-    frequencies = as_frequencies(frequencies_hz, paths)
+    lengths = path_differences(positions, user, model=model, cable_delays_s=cable_delays_s)
+    frequencies = as_frequencies(frequencies_hz, lengths)
     if centre_hz is None:
         check_hertz(frequencies_hz, "frequencies_hz")
         if frequencies.shape[0] == 1:
@@ -190,15 +193,15 @@ def gain(
     elif not isinstance(centre_hz, (int, float)) or centre_hz:  # 0 marks offsets from the carrier
         check_hertz(frequencies_hz, "frequencies_hz")
         check_hertz(centre_hz, "centre_hz")
-    return gain_of_paths(paths, RADIANS_PER_METRE_HZ * (frequencies - _widened(centre_hz)))
+    return gain_of_lengths(lengths, RADIANS_PER_METRE_HZ * (frequencies - _widened(centre_hz)))
 
 
-def gain_of_paths(paths: Tensor, offsets: Tensor, phase_errors: Tensor | None = None) -> Tensor:
+def gain_of_lengths(lengths: Tensor, offsets: Tensor, phase_errors: Tensor | None = None) -> Tensor:
     """|mean_m exp(j (F p_m + error_m))|: paths (..., M), offsets F in rad/m (F,) -> (..., F)."""
-    phases = offsets[:, None] * paths[..., None, :]
+    phases = offsets[:, None] * lengths[..., None, :]
     if phase_errors is not None:
         phases = phases + phase_errors[..., None, :]
-    return torch.complex(phases.cos().sum(-1), phases.sin().sum(-1)).abs() / paths.shape[-1]
+    return torch.complex(phases.cos().sum(-1), phases.sin().sum(-1)).abs() / lengths.shape[-1]
 
 
 def phasor(phases: Tensor) -> Tensor:

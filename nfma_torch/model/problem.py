@@ -20,7 +20,7 @@ from nfma_torch.model.objectives import objective_of
 from nfma_torch.model.paths import PathChannel
 from nfma_torch.model.patterns import ElementFunction, pattern_of
 from nfma_torch.model.physics import Wavefront, phasor, user_position
-from nfma_torch.model.tones import Tones
+from nfma_torch.model.subcarriers import Subcarriers
 
 # Users x paths x antennas x subcarriers: one evaluation of this size takes about a minute.
 MAX_PHASES = 10**10
@@ -29,9 +29,9 @@ MAX_WAVES = 2**22
 _VALUES_AT_ONCE = 2**19
 # For the gradient: a few hundred MB. Past that, it computes each part again.
 _MOST_KEPT_VALUES = 2**23
-# For each turn of the latest echo's phase across the band. A dip then lies near a tone.
-TONES_PER_TURN = 6
-_MOST_SEARCH_TONES = 2049
+# For each turn of the latest echo's phase across the band. A dip then lies near a subcarrier.
+SUBCARRIERS_PER_TURN = 6
+_MOST_SEARCH_SUBCARRIERS = 2049
 
 # Positions (..., M, 2) and phase shifts (..., K, M) or None -> fields (..., K, K or 1, F).
 Fields = Callable[[Tensor, Tensor | None], Tensor]
@@ -60,13 +60,13 @@ class Problem:
         self.users = scenario_users(scenario) if users is None else users
         self.wavefront = Wavefront(self.users, scenario.channel.model)
         check_size(scenario, len(scenario.users))
-        self.tones = Tones.across(scenario.band, scenario.band.subcarriers, self.users)
+        self.subcarriers = Subcarriers.across(scenario.band, scenario.band.subcarriers, self.users)
         delays = scenario.array.cable_delays_s or (0.0,)
         self.has_unequal_cables = max(delays) > min(delays)
         # Less the shortest, since a delay that all share changes nothing.
         self.cables = self.users.new_tensor([LIGHT_SPEED * (d - min(delays)) for d in delays])
         self.objective = objective_of(scenario.objective)
-        self.is_crossed = self.objective.hears_others and self.users.shape[-2] > 1
+        self.has_interference = self.objective.counts_interference and self.users.shape[-2] > 1
 
     @cached_property
     def region(self) -> Region:
@@ -114,8 +114,8 @@ class Problem:
         echo = self.channel.echo_length_m(box)
         return None if echo is None else echo + float(self.cables.max())
 
-    def search_tones(self, every: bool = False) -> Tones:
-        """As few tones as show each dip of the gain, or `every` subcarrier.
+    def search_subcarriers(self, every: bool = False) -> Subcarriers:
+        """As few subcarriers as show each dip of the gain, or `every` subcarrier.
 
         They set the search's precision: float32 is twice as fast, but drowns faint noise.
         """
@@ -125,20 +125,22 @@ class Problem:
         count = band.subcarriers
         if echo is not None:
             turns = echo * (band.stop_hz - band.start_hz) / LIGHT_SPEED
-            count = min(count, math.ceil(TONES_PER_TURN * (turns + 1)), _MOST_SEARCH_TONES)
-        return Tones.across(band, count, self.users.new_empty(0, dtype=dtype))
+            count = min(
+                count, math.ceil(SUBCARRIERS_PER_TURN * (turns + 1)), _MOST_SEARCH_SUBCARRIERS
+            )
+        return Subcarriers.across(band, count, self.users.new_empty(0, dtype=dtype))
 
     def cable_factors(
-        self, tones: Tones, given_phases: bool = False, antennas: slice = slice(None)
+        self, subcarriers: Subcarriers, given_phases: bool = False, antennas: slice = slice(None)
     ) -> Tensor:
         """What remains of each antenna's cable in its field: (F, M), or (F, 1) if all are equal."""
-        wavenumbers = tones.carrier + tones.offsets.double()
+        wavenumbers = subcarriers.carrier + subcarriers.offsets.double()
         if not given_phases:
-            wavenumbers = wavenumbers - self.beams.made_up_for(tones)
+            wavenumbers = wavenumbers - self.beams.compensated_wavenumbers(subcarriers)
         turns = -wavenumbers[:, None] * self.cables[antennas] % (2 * math.pi)
-        return phasor(turns.to(tones.offsets))
+        return phasor(turns.to(subcarriers.offsets))
 
-    def fields(self, positions: Tensor, phases: Tensor | None, tones: Tones) -> Tensor:
+    def fields(self, positions: Tensor, phases: Tensor | None, subcarriers: Subcarriers) -> Tensor:
         """Positions (..., M, 2) and phase shifts (..., K, M) or None -> (..., K, K or 1, F).
 
         The antennas are summed a few at a time, so that the memory stays bounded.
@@ -146,14 +148,14 @@ class Problem:
 
         def part(some: slice) -> Tensor:
             at, chosen = positions[..., some, :], None if phases is None else phases[..., some]
-            response = self.channel.response(at, tones)
-            weights = self._weights(at, chosen, tones, response, some)
-            return fields_of(response, weights, self.is_crossed)
+            response = self.channel.response(at, subcarriers)
+            weights = self._weights(at, chosen, subcarriers, response, some)
+            return fields_of(response, weights, self.has_interference)
 
         if torch.compiler.is_compiling():  # a traced batch has no size to divide by
             return part(slice(None))
         antennas, users = positions.shape[-2], self.users.shape[-2]
-        size = max(users * len(tones.offsets), self.channel.work_per_point)
+        size = max(users * len(subcarriers.offsets), self.channel.work_per_point)
         size *= max(positions.shape[:-2].numel(), 1)
         at_once = max(1, _VALUES_AT_ONCE // size)
         parts = (slice(first, first + at_once) for first in range(0, antennas, at_once))
@@ -161,68 +163,78 @@ class Problem:
         compute = partial(checkpoint, part, use_reentrant=False) if is_large else part
         return reduce(torch.add, map(compute, parts))
 
-    def quick_fields(self, tones: Tones) -> Fields:
+    def quick_fields(self, subcarriers: Subcarriers) -> Fields:
         """`fields` to about four digits, for positions within reach."""
         if self.has_unequal_cables or not self.beams.has_phase_shifters:
-            return lambda positions, phases: self.fields(positions, phases, tones)
-        steer = self.channel.steerer(tones, hull(self.region), self.is_crossed)
-        return lambda positions, phases: steer(positions, self._weights(positions, phases, tones))
+            return lambda positions, phases: self.fields(positions, phases, subcarriers)
+        steer = self.channel.steerer(subcarriers, hull(self.region), self.has_interference)
+        return lambda positions, phases: steer(
+            positions, self._weights(positions, phases, subcarriers)
+        )
 
-    def shares(self, points: Tensor, tones: Tones) -> Tensor:
+    def shares(self, points: Tensor, subcarriers: Subcarriers) -> Tensor:
         """What an antenna at each point would add to the fields: (..., K or 1, K or 1, F, N).
 
         Its free phase shifts and its cable are left out.
         """
-        response = self.channel.response(points, tones)
-        weights = self.beams.weights(points, None, tones, response) / self.region.antennas
-        return shares_of(response, weights, self.is_crossed)
+        response = self.channel.response(points, subcarriers)
+        weights = self.beams.weights(points, None, subcarriers, response) / self.region.antennas
+        return shares_of(response, weights, self.has_interference)
 
     def terms_of(self, fields: Tensor) -> Tensor:
         """Fields over the whole band -> the values (..., T) whose minimum is the objective."""
-        return self.objective.terms(self.objective.merits(*self.beams.powers(fields)))
+        return self.objective.terms(self.objective.gains_or_rates(*self.beams.powers(fields)))
 
     def powers(
-        self, positions: Tensor, phases: Tensor | None, tones: Tones
+        self, positions: Tensor, phases: Tensor | None, subcarriers: Subcarriers
     ) -> tuple[Tensor, Tensor | None]:
         """Each user's power from its own beam and from the others: (..., K, F) twice."""
-        if not (self.is_crossed and self.beams.joint_weights):
-            return self.beams.powers(self.fields(positions, phases, tones))
-        response = self.channel.response(positions, tones)
-        fields = fields_of(response, self.beams.joint_weights(response), crossed=True)
+        if not (self.has_interference and self.beams.joint_weights):
+            return self.beams.powers(self.fields(positions, phases, subcarriers))
+        response = self.channel.response(positions, subcarriers)
+        fields = fields_of(response, self.beams.joint_weights(response), interference=True)
         return own_and_leaked((fields.real.square() + fields.imag.square()) / positions.shape[-2])
 
-    def merits(self, positions: Tensor, phases: Tensor | None, tones: Tones) -> Tensor:
-        """Each user's gain or rate at each tone: (..., K, F)."""
-        parts, users = [tones], self.users.shape[-2]
-        if self.is_crossed and not torch.compiler.is_compiling():
+    def gains_or_rates(
+        self, positions: Tensor, phases: Tensor | None, subcarriers: Subcarriers
+    ) -> Tensor:
+        """Each user's gain or rate at each subcarrier: (..., K, F)."""
+        parts, users = [subcarriers], self.users.shape[-2]
+        if self.has_interference and not torch.compiler.is_compiling():
             width = max(users, positions.shape[-2]) if self.beams.joint_weights else users
-            parts = tones.parts(
+            parts = subcarriers.parts(
                 _VALUES_AT_ONCE // max(positions.shape[:-2].numel() * users * width, 1)
             )
-        merits = [self.objective.merits(*self.powers(positions, phases, some)) for some in parts]
-        return torch.cat(merits, -1)
+        gains_or_rates = [
+            self.objective.gains_or_rates(*self.powers(positions, phases, some)) for some in parts
+        ]
+        return torch.cat(gains_or_rates, -1)
 
     def value(self, positions: Tensor, phases: Tensor | None = None) -> Tensor:
         """The objective: (..., M, 2) -> (...). `phases` (..., K, M) replace the beams' own."""
-        return self.objective.terms(self.merits(positions, phases, self.tones)).amin(-1)
+        return self.objective.terms(self.gains_or_rates(positions, phases, self.subcarriers)).amin(
+            -1
+        )
 
     def aimed_phases(self, positions: Tensor) -> Tensor:
         """The paper's phase shifts (..., K, M), whatever the beams are."""
-        paths = self.wavefront.paths(positions[..., None, :, :]) + self.cables
-        return (self.tones.carrier * paths).to(positions)
+        paths = self.wavefront.path_lengths(positions[..., None, :, :]) + self.cables
+        return (self.subcarriers.carrier * paths).to(positions)
 
     def _weights(
         self,
         positions: Tensor,
         phases: Tensor | None,
-        tones: Tones,
+        subcarriers: Subcarriers,
         response: Tensor | None = None,
         antennas: slice = slice(None),
     ) -> Tensor:
-        weights = self.beams.weights(positions, phases, tones, response) / self.scenario.array.count
+        weights = (
+            self.beams.weights(positions, phases, subcarriers, response) / self.scenario.array.count
+        )
         if not self.has_unequal_cables:
             return weights
-        return weights * self.cable_factors(tones, phases is not None, antennas)
+        return weights * self.cable_factors(subcarriers, phases is not None, antennas)
 
 
 def check_size(scenario: Scenario, paths: int) -> None:

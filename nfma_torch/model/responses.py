@@ -11,7 +11,7 @@ from nfma_torch.model.paths import PathChannel, Paths, as_columns
 from nfma_torch.model.patterns import ElementFunction, pattern_of
 from nfma_torch.model.physics import RADIANS_PER_METRE_HZ, as_frequencies, check_model, phasor
 from nfma_torch.model.problem import MAX_PHASES
-from nfma_torch.model.tones import Tones
+from nfma_torch.model.subcarriers import Subcarriers
 from nfma_torch.model.units import check_delays, check_hertz
 from nfma_torch.tensors import TensorLike, as_positions, as_real, as_turns, check_batches, extremes
 
@@ -44,8 +44,8 @@ def response(
     check_model(model)
     columns = as_columns(paths, positions)
     check_batches(positions=positions.shape[:-2], paths=columns[0].shape[:-1])
-    tones = _tones(frequencies_hz, centre_hz, positions)
-    if columns[0].shape[-1] * positions.shape[-2] * len(tones.offsets) > MAX_PHASES:
+    subcarriers = _subcarriers(frequencies_hz, centre_hz, positions)
+    if columns[0].shape[-1] * positions.shape[-2] * len(subcarriers.offsets) > MAX_PHASES:
         raise InputError(
             f"paths x antennas x frequencies is past the limit of {MAX_PHASES:.0e}; use fewer"
         )
@@ -58,7 +58,7 @@ def response(
             positions=positions.shape[:-2], paths=columns[0].shape[:-1], turn_deg=turn.shape[:-1]
         )
         channel = channel.turned(rotation(turn))
-    values = channel.response(positions, tones)[..., 0, :, :]
+    values = channel.response(positions, subcarriers)[..., 0, :, :]
     if cable_delays_s is None:
         return values
     delays = as_real(cable_delays_s, "cable_delays_s", positions)
@@ -68,10 +68,12 @@ def response(
             "give one delay for each"
         )
     check_delays(cable_delays_s)
-    return values * phasor(-(tones.carrier + tones.offsets)[:, None] * (LIGHT_SPEED * delays))
+    return values * phasor(
+        -(subcarriers.carrier + subcarriers.offsets)[:, None] * (LIGHT_SPEED * delays)
+    )
 
 
-def _tones(frequencies_hz: TensorLike, centre_hz: float | None, like: Tensor) -> Tones:
+def _subcarriers(frequencies_hz: TensorLike, centre_hz: float | None, like: Tensor) -> Subcarriers:
     # The centre is taken off first: float32 holds 60 GHz only to 4 kHz, and delays may be long.
     wide = torch.float64 if like.is_cpu or like.is_cuda else like.dtype
     frequencies = as_frequencies(frequencies_hz, like.new_empty(0, dtype=wide))
@@ -88,4 +90,4 @@ def _tones(frequencies_hz: TensorLike, centre_hz: float | None, like: Tensor) ->
     if len(offsets) > 2 and not offsets.requires_grad and (steps := extremes(offsets.diff())):
         is_even = steps[1] - steps[0] <= 1e-9 * abs(steps[1])
         step = float(offsets[-1] - offsets[0]) / (len(offsets) - 1) if is_even else None
-    return Tones(float(centre_hz), offsets.to(like.dtype), step)
+    return Subcarriers(float(centre_hz), offsets.to(like.dtype), step)

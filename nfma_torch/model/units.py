@@ -11,8 +11,8 @@ from torch import Tensor
 
 from nfma_core.errors import InputError
 from nfma_core.scenario import MAX_DELAY_S, MIN_FREQUENCY_HZ
-from nfma_torch.cautions import warn
 from nfma_torch.tensors import TensorLike, extremes, is_half
+from nfma_torch.warning import warn
 
 
 def check_hertz(value: TensorLike, name: str) -> None:

@@ -3,9 +3,9 @@
 import torch
 
 from nfma_core.scenario import Scenario
+from nfma_torch.line_of_sight.problem import LineOfSight
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.patterns import ElementFunction
-from nfma_torch.sight.problem import Sight
 from nfma_torch.solvers.custom import CustomObjective
 from nfma_torch.solvers.in_rooms import auto_in_room
 from nfma_torch.solvers.in_sight import auto_in_sight
@@ -27,5 +27,5 @@ def auto(
     effort: float = 1.0,
 ) -> Result:
     run = Run("auto", scenario, seed, progress, objective, channel, element)
-    solve = auto_in_sight if isinstance(run.problem, Sight) else auto_in_room
+    solve = auto_in_sight if isinstance(run.problem, LineOfSight) else auto_in_room
     return solve(run, start, effort)

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from nfma_core.scenario import Scenario, outer_radius
 from nfma_torch.geometry.region import FEASIBLE_M, hull
+from nfma_torch.line_of_sight.bounds import line_of_sight_bound
+from nfma_torch.line_of_sight.contours import extreme_points
+from nfma_torch.line_of_sight.problem import LineOfSight, problem_of
 from nfma_torch.model.paths import PathChannel
 from nfma_torch.model.physics import Wavefront
 from nfma_torch.model.problem import Problem
-from nfma_torch.sight.bounds import sight_bound
-from nfma_torch.sight.contours import extreme_points
-from nfma_torch.sight.problem import Sight, problem_of
 
 _ROUNDING = 1 + 1e-12
 
@@ -24,8 +24,8 @@ def upper_bound(scenario: Scenario) -> float:
 
 def bound_of(problem: Problem, reached: float) -> float | None:
     """None where nothing is known of the channel. `reached` is any feasible objective."""
-    if isinstance(problem, Sight):
-        return sight_bound(problem, reached)
+    if isinstance(problem, LineOfSight):
+        return line_of_sight_bound(problem, reached)
     if not isinstance(channel := problem.channel, PathChannel):
         return None
     if (peak := channel.pattern.peak if channel.pattern else 1.0) is None:
@@ -42,20 +42,20 @@ def _extra_lengths(problem: Problem, wavefront: Wavefront) -> tuple[Tensor, Tens
         return -reach, reach + reach**2 / (2 * wavefront.distance[:, 0])  # Fresnel's is the longest
     lower, upper = wavefront.users.new_tensor(box).view(2, 2).T[:, None]
     ends = extreme_points(wavefront, lower - FEASIBLE_M, upper + FEASIBLE_M)
-    short, long = (wavefront.paths(points)[:, 0] for points in ends)
+    short, long = (wavefront.path_lengths(points)[:, 0] for points in ends)
     return short, long
 
 
 def _mean_power(problem: Problem, channel: PathChannel, user: int) -> Tensor:
     """The most that an isotropic antenna's power can average over the band, anywhere in reach."""
-    tones = problem.tones
+    subcarriers = problem.subcarriers
     short, long = _extra_lengths(problem, Wavefront(channel.sources[user], channel.model))
     levels = channel.levels[user] / (1 + short * channel.curvatures[user])
     short, long = short + channel.lags_m[user], long + channel.lags_m[user]
     # Each pair's phase difference from one subcarrier to the next lies between these.
-    step = tones.step or 0.0
+    step = subcarriers.step or 0.0
     low, high = step * (short[:, None] - long), step * (long[:, None] - short)
-    return levels @ _most_coherence(low, high, len(tones.offsets)) @ levels
+    return levels @ _most_coherence(low, high, len(subcarriers.offsets)) @ levels
 
 
 def _most_coherence(low: Tensor, high: Tensor, count: int) -> Tensor:

@@ -44,7 +44,7 @@ class CustomGoal:
         self._slopes_taken = self._slopes_broken = 0
         self._has_slope = False
 
-    def doubts(self, reached: float) -> list[str]:
+    def warnings(self, reached: float) -> list[str]:
         """Why a run that ends at the objective `reached` may be far from the best."""
         found = []
         if not math.isfinite(reached):

@@ -11,9 +11,9 @@ from nfma_core.errors import InputError, suggestion
 from nfma_core.methods import Method
 from nfma_core.scenario import Scenario
 from nfma_torch.arguments import check_effort
-from nfma_torch.cautions import warn
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.patterns import ElementFunction
+from nfma_torch.search.phases import moved_to
 from nfma_torch.solvers.auto import auto
 from nfma_torch.solvers.custom import CustomObjective
 from nfma_torch.solvers.published.sgda import sgda
@@ -21,10 +21,10 @@ from nfma_torch.solvers.published.sv import sv
 from nfma_torch.solvers.published.swarm import ITERATIONS, dnppso, pso
 from nfma_torch.solvers.result import Result
 from nfma_torch.solvers.rigs import Stages, on_stages, to_whole_steps, with_room_to_round
-from nfma_torch.solvers.rooms.phasing import moved_to
 from nfma_torch.solvers.run import Progress, Run
 from nfma_torch.solvers.travel import least_travel
 from nfma_torch.tensors import TensorLike
+from nfma_torch.warning import warn
 
 METHODS: tuple[str, ...] = get_args(Method)
 

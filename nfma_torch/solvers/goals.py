@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from nfma_torch.geometry.region import can_collide
-from nfma_torch.model.physics import gain_of_paths
-from nfma_torch.sight.problem import Sight
+from nfma_torch.line_of_sight.problem import LineOfSight
+from nfma_torch.model.physics import gain_of_lengths
 
 # Layouts (..., M, 2) -> losses (..., T).
 Losses = Callable[[Tensor], Tensor]
@@ -42,7 +42,7 @@ class Goal(Protocol):
 class ScenarioGoal:
     """The scenario's objective, on the few frequencies that matter."""
 
-    def __init__(self, problem: Sight) -> None:
+    def __init__(self, problem: LineOfSight) -> None:
         self._problem, self.scale = problem, problem.ceiling
 
     @cached_property
@@ -70,7 +70,7 @@ class ScenarioGoal:
 
     def rough_losses(self, population: Tensor, density: float, share: float = 1.0) -> Losses:
         problem = self._problem
-        paths = problem.paths(population)
+        paths = problem.path_lengths(population)
         # A gain curve turns about once for each pi of phase across the array.
         turns = problem.edge * (paths.amax(-1) - paths.amin(-1)).amax(-1).flatten() / math.pi
         typical = float(turns.kthvalue(math.ceil(share * len(turns))).values)
@@ -78,7 +78,9 @@ class ScenarioGoal:
             count = min(math.ceil(density * (typical + 0.3)) + 1, _MOST_NODES, len(problem.offsets))
             nodes, weights = (part.to(paths) for part in _quadrature(len(problem.offsets), count))
             offsets = problem.edge * nodes
-            return lambda at: self.loss_of(problem.rates(problem.paths(at), offsets) @ weights)
+            return lambda at: self.loss_of(
+                problem.rates(problem.path_lengths(at), offsets) @ weights
+            )
         # Within half a turn, the gain falls steadily to the band edge.
         count = 1 if typical < 1 else min(math.ceil(density * typical), _MOST_NODES)
         stride = max(1, len(problem.upper_offsets) // count)
@@ -100,7 +102,9 @@ class ScenarioGoal:
         return self._gain_losses(problem.upper_offsets[near])
 
     def _gain_losses(self, offsets: Tensor) -> Losses:
-        return lambda at: self.loss_of(gain_of_paths(self._problem.paths(at), offsets).flatten(-2))
+        return lambda at: self.loss_of(
+            gain_of_lengths(self._problem.path_lengths(at), offsets).flatten(-2)
+        )
 
 
 @lru_cache(maxsize=64)

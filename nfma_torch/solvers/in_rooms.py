@@ -3,8 +3,8 @@
 import torch
 
 from nfma_torch.geometry.fixed import fixed_arrays
+from nfma_torch.search.search import GOOD_ENOUGH, search_room
 from nfma_torch.solvers.result import Result
-from nfma_torch.solvers.rooms.placing import GOOD_ENOUGH, search_room
 from nfma_torch.solvers.run import Best, Run
 from nfma_torch.tensors import TensorLike
 

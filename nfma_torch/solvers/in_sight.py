@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from nfma_torch.geometry.region import has_one_box, hull
+from nfma_torch.line_of_sight.arcs import TRUSTED_GAIN, arc_layouts
+from nfma_torch.line_of_sight.bounds import PHASE_GRID_SLACK
+from nfma_torch.line_of_sight.problem import LineOfSight
 from nfma_torch.model.physics import Wavefront
-from nfma_torch.sight.arcs import TRUSTED_GAIN, arc_layouts
-from nfma_torch.sight.bounds import PHASE_GRID_SLACK
-from nfma_torch.sight.problem import Sight
+from nfma_torch.search.search import GOOD_ENOUGH, search_room
 from nfma_torch.solvers.result import Result
-from nfma_torch.solvers.rooms.placing import GOOD_ENOUGH, search_room
 from nfma_torch.solvers.run import Best, Run
 from nfma_torch.solvers.search.breeding import Search
 from nfma_torch.solvers.search.polish import polish
@@ -39,13 +39,13 @@ _RUGGED_PATIENCE = 15
 _CONSENSUS = 8  # starts that end at the same optimum
 
 
-def has_closed_form(problem: Sight) -> bool:
+def has_closed_form(problem: LineOfSight) -> bool:
     return (
         problem.is_one_user_gain and has_one_box(problem.region) and not problem.has_unequal_cables
     )
 
 
-def population_for(problem: Sight) -> int:
+def population_for(problem: LineOfSight) -> int:
     """As many starts as keep one step of the search at a few milliseconds."""
     paths = problem.region.antennas * problem.users.shape[-2]
     return max(_FEWEST_STARTS, min(_MOST_STARTS, _PATHS_IN_A_STEP // paths))
@@ -115,7 +115,7 @@ def auto_in_sight(run: Run, start: TensorLike | None, effort: float) -> Result:
     return run.result(best.layout, best.history, reason)
 
 
-def _is_short_line(problem: Sight) -> bool:
+def _is_short_line(problem: LineOfSight) -> bool:
     """Whether a few antennas share one rail. They cannot slip past each other, but they can hop."""
     box = hull(problem.region)
     is_line = min(box[1] - box[0], box[3] - box[2]) < problem.region.min_spacing_m
@@ -144,7 +144,7 @@ def _breed(
             if gap < _CLOSE or (gap < _NEAR and count):
                 break
         # Interference turns with the carrier's phase, so a rate has far more optima than a gain.
-        rugged = run.problem.is_crossed and gap > 10 * _NEAR
+        rugged = run.problem.has_interference and gap > 10 * _NEAR
         if idle >= stamina * (_RUGGED_PATIENCE if rugged else patience * (3 if gap > _ROOM else 1)):
             break
     return generation.finalists

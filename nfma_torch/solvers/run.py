@@ -10,19 +10,19 @@ from torch import Tensor
 from nfma_core.errors import InputError, NfmaError
 from nfma_core.scenario import Scenario
 from nfma_torch.arguments import seeded
-from nfma_torch.cautions import warn
 from nfma_torch.geometry.region import FEASIBLE_M, scatter
 from nfma_torch.geometry.turns import turn_limits
+from nfma_torch.line_of_sight.problem import LineOfSight, beyond_the_paper, problem_of
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.patterns import ElementFunction
-from nfma_torch.sight.problem import Sight, beyond_the_paper, problem_of
+from nfma_torch.search.phases import with_best_phases
 from nfma_torch.solvers.bounds import bound_of
+from nfma_torch.solvers.checks import layout_warnings
 from nfma_torch.solvers.custom import CustomGoal, CustomObjective
-from nfma_torch.solvers.doubts import doubts_about
 from nfma_torch.solvers.goals import Goal, ScenarioGoal
 from nfma_torch.solvers.result import Result
-from nfma_torch.solvers.rooms.phasing import with_best_phases
 from nfma_torch.tensors import TensorLike, as_positions
+from nfma_torch.warning import warn
 
 # Called with the fraction of the work that is done.
 Progress = Callable[[float], object]
@@ -66,13 +66,13 @@ class Run:
         self.custom: CustomGoal | None = None
         if objective is not None:
             # It is a function of the positions alone, and the users' places only suggest starts.
-            self.problem = Sight(scenario)
+            self.problem = LineOfSight(scenario)
             self.custom = CustomGoal(objective, scatter(self.problem.region, (16,), self.generator))
 
     @cached_property
-    def sight(self) -> Sight:
+    def sight(self) -> LineOfSight:
         """The problem, for methods that need a single wave."""
-        if not isinstance(self.problem, Sight):
+        if not isinstance(self.problem, LineOfSight):
             raise InputError(
                 f"{self.method} solves the paper's problem, one wave with beams aimed at it, and "
                 f"does not take {beyond_the_paper(self.problem.scenario)}; use the method auto"
@@ -149,11 +149,11 @@ class Run:
         if self.problem.region.violation(positions) > FEASIBLE_M:
             raise NfmaError(f"{self.method} ended on an infeasible layout; please report this")
         if self.custom:
-            doubts = self.custom.doubts(value)
+            doubts = self.custom.warnings(value)
             phased = with_best_phases(self.unturned, positions[None], self.generator)[0]
             phases = self.unturned.split(phased)[1]
         else:
-            doubts = doubts_about(self.problem, positions, phases, value)
+            doubts = layout_warnings(self.problem, positions, phases, value)
         return Result(
             positions_m=positions.contiguous(),
             objective=value,

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from nfma_torch.geometry.region import Region, sharing_a_box
-from nfma_torch.sight.problem import Sight
-from nfma_torch.solvers.rooms.travel import RoomTrade
+from nfma_torch.line_of_sight.problem import LineOfSight
+from nfma_torch.search.travel import RoomTrade
 from nfma_torch.solvers.run import Run
 from nfma_torch.solvers.search.breeding import FIRM, TIGHT, Search
 from nfma_torch.solvers.search.polish import shorten_travel
@@ -45,7 +45,7 @@ def least_travel(run: Run, best: Tensor, present: Tensor, floor: float) -> Tenso
     chosen = nearest(torch.stack([best, _match(region, best, present)]))
 
     # Trade loss against travel at many weights, then close in on the heaviest that is good enough.
-    in_sight = isinstance(problem, Sight)
+    in_sight = isinstance(problem, LineOfSight)
     trade = _sight_trade(run, travel) if in_sight else RoomTrade(problem, present, run.generator)
     powers = _SIGHT_POWERS if in_sight else _ROOM_POWERS
     weights = torch.logspace(*powers, _WEIGHTS, dtype=best.dtype) / travel(chosen).clamp_min(1e-30)

@@ -9,11 +9,11 @@ from nfma_core.scenario import Scenario
 from nfma_core.study import Case, Study
 from nfma_core.study_runs import doubts, run_study
 from nfma_core.text import FilePath
-from nfma_torch.cautions import NfmaWarning, warn
-from nfma_torch.comparing import baselines
-from nfma_torch.sight.problem import beyond_the_paper
+from nfma_torch.line_of_sight.problem import beyond_the_paper
 from nfma_torch.solvers.dispatch import optimize
 from nfma_torch.solvers.run import Progress
+from nfma_torch.studies.baselines import baselines
+from nfma_torch.warning import NfmaWarning, warn
 
 
 def sweep(

@@ -106,11 +106,13 @@ def test_a_custom_objective_without_a_gradient_is_refused():
 
 
 def test_dnppso_prunes_its_swarm(monkeypatch):
-    from nfma_torch.sight.problem import Sight
+    from nfma_torch.line_of_sight.problem import LineOfSight
 
-    sizes, objective = [], Sight.value
+    sizes, objective = [], LineOfSight.value
     monkeypatch.setattr(
-        Sight, "value", lambda s, at, _: sizes.append(at.shape[:-2].numel()) or objective(s, at)
+        LineOfSight,
+        "value",
+        lambda s, at, _: sizes.append(at.shape[:-2].numel()) or objective(s, at),
     )
     nt.dnppso(scenario_of(square(4)), particles=50, iterations=45)
     assert sizes[1:46] == list(range(50, 5, -1))

@@ -7,9 +7,9 @@ import pytest
 import torch
 
 import nfma_torch as nt
-from nfma_torch.sight.problem import Sight
+from nfma_torch.line_of_sight import sites
+from nfma_torch.line_of_sight.problem import LineOfSight
 from nfma_torch.solvers import in_sight
-from nfma_torch.solvers.search import sites
 from solver_support import C, boxes, breach, distances, scenario_of, square, user_point, worst_gain
 
 pytestmark = pytest.mark.filterwarnings(
@@ -60,7 +60,7 @@ def test_the_choice_of_sites_is_the_best_of_all_choices():
     scenario, points = on_a_rail(7, 18, 0.016)
     best = worst_gain(scenario, points[list(itertools.combinations(range(18), 7))]).max()
     around, generator = torch.tensor(points[None, :7]), torch.Generator().manual_seed(0)
-    layouts = sites.best_sites(Sight(scenario), around, generator, 4)
+    layouts = sites.best_sites(LineOfSight(scenario), around, generator, 4)
     assert worst_gain(scenario, layouts.numpy()).max() == pytest.approx(best)
 
 

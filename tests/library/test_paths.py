@@ -11,7 +11,8 @@ import torch
 
 import nfma_torch as nt
 from drawn_rooms import room_of, true_objective, true_response
-from nfma_torch.model import problem, tones
+from nfma_torch.model import problem
+from nfma_torch.model import subcarriers as waves
 from solver_support import ARRAYS, scenario_of, square
 
 NAMES = [field.name for field in dataclasses.fields(nt.Paths)]
@@ -42,7 +43,7 @@ def test_any_frequencies_and_small_blocks_give_the_same(monkeypatch):
 
     whole = [with_slopes(hertz) for hertz in (uneven, room.band.frequencies_hz)]
     np.testing.assert_allclose(whole[0][0], true_response(room, at.detach(), uneven), atol=1e-10)
-    monkeypatch.setattr(tones, "_PHASORS_AT_ONCE", 11)
+    monkeypatch.setattr(waves, "_PHASORS_AT_ONCE", 11)
     torch.testing.assert_close([with_slopes(uneven), with_slopes(room.band.frequencies_hz)], whole)
 
 

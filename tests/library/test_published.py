@@ -11,8 +11,8 @@ import torch
 import nfma_torch as nt
 from nfma_torch.geometry import projection
 from nfma_torch.geometry.halfplanes import room_to_move
-from nfma_torch.sight.problem import Sight
-from nfma_torch.solvers.published.blocks import Block, own_path, sweep_until_settled
+from nfma_torch.line_of_sight.problem import LineOfSight
+from nfma_torch.solvers.published.blocks import Block, own_length, sweep_until_settled
 from nfma_torch.solvers.published.sgda import squared_gain
 from nfma_torch.solvers.published.sv import surrogate
 from nfma_torch.solvers.run import Run
@@ -37,7 +37,7 @@ class Paper:
     def __init__(self, seed, place=None):
         rng = np.random.default_rng(seed)
         scenario = scenario_of(square(8, SIDE), [place or random_user(rng)], "fresnel", 12)
-        self.problem, self.layout = Sight(scenario), rng.uniform(-SIDE / 2, SIDE / 2, (8, 2))
+        self.problem, self.layout = LineOfSight(scenario), rng.uniform(-SIDE / 2, SIDE / 2, (8, 2))
         self.user, self.f = user_point(scenario.users[0]), scenario.band.frequencies_hz
         self.r = np.linalg.norm(self.user)
         self.w, self.u = self.user[1:] / self.r
@@ -53,7 +53,7 @@ class Paper:
 
     def block(self):
         layout = torch.tensor(self.layout)
-        paths = self.problem.paths(layout)[0]
+        paths = self.problem.path_lengths(layout)[0]
         others = torch.exp(1j * self.problem.offsets[:, None] * paths[1:]).sum(1)
         return Block(0, room_to_move(self.problem.region, layout, 0), paths, others)
 
@@ -70,9 +70,9 @@ class Paper:
         return method(self.problem.scenario, start=self.layout, **options)
 
     def autograd_h(self, t, frequency):
-        others = self.problem.paths(torch.tensor(self.layout[1:]))[0]
+        others = self.problem.path_lengths(torch.tensor(self.layout[1:]))[0]
         offset = 2 * np.pi * (frequency - 60e9) / C
-        return squared_gain(own_path(self.problem, 0, t), others, offset)
+        return squared_gain(own_length(self.problem, 0, t), others, offset)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -157,12 +157,12 @@ def test_a_turn_of_sgda_follows_equations_12_to_17(seed, frequency_step, monkeyp
     def path_slope(t):
         return (t - (t @ q)[..., None] * q) / p.r - q
 
-    def slopes(t, tone):
+    def slopes(t, subcarrier):
         """Of h, in the position and in the frequency as a fraction of the half-band."""
         apart = others - p.a(t)
-        terms = np.exp(1j * edge * tone * apart)
+        terms = np.exp(1j * edge * subcarrier * apart)
         rise = 2j * edge * (1 + terms.sum()).conj() * terms
-        return -tone * rise.sum().real * path_slope(t), (rise @ apart).real
+        return -subcarrier * rise.sum().real * path_slope(t), (rise @ apart).real
 
     # The steps and weights are those of docs/methods.md.
     corners = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) * SIDE / 2
@@ -173,10 +173,10 @@ def test_a_turn_of_sgda_follows_equations_12_to_17(seed, frequency_step, monkeyp
     assert p_s == pytest.approx(1.85, abs=0.005)
 
     draw = torch.rand((), generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
-    t, alpha, tone = p.layout[0], p.layout[0], 2 * draw.item() - 1
+    t, alpha, subcarrier = p.layout[0], p.layout[0], 2 * draw.item() - 1
     for _ in range(steps):
-        t = t + eta_t * (slopes(t, tone)[0] - p_s * (t - alpha))
-        tone = np.clip(tone - eta_f * slopes(t, tone)[1], -1, 1)
+        t = t + eta_t * (slopes(t, subcarrier)[0] - p_s * (t - alpha))
+        subcarrier = np.clip(subcarrier - eta_f * slopes(t, subcarrier)[1], -1, 1)
         alpha = alpha + eta_alpha * (t - alpha)
     assert p.block().room.clearance(torch.tensor(t)).min() > 0, "this turn must need no projection"
     options = {"inner_steps": steps, "position_step": 0.3, "frequency_step": frequency_step}

@@ -261,7 +261,7 @@ def test_a_source_close_to_the_antennas_is_warned_of_and_one_among_them_refused(
 @pytest.mark.parametrize(("users", "snr_db"), [(1, None), (2, 15)])
 def test_a_batch_of_channels_is_solved_in_one_call(users, snr_db, monkeypatch):
     rooms = [room_of(users=users, snr_db=snr_db, seed=seed, paths=3 + seed) for seed in range(4)]
-    monkeypatch.setattr(nt.batches, "_channels_at_once", lambda *_: 3)
+    monkeypatch.setattr(nt.solvers.batch, "_channels_at_once", lambda *_: 3)
     found = nt.solve_rooms(rooms[0], nt.Paths.from_scenario(rooms))
     assert found.phase_shifts_deg.shape == (4, users, 4)
     for room, at, phases, value in zip(
@@ -277,8 +277,8 @@ def test_a_batch_may_have_any_shape_and_warns_of_coarse_subcarriers():
         room_of(square(2, 0.2, 0.026), subcarriers=2),
         torch.Generator().manual_seed(0),
     )
-    lots = torch.rand((3, 2, 3, 5), generator=generator)
-    paths = nt.Paths(180 * lots[0] - 90, 180 * lots[1], torch.inf, 1e-7 * lots[2])
+    draws = torch.rand((3, 2, 3, 5), generator=generator)
+    paths = nt.Paths(180 * draws[0] - 90, 180 * draws[1], torch.inf, 1e-7 * draws[2])
     with pytest.warns(nt.NfmaWarning, match="of 6 channels the subcarriers are too far apart"):
         assert nt.solve_rooms(room, paths).positions_m.shape == (2, 3, 2, 2)
     assert nt.solve_rooms(room, nt.Paths(torch.zeros(0, 1, 3), 90, 5)).objective.shape == (0,)
@@ -385,7 +385,7 @@ def test_antennas_on_close_rails_do_not_jam_at_their_ends():
 
 
 def test_antennas_that_the_finish_pushes_apart_get_new_phases(monkeypatch):
-    monkeypatch.setattr("nfma_torch.solvers.rooms.landscape._STIFFNESS", 0)
+    monkeypatch.setattr("nfma_torch.search.landscape._STIFFNESS", 0)
     room = close_rails()
     paths = [*room.users[0].paths, *[room.users[0].paths[0].replace(gain_db=-40)] * 20]
     band = room.band.replace(subcarriers=65)

@@ -172,3 +172,16 @@ def test_modules_and_state_dicts_of_the_first_release_load_and_give_what_they_ga
         torch.testing.assert_close(module(*old["inputs"]), old["output"])
         torch.testing.assert_close(old["module"](*old["inputs"]), old["output"])
     assert stored["result"].to_layout().to_dict().items() >= stored["layout"].to_dict().items()
+
+
+def test_modules_and_values_of_the_second_release_load_and_give_what_they_gave():
+    stored = torch.load(Path(__file__).parents[1] / "stored/modules-2.pt", weights_only=False)
+    room, result, found = stored["scenario"], stored["result"], stored["solutions"]
+    fresh = nt.MovableArray.from_scenario(room)
+    fresh.load_state_dict(stored["modules"]["MovableArray"]["state"], strict=True)
+    for old in [*stored["modules"].values(), stored["modules"]["MovableArray"] | {"module": fresh}]:
+        torch.testing.assert_close(old["module"](*old["inputs"]), old["output"])
+    assert result.to_layout() == stored["layout"]
+    again = nt.evaluate(room, found.positions_m, found.phase_shifts_deg, turn_deg=found.turn_deg)
+    torch.testing.assert_close(again, found.objective)
+    assert (type(stored["robustness"]), stored["study"].count) == (nt.Robustness, 2)

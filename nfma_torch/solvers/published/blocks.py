@@ -9,8 +9,8 @@ from torch import Tensor
 from nfma_core.errors import InputError, NfmaError
 from nfma_torch.geometry.halfplanes import HalfPlanes, room_to_move
 from nfma_torch.geometry.region import STRICTLY_FEASIBLE_M
+from nfma_torch.line_of_sight.problem import LineOfSight
 from nfma_torch.model.physics import phasor
-from nfma_torch.sight.problem import Sight
 from nfma_torch.solvers.result import Result
 from nfma_torch.solvers.run import Run
 
@@ -25,7 +25,7 @@ class Block(NamedTuple):
 
     antenna: int
     room: HalfPlanes  # where it may go; `room.origin` is where it is
-    paths: Tensor  # of all antennas, (M,)
+    lengths: Tensor  # of all antennas, (M,)
     others: Tensor  # C_{m,l} of Appendix A for each subcarrier, complex (F,)
 
 
@@ -41,9 +41,9 @@ def check_published_problem(run: Run) -> None:
     run.refuse_past(MAX_SWEEP_ANTENNAS, problem.region.antennas, "antennas")
 
 
-def own_path(problem: Sight, antenna: int, point: Tensor) -> Tensor:
+def own_length(problem: LineOfSight, antenna: int, point: Tensor) -> Tensor:
     """The total path difference of one antenna standing at `point` (..., 2): (...)."""
-    path = problem.wavefront.paths(point.reshape(1, -1, 2)).reshape(point.shape[:-1])
+    path = problem.wavefront.path_lengths(point.reshape(1, -1, 2)).reshape(point.shape[:-1])
     return path + problem.cables[antenna] if problem.has_unequal_cables else path
 
 
@@ -94,28 +94,28 @@ def sweep_until_settled(
 
 
 def _sweep(
-    problem: Sight, positions: Tensor, propose: Callable[[Block], Tensor], failures: list[str]
+    problem: LineOfSight, positions: Tensor, propose: Callable[[Block], Tensor], failures: list[str]
 ) -> Iterator[int]:
     """Give each antenna its turn, in place; yields after each."""
-    paths = problem.paths(positions)[0]
-    fields = sum((phasor(problem.offsets * path) for path in paths), paths.new_zeros(()))
+    lengths = problem.path_lengths(positions)[0]
+    fields = sum((phasor(problem.offsets * path) for path in lengths), lengths.new_zeros(()))
     for antenna in range(len(positions)):
         room = room_to_move(problem.region, positions, antenna)
-        others = fields - phasor(problem.offsets * paths[antenna])
+        others = fields - phasor(problem.offsets * lengths[antenna])
         try:
-            point = propose(Block(antenna, room, paths, others))
+            point = propose(Block(antenna, room, lengths, others))
             _check_proposal(problem, positions, antenna, point)
         except NfmaError as error:
             failures.append(str(error))
         else:
-            path = own_path(problem, antenna, point)
+            path = own_length(problem, antenna, point)
             moved = others + phasor(problem.offsets * path)
             if moved.abs().min() >= fields.abs().min():
-                positions[antenna], paths[antenna], fields = point, path, moved
+                positions[antenna], lengths[antenna], fields = point, path, moved
         yield antenna
 
 
-def _check_proposal(problem: Sight, positions: Tensor, antenna: int, point: Tensor) -> None:
+def _check_proposal(problem: LineOfSight, positions: Tensor, antenna: int, point: Tensor) -> None:
     lower, upper = problem.region.bounds(positions)
     gaps = (positions - point).norm(dim=-1)
     gaps[antenna] = torch.inf

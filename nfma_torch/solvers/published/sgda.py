@@ -6,11 +6,11 @@ from torch import Tensor
 from nfma_core.scenario import Scenario
 from nfma_torch.arguments import check_counts, check_not_negative
 from nfma_torch.geometry.projection import AntennaProjection, Backend
-from nfma_torch.sight.problem import Sight
+from nfma_torch.line_of_sight.problem import LineOfSight
 from nfma_torch.solvers.published.blocks import (
     Block,
     check_published_problem,
-    own_path,
+    own_length,
     sweep_until_settled,
 )
 from nfma_torch.solvers.result import Result
@@ -57,19 +57,19 @@ def sgda(
 
     @torch.enable_grad()
     def propose(block: Block) -> Tensor:
-        others = torch.cat([block.paths[: block.antenna], block.paths[block.antenna + 1 :]])
-        spread = max(float(problem.edge * block.paths.std(correction=0)), 1.0)
+        others = torch.cat([block.lengths[: block.antenna], block.lengths[block.antenna + 1 :]])
+        spread = max(float(problem.edge * block.lengths.std(correction=0)), 1.0)
         eta_position = position_step / (2 * count * curvature)
         eta_frequency = frequency_step / (2 * (count * spread) ** 2)
         anchor = block.room.origin
         point = anchor.clone().requires_grad_()
-        path = own_path(problem, block.antenna, point)
+        path = own_length(problem, block.antenna, point)
         # The frequency as a fraction of the half-band, from -1 to 1.
-        tone = 2 * torch.rand((), generator=run.generator, dtype=point.dtype) - 1
+        frequency = 2 * torch.rand((), generator=run.generator, dtype=point.dtype) - 1
         for _ in range(inner_steps):
             # Eq. (12) adds the smoothing term; for a maximiser, smoothed GDA subtracts it.
             pull = _SMOOTHING * curvature / 2 * (point - anchor).square().sum()
-            smoothed = squared_gain(path, others, problem.edge * tone) - pull
+            smoothed = squared_gain(path, others, problem.edge * frequency) - pull
             before = point.detach()
             moved = before + eta_position * torch.autograd.grad(smoothed, point)[0]  # (13)
             if blocked := block.room.clearance(moved).min() < 0:
@@ -78,15 +78,17 @@ def sgda(
             change = problem.edge * float(before.dist(moved))
 
             point = moved.requires_grad_()
-            path = own_path(problem, block.antenna, point)
-            leaf = tone.clone().requires_grad_()
+            path = own_length(problem, block.antenna, point)
+            leaf = frequency.clone().requires_grad_()
             power = squared_gain(path.detach(), others, problem.edge * leaf)
-            tone = (tone - eta_frequency * torch.autograd.grad(power, leaf)[0]).clamp(-1, 1)  # (16)
-            if change < _SETTLED and (blocked or abs(tone.item() - leaf.item()) < _SETTLED):
+            frequency = (frequency - eta_frequency * torch.autograd.grad(power, leaf)[0]).clamp(
+                -1, 1
+            )  # (16)
+            if change < _SETTLED and (blocked or abs(frequency.item() - leaf.item()) < _SETTLED):
                 break
         return point.detach()
 
-    # An antenna caught out of phase gets free only at a lucky starting tone, hence the patience.
+    # An antenna caught out of phase gets free only at a lucky starting frequency, hence the patience.
     return sweep_until_settled(
         run, positions, propose, max_sweeps=max_sweeps, tolerance=tolerance, patience=8
     )
@@ -98,7 +100,7 @@ def squared_gain(own: Tensor, others: Tensor, offset: Tensor) -> Tensor:
     return (1 + phases.cos().sum()).square() + phases.sin().sum().square()
 
 
-def _curvature(problem: Sight) -> float:
+def _curvature(problem: LineOfSight) -> float:
     """F^2 |grad a|^2 + F / r at its largest: the curvature of h in a position, over 2 M."""
     bend = problem.edge / float(problem.wavefront.distance)
     return max((problem.edge * problem.steepest_slope()) ** 2 + bend, 1e-12)

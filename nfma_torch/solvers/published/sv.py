@@ -11,12 +11,12 @@ from nfma_core.scenario import DistanceModel, Scenario
 from nfma_torch.arguments import check_counts, check_not_negative
 from nfma_torch.geometry.halfplanes import HalfPlanes, nearest_point
 from nfma_torch.geometry.region import corners, diagonal
+from nfma_torch.line_of_sight.problem import LineOfSight
 from nfma_torch.model.physics import Wavefront, phasor
-from nfma_torch.sight.problem import Sight
 from nfma_torch.solvers.published.blocks import (
     Block,
     check_published_problem,
-    own_path,
+    own_length,
     sweep_until_settled,
 )
 from nfma_torch.solvers.result import Result
@@ -69,10 +69,10 @@ def sv(
 
 
 @torch.enable_grad()
-def surrogate(problem: Sight, block: Block) -> Surrogate:
+def surrogate(problem: LineOfSight, block: Block) -> Surrogate:
     # A copy of the point for each subcarrier gives all their gradients in one backward pass.
     points = block.room.origin.repeat(len(problem.offsets), 1).requires_grad_()
-    field = block.others + phasor(problem.offsets * own_path(problem, block.antenna, points))
+    field = block.others + phasor(problem.offsets * own_length(problem, block.antenna, points))
     value = field.real.square() + field.imag.square()
     (slope,) = torch.autograd.grad(value.sum(), points)
 
@@ -90,7 +90,7 @@ def surrogate(problem: Sight, block: Block) -> Surrogate:
 class _SlackProgram:
     """(P4), compiled once; each antenna's turn only fills in its parameters."""
 
-    def __init__(self, problem: Sight) -> None:
+    def __init__(self, problem: LineOfSight) -> None:
         import cvxpy as cp
 
         subcarriers, self._antennas = len(problem.offsets), problem.region.antennas

@@ -10,9 +10,9 @@ from nfma_core.scenario import Scenario
 from nfma_torch.arguments import check_counts
 from nfma_torch.geometry.region import STRICTLY_FEASIBLE_M, scatter, separate
 from nfma_torch.geometry.spacing import overlap
+from nfma_torch.line_of_sight.problem import LineOfSight
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.patterns import ElementFunction
-from nfma_torch.sight.problem import Sight
 from nfma_torch.solvers.custom import CustomObjective
 from nfma_torch.solvers.result import Result
 from nfma_torch.solvers.run import Progress, Run
@@ -81,7 +81,7 @@ def _fly(
         raise InputError(f"{run.method} does not choose array.turn; use the method auto")
     best = run.with_phases(run.start(start)[None])[0]
     history = [float(run.value(best))]
-    scale = run.goal.scale if isinstance(run.problem, Sight) else max(history[0], 1e-30)
+    scale = run.goal.scale if isinstance(run.problem, LineOfSight) else max(history[0], 1e-30)
     # Free phases are coordinates too. Two turns keep every optimum away from a wall.
     turn = torch.full_like(best[:, 2:], 2 * math.pi)
     best[:, 2:] = (best[:, 2:] + math.pi) % (2 * math.pi) - math.pi
@@ -89,8 +89,8 @@ def _fly(
         torch.cat(parts, -1) for parts in zip(region.bounds(best), (-turn, turn), strict=True)
     )
     places = scatter(region, (particles - 1,), run.generator)
-    lots = torch.rand((particles - 1, *turn.shape), generator=run.generator, dtype=best.dtype)
-    swarm = torch.cat([best[None], torch.cat([places, turn * (lots - 0.5)], -1)])
+    draws = torch.rand((particles - 1, *turn.shape), generator=run.generator, dtype=best.dtype)
+    swarm = torch.cat([best[None], torch.cat([places, turn * (draws - 0.5)], -1)])
     velocity, own_best = torch.zeros_like(swarm), swarm
     own_fitness: Tensor = swarm.new_full((particles,), -torch.inf)
     for iteration in range(1, iterations + 1):

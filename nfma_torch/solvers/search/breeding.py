@@ -13,11 +13,11 @@ from torch import Tensor
 from nfma_torch.geometry.descent import descend
 from nfma_torch.geometry.region import diagonal, has_one_box, separate
 from nfma_torch.geometry.spacing import overlap
+from nfma_torch.line_of_sight.problem import LineOfSight
+from nfma_torch.line_of_sight.sites import best_sites
+from nfma_torch.line_of_sight.starts import Starts
 from nfma_torch.model.physics import phasor
-from nfma_torch.sight.problem import Sight
 from nfma_torch.solvers.goals import Goal, Losses
-from nfma_torch.solvers.search.sites import best_sites
-from nfma_torch.solvers.search.starts import Starts
 from nfma_torch.tensors import distinct_lowest, pick
 
 
@@ -50,7 +50,7 @@ class Generation(NamedTuple):
 
 class Search:
     def __init__(
-        self, problem: Sight, goal: Goal, generator: torch.Generator, population: int
+        self, problem: LineOfSight, goal: Goal, generator: torch.Generator, population: int
     ) -> None:
         self._problem, self._goal, self._population = problem, goal, population
         self._starts, self._generator = Starts(problem, generator), generator
@@ -58,7 +58,7 @@ class Search:
     def fresh_starts(self, count: int) -> Tensor:
         """About `count` starts: the most promising few of each family."""
         starts, each = self._starts, max(1, count // 3)
-        pools = [starts.common_path(_POOL * each), starts.common_phase(_POOL * each)]
+        pools = [starts.common_length(_POOL * each), starts.common_phase(_POOL * each)]
         if starts.can_collide:
             pools = [torch.cat(pools, -3), starts.clusters(2 * _POOL * each)]
         if starts.can_collide and has_one_box(self._problem.region):

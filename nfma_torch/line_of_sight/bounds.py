@@ -11,10 +11,10 @@ from torch import Tensor
 
 from nfma_core.scenario import outer_radius
 from nfma_torch.geometry.region import FEASIBLE_M, can_collide, hull
+from nfma_torch.line_of_sight.circles import Circles
+from nfma_torch.line_of_sight.contours import extreme_points
+from nfma_torch.line_of_sight.problem import LineOfSight
 from nfma_torch.model.physics import Wavefront
-from nfma_torch.sight.circles import Circles
-from nfma_torch.sight.contours import extreme_points
-from nfma_torch.sight.problem import Sight
 
 _PHASES = 512
 PHASE_GRID_SLACK = math.cos(math.pi / _PHASES)
@@ -24,7 +24,7 @@ _PACKING_USERS = 8
 _ROUNDING = 1e-12
 
 
-def sight_bound(problem: Sight, reached: float) -> float:
+def line_of_sight_bound(problem: LineOfSight, reached: float) -> float:
     """The bound; the work of tightening it stops once it meets the objective `reached`."""
     if reached >= problem.ceiling - _ROUNDING or not problem.edge:
         return max(problem.ceiling, reached)
@@ -38,14 +38,16 @@ def sight_bound(problem: Sight, reached: float) -> float:
     return bound
 
 
-def _reach_bound(problem: Sight) -> tuple[Tensor, Tensor]:
+def _reach_bound(problem: LineOfSight) -> tuple[Tensor, Tensor]:
     """Some subcarriers (F,), and for each user (K, F) the gain if only the boxes counted."""
     cables = problem.cables.expand(problem.region.antennas)
     rows = torch.cat([problem.region.boxes_m, cables[:, None]], 1)
     if (rows == rows[0]).all():
         return problem.upper_offsets[-1:], torch.ones_like(problem.users[:, :1])
     lower, upper = rows[:, 0:4:2] - FEASIBLE_M, rows[:, 1:4:2] + FEASIBLE_M
-    short, long = map(problem.wavefront.paths, extreme_points(problem.wavefront, lower, upper))
+    short, long = map(
+        problem.wavefront.path_lengths, extreme_points(problem.wavefront, lower, upper)
+    )
     middle, half = (short + long) / 2 + cables, (long - short) / 2  # (K, M)
 
     # The band edge first. If its phases span under half a turn, no other subcarrier is worse.
@@ -64,14 +66,14 @@ def _reach_bound(problem: Sight) -> tuple[Tensor, Tensor]:
     return offsets, (best / PHASE_GRID_SLACK).clamp_max(1)
 
 
-def _rate_bound(problem: Sight, offsets: Tensor, gains: Tensor) -> float:
+def _rate_bound(problem: LineOfSight, offsets: Tensor, gains: Tensor) -> float:
     """The rate with no interference; subcarriers that have no bound count at full gain."""
     losses = problem.ceiling - (gains.square() / problem.noise).log1p() / math.log(2)
     # Each subcarrier of the upper half stands for its mirror image too; the centre loses nothing.
     return problem.ceiling - 2 * float(losses.sum(-1).max()) / len(problem.offsets)
 
 
-def _packing_bound(problem: Sight, wavefront: Wavefront) -> float:
+def _packing_bound(problem: LineOfSight, wavefront: Wavefront) -> float:
     """The worst gain if discs of diameter D filled the area of the most useful path lengths."""
     disc = (problem.region.min_spacing_m - FEASIBLE_M) / 2
     grown = disc + FEASIBLE_M

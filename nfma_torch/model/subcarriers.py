@@ -14,7 +14,7 @@ from nfma_torch.model.physics import RADIANS_PER_METRE_HZ, phasor
 _PHASORS_AT_ONCE = 2**19
 
 
-class Tones(NamedTuple):
+class Subcarriers(NamedTuple):
     """Frequencies as offsets 2 pi (f - centre) / c, in radians per metre of path."""
 
     centre_hz: float
@@ -23,7 +23,7 @@ class Tones(NamedTuple):
 
     @classmethod
     def across(cls, band: Band, count: int, like: Tensor) -> Self:
-        """`count` tones from edge to edge, in the dtype and on the device of `like`."""
+        """`count` subcarriers from edge to edge, in the dtype and on the device of `like`."""
         edge = RADIANS_PER_METRE_HZ * (band.stop_hz - band.start_hz) / 2
         offsets = edge * torch.linspace(-1, 1, count, dtype=like.dtype, device=like.device)
         return cls(band.centre_hz, offsets, 2 * edge / max(count - 1, 1))
@@ -37,16 +37,16 @@ class Tones(NamedTuple):
         return [self._replace(offsets=part) for part in self.offsets.split(max(1, size))]
 
 
-def sum_waves(amplitudes: Tensor, lengths: Tensor, tones: Tones) -> Tensor:
+def sum_waves(amplitudes: Tensor, lengths: Tensor, subcarriers: Subcarriers) -> Tensor:
     """The sum over l of amplitude_l exp(-j offset length_l): (..., L) twice -> (..., F)."""
     amplitudes, lengths = torch.broadcast_tensors(amplitudes, lengths)
     rows = (part.reshape(-1, lengths.shape[-1]) for part in (amplitudes, lengths))
-    sums: Tensor = _Waves.apply(*rows, tones.offsets, tones.step)  # type: ignore[no-untyped-call]
-    return sums.reshape(*lengths.shape[:-1], len(tones.offsets))
+    sums: Tensor = _Waves.apply(*rows, subcarriers.offsets, subcarriers.step)  # type: ignore[no-untyped-call]
+    return sums.reshape(*lengths.shape[:-1], len(subcarriers.offsets))
 
 
 class _Waves(torch.autograd.Function):
-    """Evenly spaced tones are a few coarse ones times a few fine ones.
+    """Evenly spaced subcarriers are a few coarse ones times a few fine ones.
 
     So a wave needs 2 sqrt(F) phasors and not F, and the sum is a product of small matrices.
     The gradient makes the phasors again, so none is stored.
@@ -86,7 +86,7 @@ def _sums(amplitudes: Tensor, lengths: Tensor, offsets: Tensor, step: float | No
 
 
 def _weighted_sums(weights: Tensor, lengths: Tensor, offsets: Tensor, step: float | None) -> Tensor:
-    """Over the tones, for each wave and each of W sets of weights: (R, W, F) -> (R, W, L)."""
+    """Over the subcarriers, for each wave and each of W sets of weights: (R, W, F) -> (R, W, L)."""
     coarse_count, fine_count = _factors(len(offsets), step)
     weights = torch.nn.functional.pad(weights, (0, coarse_count * fine_count - len(offsets)))
     weights, parts = weights.unflatten(2, (coarse_count, fine_count)), []

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from nfma_torch.model.problem import Problem
-from nfma_torch.solvers.rooms.budget import Budget
-from nfma_torch.solvers.rooms.landscape import EXACT, FINE, ROUGH, Landscape, Tether
-from nfma_torch.solvers.rooms.moves import move_antennas
-from nfma_torch.solvers.rooms.placing import feasible_with_values
-from nfma_torch.solvers.rooms.table import SiteTable
+from nfma_torch.search.budget import Budget
+from nfma_torch.search.landscape import EXACT, FINE, ROUGH, Landscape, Tether
+from nfma_torch.search.moves import move_antennas
+from nfma_torch.search.search import feasible_with_values
+from nfma_torch.search.table import SiteTable
 
 
 class RoomTrade:
@@ -16,10 +16,11 @@ class RoomTrade:
 
     def __init__(self, problem: Problem, present: Tensor, generator: torch.Generator) -> None:
         self._rough, self._exact = (
-            Landscape(problem, problem.search_tones(every), generator) for every in (False, True)
+            Landscape(problem, problem.search_subcarriers(every), generator)
+            for every in (False, True)
         )
-        self._problem, self._present = problem, present.to(self._rough.tones.offsets)
-        sites = Budget.of(problem, self._rough.tones, effort=1).sites
+        self._problem, self._present = problem, present.to(self._rough.subcarriers.offsets)
+        sites = Budget.of(problem, self._rough.subcarriers, effort=1).sites
         self._table = SiteTable.over_region(self._rough, sites, generator)
 
     def __call__(self, settings: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,17 +6,17 @@ import torch
 from torch import Tensor
 
 from nfma_core.scenario import LIGHT_SPEED, gap_to_reach, hull_of
-from nfma_torch.model.problem import MAX_PHASES, TONES_PER_TURN, Problem
-from nfma_torch.model.tones import Tones
+from nfma_torch.model.problem import MAX_PHASES, SUBCARRIERS_PER_TURN, Problem
+from nfma_torch.model.subcarriers import Subcarriers
 
 # Between the subcarriers, the objective may be lower by this share before it is worth a warning.
 _TOLERATED_LOSS = 0.05
-# A check may cost this share of the largest evaluation. Fewer tones than needed still show dips.
-_MOST_CHECK_PHASES, _MOST_CHECK_TONES = MAX_PHASES // 50, 2**13
+# A check may cost this share of the largest evaluation. Fewer frequencies still show dips.
+_MOST_CHECK_PHASES, _MOST_CHECK_SUBCARRIERS = MAX_PHASES // 50, 2**13
 
 
 @torch.no_grad()
-def doubts_about(
+def layout_warnings(
     problem: Problem, positions: Tensor, phases: Tensor | None, value: float
 ) -> list[str]:
     """For one layout (M, 2) with these phase shifts (K, M), whose objective is `value`."""
@@ -33,16 +33,20 @@ def coarse_subcarriers(
     between = values
     if band.subcarriers < enough:
         affordable = _MOST_CHECK_PHASES // (problem.channel.work_per_point * positions.numel())
-        # An even number of parts also puts a tone midway between each two subcarriers.
-        parts = 2 * max(1, min(enough, affordable, _MOST_CHECK_TONES) // (band.subcarriers - 1))
-        fine = Tones.across(band, parts * (band.subcarriers - 1) + 1, positions)
-        between = problem.objective.terms(problem.merits(positions, phases, fine)).amin(-1)
+        # An even number of parts also puts a subcarrier midway between each two subcarriers.
+        parts = 2 * max(
+            1, min(enough, affordable, _MOST_CHECK_SUBCARRIERS) // (band.subcarriers - 1)
+        )
+        fine = Subcarriers.across(band, parts * (band.subcarriers - 1) + 1, positions)
+        between = problem.objective.terms(problem.gains_or_rates(positions, phases, fine)).amin(-1)
     return between < values * (1 - _TOLERATED_LOSS), between
 
 
 def _enough_subcarriers(problem: Problem, positions: Tensor) -> int:
     band, echo_m = problem.scenario.band, problem.echo_length_m(positions) or 0
-    return math.ceil(TONES_PER_TURN * echo_m * (band.stop_hz - band.start_hz) / LIGHT_SPEED) + 1
+    return (
+        math.ceil(SUBCARRIERS_PER_TURN * echo_m * (band.stop_hz - band.start_hz) / LIGHT_SPEED) + 1
+    )
 
 
 def _between_subcarriers(

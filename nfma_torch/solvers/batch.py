@@ -8,15 +8,15 @@ from torch import Tensor
 from nfma_core.errors import InputError
 from nfma_core.scenario import Scenario
 from nfma_torch.arguments import check_effort, seeded
-from nfma_torch.cautions import warn
+from nfma_torch.line_of_sight.problem import problem_of
 from nfma_torch.model.paths import PathChannel, Paths, as_columns
 from nfma_torch.model.patterns import pattern_of
 from nfma_torch.model.problem import Problem, check_size
-from nfma_torch.sight.problem import problem_of
-from nfma_torch.solvers.doubts import coarse_subcarriers
-from nfma_torch.solvers.rooms.budget import POOL, Budget
-from nfma_torch.solvers.rooms.placing import search_room
+from nfma_torch.search.budget import POOL, Budget
+from nfma_torch.search.search import search_room
+from nfma_torch.solvers.checks import coarse_subcarriers
 from nfma_torch.solvers.run import Progress
+from nfma_torch.warning import warn
 
 # Of the effort of `optimize`. A mean over many channels forgives what one of them misses.
 _SHARE_OF_EFFORT = 1 / 8
@@ -105,7 +105,7 @@ def solve_rooms(
 def _channels_at_once(problem: Problem, effort: float) -> int:
     if problem.scenario.array.turn:  # its turns make up the batch
         return 1
-    budget = Budget.of(problem, problem.search_tones(), effort)
+    budget = Budget.of(problem, problem.search_subcarriers(), effort)
     layouts, antennas = POOL * budget.population, problem.region.antennas
     per_layout = (antennas + 8) * max(budget.share_size, 8 * problem.channel.work_per_point)
     ranks = min(budget.sites, budget.shortlist) * problem.users.shape[-2]

@@ -35,24 +35,24 @@ def extreme_points(wavefront: Wavefront, lower: Tensor, upper: Tensor) -> tuple[
     return best(lows, -1), best(starts, 1)
 
 
-def point_with_path(
-    wavefront: Wavefront, nearest: Tensor, farthest: Tensor, paths: Tensor
+def point_with_length(
+    wavefront: Wavefront, nearest: Tensor, farthest: Tensor, lengths: Tensor
 ) -> Tensor:
     """The point between each box's extreme points whose path is closest to `paths` (..., M)."""
-    paths = paths.clamp(wavefront.paths(nearest), wavefront.paths(farthest))
-    rise = (wavefront.level_of(paths) - wavefront.level(nearest)).clamp_min(0)
+    lengths = lengths.clamp(wavefront.path_lengths(nearest), wavefront.path_lengths(farthest))
+    rise = (wavefront.level_of(lengths) - wavefront.level(nearest)).clamp_min(0)
     span = farthest - nearest
     bend, slope = _along(wavefront, nearest, span)
     share = rise / (slope + (slope.square() + bend * rise).clamp_min(0).sqrt()).clamp_min(_TINY)
     return nearest + share.clamp(0, 1)[..., None] * span
 
 
-def slide_to_path(
-    wavefront: Wavefront, points: Tensor, paths: Tensor, lower: Tensor, upper: Tensor
+def slide_to_length(
+    wavefront: Wavefront, points: Tensor, lengths: Tensor, lower: Tensor, upper: Tensor
 ) -> Tensor:
     """Move points inside their boxes, straight across the contours, towards `paths` (..., M)."""
     for _ in range(3):  # Newton's method
-        excess = (wavefront.paths(points) - paths)[..., None]
+        excess = (wavefront.path_lengths(points) - lengths)[..., None]
         slopes = wavefront.slopes(points)
         slopes = slopes * torch.where(slopes * excess > 0, points > lower, points < upper)
         step = excess * slopes / slopes.square().sum(-1, keepdim=True).clamp_min(_TINY)

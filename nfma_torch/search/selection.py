@@ -6,11 +6,11 @@ from torch import Tensor
 from nfma_core.errors import InputError
 from nfma_torch.geometry.fixed import fixed_arrays
 from nfma_torch.model.problem import Problem
-from nfma_torch.solvers.rooms.budget import Budget
-from nfma_torch.solvers.rooms.hopping import Hopping
-from nfma_torch.solvers.rooms.landscape import Landscape
-from nfma_torch.solvers.rooms.placing import finish
-from nfma_torch.solvers.rooms.table import SiteTable
+from nfma_torch.search.budget import Budget
+from nfma_torch.search.evolution import Hopping
+from nfma_torch.search.landscape import Landscape
+from nfma_torch.search.search import finish
+from nfma_torch.search.table import SiteTable
 
 
 @torch.no_grad()
@@ -30,8 +30,8 @@ def best_selection(problem: Problem, generator: torch.Generator) -> Tensor | Non
     most = max(map(len, members))
     rows = torch.stack([some[torch.arange(most) % len(some)] for some in members])
 
-    landscape = Landscape(problem, problem.search_tones(), generator, still=True)
-    budget, found = Budget.of(problem, landscape.tones, effort=1), []
+    landscape = Landscape(problem, problem.search_subcarriers(), generator, still=True)
+    budget, found = Budget.of(problem, landscape.subcarriers, effort=1), []
     for grid in grids.values():
         table = SiteTable.at(landscape, grid[rows], box_of.tolist())
         *_, finalists = Hopping(landscape, table, budget, generator).evolve()

@@ -11,21 +11,21 @@ from torch import Tensor
 from nfma_torch.geometry.descent import descend
 from nfma_torch.geometry.lattices import ROW_GAP
 from nfma_torch.geometry.region import can_collide, diagonal, hull
+from nfma_torch.line_of_sight.contours import extreme_points, point_with_length, slide_to_length
+from nfma_torch.line_of_sight.problem import LineOfSight
 from nfma_torch.model.physics import Wavefront
-from nfma_torch.sight.contours import extreme_points, point_with_path, slide_to_path
-from nfma_torch.sight.problem import Sight
 from nfma_torch.tensors import pick
 
 
 class Starts:
-    def __init__(self, problem: Sight, generator: torch.Generator) -> None:
+    def __init__(self, problem: LineOfSight, generator: torch.Generator) -> None:
         self._problem, self._generator = problem, generator
         self._lower, self._upper = problem.region.bounds(problem.users)
         self._antennas, self._spacing = problem.region.antennas, problem.region.min_spacing_m
         self._batch = problem.users.shape[:-3]
         self.can_collide = can_collide(problem.region)
 
-    def common_path(self, count: int) -> Tensor:
+    def common_length(self, count: int) -> Tensor:
         """Each antenna as near as its box allows to one path length to the first user."""
         return self._on_contours(count, wrap=False)
 
@@ -48,7 +48,7 @@ class Starts:
         weights = self._rand(count, problem.users.shape[-2]) / size**2
 
         def variance(layouts: Tensor) -> Tensor:
-            return (weights * problem.paths(layouts).var(-1, correction=0)).sum(-1)
+            return (weights * problem.path_lengths(layouts).var(-1, correction=0)).sum(-1)
 
         limits = self._lower, self._upper
         return descend(variance, self.clouds(count), *limits, steps=12, first_step_m=size / 10)[0]
@@ -67,7 +67,7 @@ class Starts:
 
         wavefront = self._problem.wavefront
         focus = centres + (self._rand(count, 1, 2) - 0.5) * self._spacing
-        misses = wavefront.paths(sites[:, None]) - wavefront.paths(focus[:, None])
+        misses = wavefront.path_lengths(sites[:, None]) - wavefront.path_lengths(focus[:, None])
         cost = (self._rand(count, misses.shape[-2], 1).square() * misses.square()).sum(-2)
         outside = (sites - sites.clamp(self._lower.amin(0), self._upper.amax(0))).norm(dim=-1)
         chosen = (cost + 1e6 * outside).topk(self._antennas, largest=False).indices.sort().values
@@ -84,8 +84,8 @@ class Starts:
         if self.can_collide:
             beside = pick(children, neighbours) + aside
             anywhere = torch.where(self._rand(count, 1, 1) < 0.6, beside, anywhere)
-        lots = self._rand(*shape, 1)
-        moved = lots <= lots.amin(1, keepdim=True) + self._rand(count, 1, 1) * 2 / self._antennas
+        draws = self._rand(*shape, 1)
+        moved = draws <= draws.amin(1, keepdim=True) + self._rand(count, 1, 1) * 2 / self._antennas
         shake = (self._rand(count, 1, 1) < 0.3) * self._rand(count, 1, 1) * aside
         return torch.where(moved, anywhere, children + shake).clamp(self._lower, self._upper)
 
@@ -93,22 +93,24 @@ class Starts:
         problem, lower, upper = self._problem, self._lower, self._upper
         wavefront = Wavefront(problem.users[..., 0, :], problem.wavefront.model)
         nearest, farthest = extreme_points(wavefront, lower, upper)
-        short, long = (wavefront.paths(points) + problem.cables for points in (nearest, farthest))
+        short, long = (
+            wavefront.path_lengths(points) + problem.cables for points in (nearest, farthest)
+        )
         # Only between these two can a common length do better than its neighbours.
         ends = short.amax(-1, keepdim=True), long.amin(-1, keepdim=True)
         share = (torch.arange(count, device=lower.device)[:, None] + self._rand(count, 1)) / count
-        paths = ends[0] + share * (ends[1] - ends[0])
+        lengths = ends[0] + share * (ends[1] - ends[0])
         if wrap and problem.edge:
             period = 2 * math.pi / (problem.edge * (1 - 0.5 * self._rand(count, 1).square()))
-            paths = paths + period * (((short + long) / 2 - paths) / period).round()
-        paths = paths.clamp(short, long) - problem.cables
-        points = point_with_path(wavefront, nearest, farthest, paths)
+            lengths = lengths + period * (((short + long) / 2 - lengths) / period).round()
+        lengths = lengths.clamp(short, long) - problem.cables
+        points = point_with_length(wavefront, nearest, farthest, lengths)
         if not self.can_collide:
             return points
         # Antennas that share a box would all stand on one spot: spread them along the contour.
         anywhere = lower + self._rand(count, self._antennas, 2) * (upper - lower)
         points = points.lerp(anywhere, (2 * self._rand(count, 1, 1)).clamp_max(1))
-        return slide_to_path(wavefront, points, paths, lower, upper)
+        return slide_to_length(wavefront, points, lengths, lower, upper)
 
     def _centres(self, count: int) -> Tensor:
         box = self._lower.new_tensor(hull(self._problem.region))

@@ -13,10 +13,10 @@ from nfma_torch.geometry.descent import descend
 from nfma_torch.geometry.region import diagonal, hull
 from nfma_torch.geometry.turns import turn_limits
 from nfma_torch.model.problem import Problem
-from nfma_torch.solvers.rooms.budget import Budget
-from nfma_torch.solvers.rooms.hopping import Hopping
-from nfma_torch.solvers.rooms.landscape import FINE, FIRST_STEP_RAD, ROUGH, Landscape, Sharpening
-from nfma_torch.solvers.rooms.table import SiteTable
+from nfma_torch.search.budget import Budget
+from nfma_torch.search.evolution import Hopping
+from nfma_torch.search.landscape import FINE, FIRST_STEP_RAD, ROUGH, Landscape, Sharpening
+from nfma_torch.search.table import SiteTable
 
 _TRIED = 8
 _DRAWN = 16  # for each turn that is tried; those at which the users are strongest go on
@@ -31,20 +31,20 @@ def promising_turn(
     assert problem.scenario.array.turn
     lower, upper = turn_limits(problem.scenario.array.turn, problem.users)
     count = max(3, round(_TRIED * math.sqrt(effort)))
-    lots = torch.rand((_DRAWN * count, 1, 3), generator=generator, dtype=lower.dtype).to(lower)
-    turns = lower + lots * (upper - lower)
-    tones = problem.search_tones()
-    strengths = Landscape(problem.turned(turns), tones, generator).strength()[:, 0]
+    draws = torch.rand((_DRAWN * count, 1, 3), generator=generator, dtype=lower.dtype).to(lower)
+    turns = lower + draws * (upper - lower)
+    subcarriers = problem.search_subcarriers()
+    strengths = Landscape(problem.turned(turns), subcarriers, generator).strength()[:, 0]
     # From the best quarter and not the very best, which would all be alike.
     turns = turns[strengths.argsort(descending=True)[: _DRAWN * count // 4 : _DRAWN // 4]]
 
-    landscape = Landscape(problem.turned(turns), tones, generator)
-    budget = Budget.of(problem, tones, effort)._replace(population=2)
+    landscape = Landscape(problem.turned(turns), subcarriers, generator)
+    budget = Budget.of(problem, subcarriers, effort)._replace(population=2)
     table = SiteTable.over_region(landscape, round(budget.sites * _SHARE_OF_SITES), generator)
     settings = Hopping(landscape, table, budget, generator).built()[:, :1]
     for step in (_SOFT, ROUGH):
         settings, turns = relax_turning(problem, settings, turns, step, generator)
-    best = Landscape(problem.turned(turns), tones, generator).values(settings).argmax()
+    best = Landscape(problem.turned(turns), subcarriers, generator).values(settings).argmax()
     return turns[best, 0], settings[best, None]
 
 
@@ -61,8 +61,8 @@ def relax_turning(
 ) -> tuple[Tensor, Tensor]:
     """Descend on settings (U, 1, M, 2 + P) and their turns (U, 1, 3) together."""
     assert problem.scenario.array.turn
-    tones, region = problem.search_tones(), problem.region
-    here = Landscape(problem.turned(turns), tones, generator)
+    subcarriers, region = problem.search_subcarriers(), problem.region
+    here = Landscape(problem.turned(turns), subcarriers, generator)
     here.rescale(settings)
     chart = here.chart(settings, step.sharpness)
     # A turn moves every antenna, so this scale makes it weigh like one antenna's coordinate.
@@ -79,7 +79,7 @@ def relax_turning(
 
     def cost(flat: Tensor) -> Tensor:
         there, turn = unpacked(flat)
-        fields = problem.turned(turn).fields(*problem.split(there), tones).flatten(-2)
+        fields = problem.turned(turn).fields(*problem.split(there), subcarriers).flatten(-2)
         return here.cost(fields, step.sharpness) + chart.crowding(there)
 
     limits = turn_limits(problem.scenario.array.turn, turns)

@@ -10,9 +10,9 @@ from nfma_core.scenario import Scenario
 from nfma_torch.geometry.region import corners, hull
 from nfma_torch.model.functions import ChannelFunction, FunctionChannel
 from nfma_torch.model.patterns import ElementFunction
-from nfma_torch.model.physics import RADIANS_PER_METRE_HZ, gain_of_paths, phasor
+from nfma_torch.model.physics import RADIANS_PER_METRE_HZ, gain_of_lengths, phasor
 from nfma_torch.model.problem import Fields, Problem
-from nfma_torch.model.tones import Tones
+from nfma_torch.model.subcarriers import Subcarriers
 
 _PHASES_AT_ONCE = 2**19
 
@@ -23,7 +23,7 @@ def problem_of(
     users: Tensor | None = None,
     element: ElementFunction | None = None,
 ) -> Problem:
-    """The one place that asks for a single wave. Only a `Sight` gets what follows from it."""
+    """The one place that asks for a single wave. Only a `LineOfSight` gets what follows from it."""
     if not isinstance(scenario, Scenario):
         raise InputError(
             f"expected a Scenario, got {type(scenario).__name__}; read a file with "
@@ -35,7 +35,7 @@ def problem_of(
         return Problem(scenario, users, FunctionChannel(channel, scenario))
     if element is not None or beyond_the_paper(scenario):
         return Problem(scenario, users, element=element)
-    return Sight(scenario, users)
+    return LineOfSight(scenario, users)
 
 
 def beyond_the_paper(scenario: Scenario) -> str | None:
@@ -50,7 +50,7 @@ def beyond_the_paper(scenario: Scenario) -> str | None:
     return next((name for name, is_used in features.items() if is_used), None)
 
 
-class Sight(Problem):
+class LineOfSight(Problem):
     """The gain follows from the path lengths alone, and is symmetric about the band's centre.
 
     Frequencies appear as offsets F = 2 pi (f - centre) / c, in radians per metre of path.
@@ -58,10 +58,10 @@ class Sight(Problem):
 
     def __init__(self, scenario: Scenario, users: Tensor | None = None) -> None:
         super().__init__(scenario, users)
-        self.carrier, self.offsets = self.tones.carrier, self.tones.offsets
+        self.carrier, self.offsets = self.subcarriers.carrier, self.subcarriers.offsets
         self.edge = RADIANS_PER_METRE_HZ * (scenario.band.stop_hz - scenario.band.start_hz) / 2
         self.upper_offsets = self.offsets[len(self.offsets) // 2 :]
-        self.is_rate = self.objective.hears_others
+        self.is_rate = self.objective.counts_interference
         self.noise = 10 ** (-(scenario.objective.snr_db or 0) / 10)
         self.ceiling = math.log2(1 + 1 / self.noise) if self.is_rate else 1.0
 
@@ -75,9 +75,9 @@ class Sight(Problem):
         box = self.users.new_tensor(hull(self.region))
         return float(self.wavefront.slopes(corners(box[::2], box[1::2])).norm(dim=-1).max())
 
-    def paths(self, positions: Tensor) -> Tensor:
+    def path_lengths(self, positions: Tensor) -> Tensor:
         """Total path differences, cables included: (..., M, 2) -> (..., K, M)."""
-        paths = self.wavefront.paths(positions[..., None, :, :])
+        paths = self.wavefront.path_lengths(positions[..., None, :, :])
         return paths + self.cables if self.has_unequal_cables else paths
 
     def rates(self, paths: Tensor, offsets: Tensor, beam_phases: Tensor | None = None) -> Tensor:
@@ -97,7 +97,7 @@ class Sight(Problem):
         Rates are (..., K, 1). Gains are (..., K, F) over `upper_offsets`, or over the whole band
         if `beam_phases` (..., K, M) replaces the matched phase shifts.
         """
-        paths = self.paths(positions)
+        paths = self.path_lengths(positions)
         symmetric = beam_phases is None and not self.is_rate
         offsets = self.upper_offsets if symmetric else self.offsets
         parts: tuple[Tensor, ...] = (offsets,)
@@ -107,7 +107,7 @@ class Sight(Problem):
             sums = [self.rates(paths, part, beam_phases).sum(-1, keepdim=True) for part in parts]
             return torch.stack(sums).sum(0) / len(offsets)
         errors = None if beam_phases is None else self.carrier * paths - beam_phases
-        return torch.cat([gain_of_paths(paths, part, errors) for part in parts], -1)
+        return torch.cat([gain_of_lengths(paths, part, errors) for part in parts], -1)
 
     def value(self, positions: Tensor, phases: Tensor | None = None) -> Tensor:
         return self.terms(positions, phases).amin((-2, -1))
@@ -115,17 +115,20 @@ class Sight(Problem):
     def echo_length_m(self, positions: Tensor | None = None) -> float | None:
         if positions is None:
             return super().echo_length_m()
-        paths = self.paths(positions)
+        paths = self.path_lengths(positions)
         return float((paths.amax(-1) - paths.amin(-1)).max())
 
-    def search_tones(self, every: bool = False) -> Tones:
-        tones = super().search_tones(every)
-        upper_half = tones.offsets[len(tones.offsets) // 2 :]
-        return tones if self.is_rate else tones._replace(offsets=upper_half)
+    def search_subcarriers(self, every: bool = False) -> Subcarriers:
+        subcarriers = super().search_subcarriers(every)
+        upper_half = subcarriers.offsets[len(subcarriers.offsets) // 2 :]
+        return subcarriers if self.is_rate else subcarriers._replace(offsets=upper_half)
 
-    def quick_fields(self, tones: Tones) -> Fields:
+    def quick_fields(self, subcarriers: Subcarriers) -> Fields:
         def own_fields(positions: Tensor, phases: Tensor | None) -> Tensor:
-            turns = tones.offsets[:, None] * self.paths(positions).to(positions)[..., None, :]
+            turns = (
+                subcarriers.offsets[:, None]
+                * self.path_lengths(positions).to(positions)[..., None, :]
+            )
             return torch.complex(turns.cos().mean(-1), -turns.sin().mean(-1))[..., None, :]
 
-        return super().quick_fields(tones) if self.is_crossed else own_fields
+        return super().quick_fields(subcarriers) if self.has_interference else own_fields

@@ -17,11 +17,11 @@ from nfma_torch.geometry.region import can_collide, diagonal, has_one_box, scatt
 from nfma_torch.geometry.spacing import overlap
 from nfma_torch.model.physics import phasor
 from nfma_torch.model.problem import Problem
-from nfma_torch.model.tones import Tones
+from nfma_torch.model.subcarriers import Subcarriers
 from nfma_torch.tensors import distinct_lowest, pick
 
 _SAMPLED_POINTS = 128  # enough to tell how fast the response changes, to about a tenth
-_SLOPE_TONES = 7
+_SLOPE_SUBCARRIERS = 7
 _SLOPE_STEP_RAD = 0.02  # of the carrier: far above float32's rounding, and far below a turn
 FIRST_STEP_RAD = 0.1
 # Of the penalty on overlap, for each unit of sharpness. Antennas then overlap by about as much as
@@ -61,23 +61,31 @@ class Chart(NamedTuple):
 
 
 class Landscape:
-    """`tones` sets the precision. If `still`, descent turns the phases and moves nothing."""
+    """`subcarriers` sets the precision. If `still`, descent turns the phases and moves nothing."""
 
     def __init__(
-        self, problem: Problem, tones: Tones, generator: torch.Generator, still: bool = False
+        self,
+        problem: Problem,
+        subcarriers: Subcarriers,
+        generator: torch.Generator,
+        still: bool = False,
     ) -> None:
-        self.problem, self.tones, self._still = problem, tones, still
-        self._fields = problem.quick_fields(tones)
+        self.problem, self.subcarriers, self._still = problem, subcarriers, still
+        self._fields = problem.quick_fields(subcarriers)
         self.collides = can_collide(problem.region)
         band, antennas = problem.scenario.band, problem.region.antennas
-        hearers = problem.users.shape[-2] if problem.is_crossed else 1
-        cables = problem.cable_factors(tones).T
+        hearers = problem.users.shape[-2] if problem.has_interference else 1
+        cables = problem.cable_factors(subcarriers).T
         self.cables = cables.tile(hearers).expand(antennas, -1)  # on each antenna's share, (M, X)
-        self._few = Tones.across(band, min(band.subcarriers, _SLOPE_TONES), tones.offsets)
-        self._scale = tones.offsets.new_ones(1, 1)  # for each channel, the objective that costs 1
+        self._few = Subcarriers.across(
+            band, min(band.subcarriers, _SLOPE_SUBCARRIERS), subcarriers.offsets
+        )
+        self._scale = subcarriers.offsets.new_ones(
+            1, 1
+        )  # for each channel, the objective that costs 1
         points = scatter(problem.region, (1, math.ceil(_SAMPLED_POINTS / antennas)), generator)
-        self._samples = points.to(tones.offsets)
-        self.slope_step_m = _SLOPE_STEP_RAD / tones.carrier
+        self._samples = points.to(subcarriers.offsets)
+        self.slope_step_m = _SLOPE_STEP_RAD / subcarriers.carrier
 
     @cached_property
     def ripple(self) -> float:
@@ -89,12 +97,12 @@ class Landscape:
         ripple = float((_power(changes) / powers).flatten(1).mean(1).max().sqrt())
         return max(ripple, 1 / diagonal(self.problem.region))
 
-    def shares(self, points: Tensor, tones: Tones | None = None) -> Tensor:
+    def shares(self, points: Tensor, subcarriers: Subcarriers | None = None) -> Tensor:
         """What an antenna at each point (..., N, 2) would add to the fields: (..., K or 1, N, X).
 
-        X counts the tones, for each user that hears a beam.
+        X counts the subcarriers, for each user that hears a beam.
         """
-        return self.problem.shares(points, tones or self.tones).flatten(-3, -2).mT
+        return self.problem.shares(points, subcarriers or self.subcarriers).flatten(-3, -2).mT
 
     def fields(self, settings: Tensor) -> Tensor:
         """(U, S, K, X)."""
@@ -121,7 +129,7 @@ class Landscape:
         return -slope.conj()
 
     def values(self, settings: Tensor) -> Tensor:
-        """The objective on these tones: (U, S)."""
+        """The objective on these subcarriers: (U, S)."""
         return self._terms(self.fields(settings)).amin(-1)
 
     def rescale(self, settings: Tensor) -> None:
@@ -225,10 +233,10 @@ class Landscape:
         return torch.cat([settings[..., :2], phases], -1), costs
 
     def _terms(self, fields: Tensor) -> Tensor:
-        return self.problem.terms_of(fields.unflatten(-1, (-1, len(self.tones.offsets))))
+        return self.problem.terms_of(fields.unflatten(-1, (-1, len(self.subcarriers.offsets))))
 
     def _changes(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The shares on a few tones, and their derivatives in y and z along a new first axis."""
+        """The shares and their derivatives in y and z along a new first axis."""
         step = self.slope_step_m
         aside = step * torch.eye(3, 2, dtype=points.dtype, device=points.device)
         shares = self.shares(points + aside[:, None, None, None], self._few)

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from nfma_torch.model.problem import Problem
-from nfma_torch.solvers.rooms.budget import Budget
-from nfma_torch.solvers.rooms.hopping import Hopping
-from nfma_torch.solvers.rooms.landscape import EXACT, FINE, Landscape, lowest
-from nfma_torch.solvers.rooms.table import SiteTable
-from nfma_torch.solvers.rooms.turning import promising_turn, refined_turn
+from nfma_torch.search.budget import Budget
+from nfma_torch.search.evolution import Hopping
+from nfma_torch.search.landscape import EXACT, FINE, Landscape, lowest
+from nfma_torch.search.table import SiteTable
+from nfma_torch.search.turning import promising_turn, refined_turn
 
 # Nearer to the bound than this, no search is worth its time.
 GOOD_ENOUGH = 2e-4
@@ -39,8 +39,8 @@ def search_room(
     if problem.scenario.array.turn:
         turn, starts = promising_turn(whole, generator, effort)
         problem = whole.turned(turn)
-    landscape = Landscape(problem, problem.search_tones(), generator)
-    budget = Budget.of(problem, landscape.tones, effort)
+    landscape = Landscape(problem, problem.search_subcarriers(), generator)
+    budget = Budget.of(problem, landscape.subcarriers, effort)
     table = SiteTable.over_region(landscape, budget.sites, generator)
     hopping = Hopping(landscape, table, budget, generator)
     for done, settings in enumerate(hopping.evolve(starts), 1):
@@ -58,12 +58,12 @@ def finish(
     problem: Problem, settings: Tensor, generator: torch.Generator, still: bool = False
 ) -> tuple[Tensor, Tensor]:
     """Sharpen the minimum on every subcarrier, for the best of these settings (U, S, M, 2 + P)."""
-    exact = Landscape(problem, problem.search_tones(every=True), generator, still)
+    exact = Landscape(problem, problem.search_subcarriers(every=True), generator, still)
     exact.rescale(settings)
     settings, _ = lowest(*exact.relax(settings, *FINE), 1)
     settings, _ = exact.relax(settings, *EXACT)
     feasible, values = feasible_with_values(problem, settings)
-    pushed = float((feasible - settings).abs().max()) * exact.tones.carrier
+    pushed = float((feasible - settings).abs().max()) * exact.subcarriers.carrier
     if problem.free_phases and not still and pushed > _SLIGHT_RAD:
         return finish(problem, feasible.to(settings), generator, still=True)
     return feasible, values

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from nfma_torch.solvers.rooms.landscape import Landscape
+from nfma_torch.search.landscape import Landscape
 from nfma_torch.tensors import pick
 
 TILE = 8  # neighbouring sites, of which only the best is tried
@@ -41,7 +41,7 @@ class SiteTable(NamedTuple):
     @classmethod
     def at(cls, landscape: Landscape, sites: Tensor, box_of: list[int]) -> Self:
         """For these sites (G, N, 2)."""
-        points = sites.flatten(0, 1).to(landscape.tones.offsets)
+        points = sites.flatten(0, 1).to(landscape.subcarriers.offsets)
         at_once = _WAVES_AT_ONCE // landscape.problem.channel.work_per_point
         first = landscape.shares(points[None, None, :1])
         at_once = max(TILE, at_once // len(first))

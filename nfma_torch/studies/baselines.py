@@ -5,11 +5,11 @@ from torch import Tensor
 
 from nfma_core.scenario import Scenario
 from nfma_torch.geometry.fixed import fixed_arrays
+from nfma_torch.line_of_sight.problem import problem_of
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.patterns import ElementFunction
-from nfma_torch.sight.problem import problem_of
+from nfma_torch.search.selection import best_selection
 from nfma_torch.solvers.result import Result
-from nfma_torch.solvers.rooms.selection import best_selection
 from nfma_torch.solvers.run import Run
 
 

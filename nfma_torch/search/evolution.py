@@ -8,10 +8,10 @@ from torch import Tensor
 
 from nfma_torch.geometry.region import scatter
 from nfma_torch.model.physics import phasor
-from nfma_torch.solvers.rooms.budget import POOL, Budget
-from nfma_torch.solvers.rooms.landscape import ROUGH, Landscape, lowest
-from nfma_torch.solvers.rooms.moves import RANKING_SHARPNESS, move_antennas
-from nfma_torch.solvers.rooms.table import SiteTable
+from nfma_torch.search.budget import POOL, Budget
+from nfma_torch.search.landscape import ROUGH, Landscape, lowest
+from nfma_torch.search.moves import RANKING_SHARPNESS, move_antennas
+from nfma_torch.search.table import SiteTable
 from nfma_torch.tensors import pick
 
 _STEPS = 16  # enough to rank a basin, which is all that a generation needs
@@ -77,12 +77,14 @@ class Hopping:
         """Layouts grown from one antenna each, whose site sets the delay that the rest follow."""
         landscape, table, population = self._landscape, self._table, self._budget.population
         ranked = table.strengths().argsort(descending=True)
-        lots = (ranked.shape[-1] - ranked.argsort()) * self._rand(*ranked.shape[1:]).to(table.sites)
-        sample = table.best(lots, self._budget.shortlist)
+        draws = (ranked.shape[-1] - ranked.argsort()) * self._rand(*ranked.shape[1:]).to(
+            table.sites
+        )
+        sample = table.best(draws, self._budget.shortlist)
         landscape.rescale_to_strength()
         count = POOL * population // self._orders
         pools = [self._grown(count, ranked, sample) for _ in range(self._orders)]
-        if self._problem.free_phases and not self._problem.is_crossed:
+        if self._problem.free_phases and not self._problem.has_interference:
             pools.append(self._on_common_delays(pools[0][:, :population], sample))
         settings = torch.cat(pools, 1)
         costs = landscape.cost(landscape.fields(settings), RANKING_SHARPNESS)
@@ -108,15 +110,15 @@ class Hopping:
 
         With unequal cables or no direct path, the best of those may be rare at any one site.
         """
-        landscape, tones = self._landscape, sample.shares.shape[-1]
-        delays, heard = 2 * tones, sample.sites.new_zeros(())
+        landscape, subcarriers = self._landscape, sample.shares.shape[-1]
+        delays, heard = 2 * subcarriers, sample.sites.new_zeros(())
         kinds, sizes = (part.tolist() for part in self._kinds.unique(return_counts=True))
         for kind, size in zip(kinds, sizes, strict=True):
             antenna = self._kinds.tolist().index(kind)
             shares = sample.shares[:, sample.box_of[antenna]] * landscape.cables[antenna]
-            heard = heard + size * torch.fft.fft(shares, delays).abs().amax(1) / tones
+            heard = heard + size * torch.fft.fft(shares, delays).abs().amax(1) / subcarriers
         levels, best = heard.topk(min(settings.shape[1], max(delays // 4, 1)))  # (U, K, S)
-        turns = best.mT[..., None] * torch.arange(tones).to(levels) / delays
+        turns = best.mT[..., None] * torch.arange(subcarriers).to(levels) / delays
         guide = levels.mT[..., None] * phasor(2 * math.pi * turns)
         some = settings[:, : guide.shape[1]]
         return move_antennas(landscape, sample, some, self._order(), self._antennas, guide=guide)
@@ -143,8 +145,8 @@ class Hopping:
 
     def _shuffled(self, settings: Tensor) -> Tensor:
         """All layouts move the same rows, so each gets its antennas in another order."""
-        lots = self._kinds + self._rand(settings.shape[1], self._antennas) / 2
-        rows = lots.argsort(-1)[:, self._kinds.argsort(stable=True).argsort()]
+        draws = self._kinds + self._rand(settings.shape[1], self._antennas) / 2
+        rows = draws.argsort(-1)[:, self._kinds.argsort(stable=True).argsort()]
         return pick(settings, rows.to(settings.device)[None])
 
     def _order(self) -> list[int]:

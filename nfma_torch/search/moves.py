@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from nfma_torch.model.physics import phasor
-from nfma_torch.solvers.rooms.landscape import Landscape, Tether
-from nfma_torch.solvers.rooms.table import TILE, SiteTable
+from nfma_torch.search.landscape import Landscape, Tether
+from nfma_torch.search.table import TILE, SiteTable
 from nfma_torch.tensors import pick
 
 # Soft, since a whole antenna is no small change: a sharp gradient would see one dip alone.
@@ -64,8 +64,8 @@ def move_antennas(
         pulls = landscape.pull(rest, RANKING_SHARPNESS)
         scores = table.worth(pulls * cable, box, is_free)
         if turn < lifted and generator:
-            lots = torch.rand(scores.shape[1:], generator=generator).to(scores)
-            scores.addcmul_(scores.abs().amax(-1, keepdim=True), lots)
+            draws = torch.rand(scores.shape[1:], generator=generator).to(scores)
+            scores.addcmul_(scores.abs().amax(-1, keepdim=True), draws)
             scores.sub_(blocked_by(antenna, slice(box, box + 1))[:, :, 0], alpha=_BARRED)
         if landscape.collides:
             if turn >= lifted:

@@ -13,9 +13,9 @@ from torch import Tensor
 from nfma_core.scenario import outer_radius
 from nfma_torch.geometry.lattices import ROW_GAP, densest
 from nfma_torch.geometry.region import STRICTLY_FEASIBLE_M, Region, hull
+from nfma_torch.line_of_sight.circles import Circles
+from nfma_torch.line_of_sight.contours import slide_to_length
 from nfma_torch.model.physics import Wavefront
-from nfma_torch.sight.circles import Circles
-from nfma_torch.sight.contours import slide_to_path
 from nfma_torch.tensors import pick
 
 # In minimum spacings, where there is room: enough play to round to motor steps and to route,
@@ -37,7 +37,7 @@ class Arcs(NamedTuple):
     """The closed form for U users."""
 
     layouts: Tensor  # (U, M, 2), feasible
-    equal: Tensor  # (U,): all paths are known to be equal
+    equal: Tensor  # (U,): all lengths are known to be equal
     pinned: Tensor  # (U,): the sites are fixed in the box, so they do not follow the user
     creased: Tensor  # (U,): two mirror images meet at this user, so there is no derivative
 
@@ -51,8 +51,8 @@ def may_be_beaten(arcs: Arcs, wavefront: Wavefront, edge: float) -> Tensor:
     if not rest.any():
         return rest
     users = wavefront.users.detach().reshape(-1, 3)[rest]
-    paths = Wavefront(users, wavefront.model).paths(arcs.layouts.detach()[rest])
-    loss = edge**2 * paths.var(-1, correction=0) / 2
+    lengths = Wavefront(users, wavefront.model).path_lengths(arcs.layouts.detach()[rest])
+    loss = edge**2 * lengths.var(-1, correction=0) / 2
     return rest.masked_scatter(rest, loss > 1 - TRUSTED_GAIN)
 
 
@@ -88,8 +88,8 @@ def arc_layouts(region: Region, wavefront: Wavefront) -> Arcs:
 
     if wavefront.model == "fresnel":  # its contours are ellipses, close to the circles
         flat = Wavefront(users, "fresnel")
-        common = flat.paths(layouts).mean(-1, keepdim=True)
-        slid = slide_to_path(flat, layouts, common, lower, upper)
+        common = flat.path_lengths(layouts).mean(-1, keepdim=True)
+        slid = slide_to_length(flat, layouts, common, lower, upper)
         feasible = region.violation(slid.detach()) <= STRICTLY_FEASIBLE_M
         layouts = torch.where(feasible[:, None, None], slid, layouts)
         equal, pinned = torch.zeros_like(equal), pinned & ~feasible
@@ -145,7 +145,7 @@ def _several_arcs(region: Region, wavefront: Wavefront, spacing: float) -> tuple
     """
     count = region.antennas
     best = region.grid().to(wavefront.users).expand(len(wavefront.users), -1, -1)
-    least = wavefront.paths(best).var(-1, correction=0).detach()
+    least = wavefront.path_lengths(best).var(-1, correction=0).detach()
     lower, upper = (corner[0] for corner in region.bounds(best))
     pinned = torch.ones_like(least, dtype=torch.bool)
     for sites, fixed in _lattices(region, Circles.of(wavefront, hull(region)), spacing):
@@ -153,7 +153,7 @@ def _several_arcs(region: Region, wavefront: Wavefront, spacing: float) -> tuple
             inside = ((sites >= lower) & (sites <= upper)).all(-1)
             # A slight tilt, or rounding would pick the sites of a part-filled arc at random.
             tilt = torch.arange(sites.shape[1], device=sites.device).to(sites) * (1e-8 * spacing)
-            chosen, variance = _most_equal(wavefront.paths(sites) + tilt, inside, count)
+            chosen, variance = _most_equal(wavefront.path_lengths(sites) + tilt, inside, count)
         layout = pick(sites.expand(len(best), -1, -1), chosen.sort().values)
         better = variance * _TIE < least
         best = torch.where(better[:, None, None], layout, best)
@@ -237,9 +237,9 @@ def _staggered_arcs(
     return sites.masked_fill(((row >= rows) | (column >= columns))[..., None], 1e6)
 
 
-def _most_equal(paths: Tensor, usable: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def _most_equal(lengths: Tensor, usable: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The `count` usable sites of least path variance (U, count), and that variance (U,)."""
-    ordered, order = paths.masked_fill(~usable, torch.inf).sort(-1)
+    ordered, order = lengths.masked_fill(~usable, torch.inf).sort(-1)
     centred = (ordered - ordered[:, :1]).nan_to_num(0.0, 0.0, 0.0)
 
     def window_mean(values: Tensor) -> Tensor:
@@ -250,4 +250,4 @@ def _most_equal(paths: Tensor, usable: Tensor, count: int) -> tuple[Tensor, Tens
     variances = variances.clamp_min(0).masked_fill(ordered[:, count - 1 :].isinf(), torch.inf)
     variance = variances.amin(-1, keepdim=True)
     first = (variances <= variance * _TIE).byte().argmax(-1, keepdim=True)
-    return order.gather(1, first + torch.arange(count, device=paths.device)), variance[:, 0]
+    return order.gather(1, first + torch.arange(count, device=lengths.device)), variance[:, 0]

@@ -9,16 +9,16 @@ from torch import Tensor, nn
 from nfma_core.errors import InputError
 from nfma_core.scenario import DistanceModel, Scenario
 from nfma_torch.arguments import seeded
-from nfma_torch.cautions import warn
 from nfma_torch.geometry.region import Region, can_collide, has_one_box
 from nfma_torch.geometry.tracing import Layer, exportable, untraced
+from nfma_torch.line_of_sight.arcs import TRUSTED_GAIN, arc_layouts, may_be_beaten
+from nfma_torch.line_of_sight.problem import LineOfSight, beyond_the_paper, problem_of
 from nfma_torch.model.physics import Wavefront
-from nfma_torch.sight.arcs import TRUSTED_GAIN, arc_layouts, may_be_beaten
-from nfma_torch.sight.problem import Sight, beyond_the_paper, problem_of
 from nfma_torch.solvers.goals import ScenarioGoal
 from nfma_torch.solvers.in_sight import MOST_BRED_ANTENNAS, has_closed_form, population_for
 from nfma_torch.solvers.search.breeding import Search
 from nfma_torch.tensors import TensorLike, as_users, pick
+from nfma_torch.warning import warn
 
 # Starts for each user. A few users get more, since small tensors cost no less time.
 _POPULATION, _STARTS_IN_ALL = 18, 192
@@ -115,11 +115,13 @@ def _solve(scenario: Scenario, users: Tensor, seed: int) -> Tensor:
     at_once = _SITED_AT_ONCE if has_closed_form(whole) else _POSITIONS_AT_ONCE
     for some in open_users.split(max(1, at_once // (_POPULATION * region.antennas))):
         if len(some):
-            layouts[some] = _search(Sight(scenario, flat[some]), layouts[some, None], generator)
+            layouts[some] = _search(
+                LineOfSight(scenario, flat[some]), layouts[some, None], generator
+            )
     return layouts.reshape(*users.shape[:-1], region.antennas, 2).to(users.dtype)
 
 
-def _search(problem: Sight, known: Tensor, generator: torch.Generator) -> Tensor:
+def _search(problem: LineOfSight, known: Tensor, generator: torch.Generator) -> Tensor:
     """Each user's best layout found (U, M, 2), which is no worse than `known` (U, 1, M, 2)."""
     region, closed = problem.region, has_closed_form(problem)
     population = _POPULATION
@@ -141,9 +143,9 @@ def _search(problem: Sight, known: Tensor, generator: torch.Generator) -> Tensor
     return pick(layouts, values.argmax(1, keepdim=True))[:, 0]
 
 
-def _in_sight(scenario: Scenario, users: Tensor) -> Sight:
+def _in_sight(scenario: Scenario, users: Tensor) -> LineOfSight:
     problem = problem_of(scenario, None, users)
-    if not isinstance(problem, Sight):
+    if not isinstance(problem, LineOfSight):
         raise InputError(
             "users given by their position have a single wave and matched beams, but this "
             f"scenario has {beyond_the_paper(scenario)}; solve_rooms takes a batch of those"

@@ -10,8 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from nfma_torch.sight.arcs import dense_sites
-from nfma_torch.sight.problem import Sight
+from nfma_torch.line_of_sight.arcs import dense_sites
+from nfma_torch.line_of_sight.problem import LineOfSight
 from nfma_torch.tensors import pick
 
 # A layout that reaches past so many sites would be mostly gaps, which do not pay.
@@ -26,7 +26,9 @@ _SWAP_CANDIDATES = 8  # of the sites to leave, and of those to take
 _TABU_SWAPS = 4  # a swap is not undone sooner, which lets the search leave a local optimum
 
 
-def best_sites(problem: Sight, around: Tensor, generator: torch.Generator, count: int) -> Tensor:
+def best_sites(
+    problem: LineOfSight, around: Tensor, generator: torch.Generator, count: int
+) -> Tensor:
     """`count` feasible layouts of high worst gain, near in path to the layout `around`.
 
     `around` is (..., 1, M, 2). It is returned alone if the lattice leaves no choice.
@@ -37,40 +39,42 @@ def best_sites(problem: Sight, around: Tensor, generator: torch.Generator, count
     groups, wanted = usable // size, math.ceil(antennas / size)
     if groups <= wanted:
         return around
-    paths = (problem.paths(sites[None]) - problem.paths(around).mean(-1, keepdim=True))[..., 0, :]
-    nearest = paths.abs().topk(groups * size, largest=False).indices
-    paths, order = paths.gather(-1, nearest).sort(-1)
+    lengths = (
+        problem.path_lengths(sites[None]) - problem.path_lengths(around).mean(-1, keepdim=True)
+    )[..., 0, :]
+    nearest = lengths.abs().topk(groups * size, largest=False).indices
+    lengths, order = lengths.gather(-1, nearest).sort(-1)
     members = nearest.gather(-1, order).unflatten(-1, (groups, size))
 
-    table = _fields(problem, paths[..., 0, :].unflatten(-1, (groups, size))) / wanted
+    table = _fields(problem, lengths[..., 0, :].unflatten(-1, (groups, size))) / wanted
     taken = _swap(table, _rounded(_shares(table, wanted, generator, count), wanted), wanted)
     chosen = pick(members, taken.topk(wanted).indices.sort().values)
     return sites[chosen.flatten(-2)[..., :antennas]]
 
 
-def _fields(problem: Sight, paths: Tensor) -> Tensor:
+def _fields(problem: LineOfSight, lengths: Tensor) -> Tensor:
     """What each group adds to the field: rising paths (..., N, size) -> (..., N, 2 F).
 
     The real parts come first.
     """
-    turns = problem.edge * float((paths[..., -1, -1] - paths[..., 0, 0]).max()) / math.pi
+    turns = problem.edge * float((lengths[..., -1, -1] - lengths[..., 0, 0]).max()) / math.pi
     frequencies = min(int(_FREQUENCIES_PER_TURN * turns) + 1, _MOST_FREQUENCIES)
     offsets = problem.upper_offsets.flip(0)[:: max(1, len(problem.upper_offsets) // frequencies)]
-    fields = paths.new_zeros(())
-    for one in paths.split(1, -1):
+    fields = lengths.new_zeros(())
+    for one in lengths.split(1, -1):
         fields = fields + torch.cat([(one * offsets).cos(), (one * offsets).sin()], -1)
     # float32 is twice as fast, and these fields only rank the sites.
-    return (fields / paths.shape[-1]).float()
+    return (fields / lengths.shape[-1]).float()
 
 
 def _shares(table: Tensor, wanted: int, generator: torch.Generator, count: int) -> Tensor:
     """How much of each site to take if parts were allowed, by Frank-Wolfe: (..., count, N)."""
     sites = table.shape[-2]
-    lots = torch.rand((count, sites + 2), generator=generator, dtype=table.dtype).to(table)
+    draws = torch.rand((count, sites + 2), generator=generator, dtype=table.dtype).to(table)
     # Each start is a random patch of sites, from tightly packed to spread over all.
-    middle, width = lots[:, :1], (wanted / sites) ** lots[:, 1:2]
+    middle, width = draws[:, :1], (wanted / sites) ** draws[:, 1:2]
     places = torch.linspace(0, 1, sites, dtype=table.dtype, device=table.device)
-    shares = _highest(lots[:, 2:] - (places - middle).abs() / width, wanted)
+    shares = _highest(draws[:, 2:] - (places - middle).abs() / width, wanted)
     for step in range(_SHARING_STEPS):
         sharpness = _SOFT * (_SHARP / _SOFT) ** (step / _SHARING_STEPS)
         best = _highest(_worth(table, shares @ table, sharpness), wanted)
