@@ -8,6 +8,8 @@ from time import process_time
 
 import numpy as np
 import torch
+from nfma_torch.solvers.goals import ScenarioGoal
+from nfma_torch.solvers.search.polish import polish
 
 from nfma_core.elements import Turn
 from nfma_core.scenario import LIGHT_SPEED
@@ -19,8 +21,6 @@ from nfma_torch.line_of_sight.problem import LineOfSight, problem_of
 from nfma_torch.model.channels import fields_of
 from nfma_torch.model.patterns import pattern_of
 from nfma_torch.model.physics import gain_of_lengths
-from nfma_torch.solvers.goals import ScenarioGoal
-from nfma_torch.solvers.search.polish import polish
 
 
 def multi_start(scenario: Scenario, seed: int = 0, starts: int = 128, steps: int = 800) -> float:

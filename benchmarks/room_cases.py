@@ -46,3 +46,25 @@ def drawn_room(seed: int) -> nt.Scenario:
             "blocked": seed % 3 == 2,
         }
     return nt.Scenario.from_dict(data)
+
+
+def metal_room(seed: int) -> nt.Scenario:
+    """16 antennas at 60 GHz among walls that reflect 0.9 or more: very many local optima."""
+    rng = np.random.default_rng(seed)
+    width, size = rng.choice([200e6, 400e6, 1e9]), [rng.uniform(4, 7), rng.uniform(3.5, 6), 3]
+    user = {
+        "azimuth_deg": rng.uniform(-25, 25),
+        "elevation_deg": rng.uniform(85, 100),
+        "distance_m": rng.uniform(1.5, 3),
+    }
+    data = {
+        "band": {"start_hz": 60e9 - width / 2, "stop_hz": 60e9 + width / 2, "subcarriers": 129},
+        "array": {"antennas": 16, "side_m": rng.uniform(0.15, 0.5), "min_spacing_m": 0.0025},
+        "users": [user],
+        "room": {
+            "size_m": size,
+            "origin_m": [0.5, size[1] * rng.uniform(0.4, 0.6), 1.4],
+            "reflection": -rng.uniform(0.9, 1),
+        },
+    }
+    return nt.Scenario.from_dict(data)

@@ -6,8 +6,8 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from nfma_core.layout import Layout
     from nfma_core.scenario import Scenario
+    from nfma_torch.scoring import Placed
 
 RIVALS = {
     "compact": "fixed, compact",
@@ -24,14 +24,6 @@ _MEANINGS = {
 _MOST_COMPARED = 10**7
 
 
-def own_phases(layout: "Layout", scenario: "Scenario") -> tuple[tuple[float, ...], ...] | None:
-    """The layout's phase shifts, if the scenario's beams take them as they are."""
-    phases = layout.phase_shifts_deg or ()
-    # Those that were set for a rig also make up for its cables and its errors.
-    is_usable = len(phases) == len(scenario.users) and not getattr(layout, "commanded", False)
-    return phases if scenario.beam_kind == "analog" and is_usable else None
-
-
 def rivals_of(scenario: "Scenario", seed: int) -> dict[str, Any]:
     """What antennas that cannot move reach; in the paper's setting, only with true time delay."""
     from nfma_torch.line_of_sight.problem import beyond_the_paper
@@ -46,26 +38,14 @@ def rivals_of(scenario: "Scenario", seed: int) -> dict[str, Any]:
 
 
 def with_errors(
-    scenario: "Scenario",
-    positions: Any,
-    phases: Any,
-    turn: Any,
-    error_mm: float,
-    bits: int | None,
-    seed: int,
+    scenario: "Scenario", layout: "Placed", error_mm: float, bits: int | None, seed: int
 ) -> dict[str, Any]:
     from nfma_torch import robustness
 
     if not (error_mm or bits):
         return {}
     found = robustness(
-        scenario,
-        positions,
-        position_error_m=error_mm / 1e3,
-        phase_bits=bits,
-        seed=seed,
-        phase_shifts_deg=phases,
-        turn_deg=turn,
+        scenario, layout, position_error_m=error_mm / 1e3, phase_bits=bits, seed=seed
     )
     return {"with_errors": asdict(found)}
 

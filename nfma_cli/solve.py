@@ -19,7 +19,7 @@ from nfma_cli.common import (
     warn,
 )
 from nfma_cli.rig.options import load_rig
-from nfma_cli.scores import own_phases, rivals_of, rows_of, with_errors
+from nfma_cli.scores import rivals_of, rows_of, with_errors
 from nfma_core.errors import InputError, NfmaError, naming
 from nfma_core.methods import Method
 
@@ -105,14 +105,12 @@ def optimize(
         result.save(output)
     names = ("objective", "upper_bound", "method", "solve_seconds", "stop_reason", "warnings")
     figures = {name: getattr(result, name) for name in names}
-    phases, errors = result.phase_shifts_deg, (position_error_mm, phase_bits, seed)
+    phases = result.phase_shifts_deg
     if result.turn_deg is not None:
         figures["turn_deg"] = result.turn_deg.tolist()
     with naming(scenario_file):
         figures |= rivals_of(result.scenario, seed)
-        figures |= with_errors(
-            result.scenario, result.positions_m, phases, result.turn_deg, *errors
-        )
+        figures |= with_errors(result.scenario, result, position_error_mm, phase_bits, seed)
     if standing is not None:
         moves = (result.positions_m - result.positions_m.new_tensor(standing)).norm(dim=-1)
         figures["longest_move_m"] = float(moves.max())
@@ -152,41 +150,45 @@ def evaluate(
         )
 
     import nfma_torch
-    from nfma_torch.scoring import warnings_at
+    from nfma_torch.scoring import own_phases, place
+    from nfma_torch.solvers.checks import layout_warnings
 
-    region, phases = nfma_torch.Region.from_scenario(scenario), own_phases(layout, scenario)
-    doubts = []
+    region, is_analog = nfma_torch.Region.from_scenario(scenario), scenario.beam_kind == "analog"
+    phases, turn, notes = own_phases(layout, len(scenario.users)), layout.turn_deg, []
     if layout.objective_kind == "custom":
-        doubts.append(
+        notes.append(
             f"{layout_file} was made for a custom objective or channel; "
             f"this is its {scenario.objective.kind}, not the objective that the file holds"
         )
-    if phases is None and scenario.beam_kind == "analog":
-        doubts.append(
+    if phases is None and is_analog:
+        notes.append(
             f"{layout_file} holds no phase shifts for this scenario's users, "
             "so it is scored with the best that a search finds"
         )
-    turn = layout.turn_deg
+    if scenario.array.turn and not turn:
+        notes.append(f"{layout_file} holds no turn, so it is scored unturned")
+        layout = layout.replace(turn_deg=(0, 0, 0))
     with naming(scenario_file):
         best = None
-        if scenario.beam_kind == "analog":
-            best = nfma_torch.phase_shifts_deg(scenario, positions, turn_deg=turn)
-        used = best if phases is None else phases
+        if is_analog:
+            best = nfma_torch.phase_shifts_deg(scenario, positions, turn_deg=layout.turn_deg)
+            if phases is None:
+                layout = layout.replace(phase_shifts_deg=best, commanded=False)
         figures: dict[str, Any] = {
-            "objective": float(nfma_torch.evaluate(scenario, positions, used, turn_deg=turn)),
+            "objective": float(nfma_torch.evaluate(scenario, layout)),
             "upper_bound": nfma_torch.upper_bound(scenario),
             "feasible": bool(region.contains(positions)) and _may_turn(scenario, turn),
             "violation_m": float(region.violation(positions)),
         }
         if turn:
             figures["turn_deg"] = turn
-        if phases is not None:
-            found = float(nfma_torch.evaluate(scenario, positions, best, turn_deg=turn))
+        if is_analog and phases is not None:
+            found = float(nfma_torch.evaluate(scenario, layout, best))
             figures["with_best_phases"] = max(found, figures["objective"])
         figures |= rivals_of(scenario, seed)
-        figures |= with_errors(scenario, positions, used, turn, position_error_mm, phase_bits, seed)
-        doubts += warnings_at(scenario, positions, used, turn, figures["objective"])
-        figures["warnings"] = doubts
+        figures |= with_errors(scenario, layout, position_error_mm, phase_bits, seed)
+        problem, at, shifts = place(scenario, layout)
+        figures["warnings"] = notes + layout_warnings(problem, at, shifts(), figures["objective"])
     for message in figures["warnings"]:
         warn(message)
     if as_json:

@@ -8,7 +8,7 @@ import typer
 
 from nfma_cli.common import STUDY, check_outputs, progress_bar, warn
 from nfma_cli.rf.mapping import scan_figure
-from nfma_cli.scores import RIVALS, own_phases
+from nfma_cli.scores import RIVALS
 from nfma_core.errors import InputError, naming
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def sweep(
 ) -> None:
     """Solve every case of a study into one table. Run it again to resume."""
     from nfma_core.study import Study
-    from nfma_core.study_runs import doubts, run_study
+    from nfma_core.study_runs import run_study, warning_of
 
     study = Study.load(study_file)
     check_outputs([output, means], inputs=[study_file])
@@ -61,7 +61,7 @@ def sweep(
         warn(
             f"{len(failed)} cases failed; the first, case {failed[0]['case']}: {failed[0]['error']}"
         )
-    if message := doubts(rows):
+    if message := warning_of(rows):
         warn(message)
     written = f"{output} and {means}" if means else output
     print(f"wrote {written}: {len(rows) - len(failed)} cases solved, {len(failed)} failed")
@@ -132,14 +132,13 @@ def _layout_figure(
     from nfma_torch.line_of_sight.problem import beyond_the_paper
 
     if not kinds:
-        in_room = [Picture.field, Picture.gain, Picture.paths]
-        in_sight = [Picture.layout, Picture.gain, Picture.azimuth, Picture.distance]
-        kinds = in_room if scenario.has_paths else in_sight
+        multipath = [Picture.field, Picture.gain, Picture.paths]
+        line_of_sight = [Picture.layout, Picture.gain, Picture.azimuth, Picture.distance]
+        kinds = multipath if scenario.has_paths else line_of_sight
         if scenario.beam_kind == "digital" and not scenario.has_paths:
-            kinds = in_sight[:2]
+            kinds = line_of_sight[:2]
     if layout.objective_kind == "custom":
         warn(f"{file} was made for a custom objective or channel; this shows the scenario's")
-    layout = layout.replace(phase_shifts_deg=own_phases(layout, scenario))
     columns = 2 if len(kinds) == 4 else min(len(kinds), 3)
     figure, axes = new_figure(columns, rows=-(-len(kinds) // columns))
     for unused in axes[len(kinds) :]:

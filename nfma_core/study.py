@@ -14,7 +14,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from nfma_core.documents import Count, Document, Number, Section, parse
 from nfma_core.errors import InputError, suggestion
-from nfma_core.methods import Method
+from nfma_core.methods import MAX_EFFORT, MIN_EFFORT, PUBLISHED, Method
 from nfma_core.rooms.fading import Fading
 from nfma_core.rooms.shoebox import Room
 from nfma_core.scenario import (
@@ -83,6 +83,7 @@ class Case(NamedTuple):
     scenario: dict[str, Any]
     method: str
     seed: int
+    effort: float = 1.0
 
 
 class Study(Document):
@@ -94,13 +95,14 @@ class Study(Document):
     `draws` repeats it all for so many values of `fading.seed`, from the scenario's own upwards.
     """
 
-    NEWEST_FORMAT: ClassVar[int] = 2
-    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"draws": 2}
+    NEWEST_FORMAT: ClassVar[int] = 3
+    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"draws": 2, "effort": 3}
 
     scenario: Scenario
     methods: tuple[Method, ...] = Field(default=("auto",), min_length=1)
     seeds: Annotated[tuple[_Seed, ...], _PLAIN] = Field(default=(0,), min_length=1)
     draws: Count | None = Field(default=None, ge=1, le=MAX_CASES)
+    effort: Number | None = Field(default=None, ge=MIN_EFFORT, le=MAX_EFFORT)
     vary: Annotated[dict[str, Any], _PLAIN] = Field(default_factory=dict)
 
     @classmethod
@@ -133,7 +135,8 @@ class Study(Document):
             for field, value in varied.items():
                 _assign(scenario, field, value)
             for method, seed in itertools.product(self.methods, self.seeds):
-                yield Case(varied, scenario, method, seed)
+                effort = 1.0 if method in PUBLISHED else self.effort or 1.0
+                yield Case(varied, scenario, method, seed, effort)
 
     def _axes(self) -> list[list[dict[str, Any]]]:
         """For each entry of `vary`, its choices as field -> value."""

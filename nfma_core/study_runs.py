@@ -67,7 +67,7 @@ def run_study(
     return rows
 
 
-def doubts(rows: list[dict[str, Any]]) -> str | None:
+def warning_of(rows: list[dict[str, Any]]) -> str | None:
     """One message for all the rows that carry a warning."""
     warned = [row for row in rows if row["warnings"]]
     if not warned:
@@ -80,7 +80,8 @@ def doubts(rows: list[dict[str, Any]]) -> str | None:
 
 def _key(case: Case) -> str:
     """Results are found by content, so a study may be edited and run again."""
-    text = json.dumps([case.scenario, case.method, case.seed], sort_keys=True, default=str)
+    effort = [] if case.effort == 1 else [case.effort]  # so the keys of older journals stay
+    text = json.dumps([case.scenario, case.method, case.seed, *effort], sort_keys=True, default=str)
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 

@@ -18,13 +18,13 @@ from nfma_torch.array import MovableArray
 from nfma_torch.geometry.fixed import fixed_arrays
 from nfma_torch.geometry.projection import AntennaProjection, LayoutProjection
 from nfma_torch.geometry.region import Region
-from nfma_torch.layers import OptimalLayout, solve_batch
+from nfma_torch.layers import OptimalLayout
 from nfma_torch.model.paths import Paths
 from nfma_torch.model.physics import analog_weights, channel, gain, path_differences, user_position
 from nfma_torch.model.problem import scenario_users
 from nfma_torch.model.responses import response
 from nfma_torch.scoring import evaluate, phase_shifts_deg
-from nfma_torch.solvers.batch import Solutions, solve_rooms
+from nfma_torch.solvers.batch import Solutions, solve_batch, solve_rooms
 from nfma_torch.solvers.bounds import upper_bound
 from nfma_torch.solvers.dispatch import optimize
 from nfma_torch.solvers.published.sgda import sgda

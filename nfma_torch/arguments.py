@@ -6,8 +6,7 @@ import numbers
 import torch
 
 from nfma_core.errors import InputError
-
-MIN_EFFORT, MAX_EFFORT = 0.01, 1000.0
+from nfma_core.methods import MAX_EFFORT, MIN_EFFORT
 
 
 def seeded(seed: int) -> torch.Generator:

@@ -14,10 +14,11 @@ from nfma_torch import scoring
 from nfma_torch.geometry.region import Region
 from nfma_torch.geometry.turns import rotation, turn_limits
 from nfma_torch.model import physics
-from nfma_torch.model.paths import Paths, directions_to
+from nfma_torch.model.multipath import directions_to
+from nfma_torch.model.paths import Paths
 from nfma_torch.model.patterns import ElementFunction, pattern_of
 from nfma_torch.model.responses import response
-from nfma_torch.model.units import check_delays
+from nfma_torch.model.units import check_delays, warn_if_crossed
 from nfma_torch.tensors import (
     TensorLike,
     as_positions,
@@ -248,4 +249,5 @@ class MovableArray(nn.Module):
 
 def _summed(heard: Tensor, weights: Tensor) -> Tensor:
     check_batches(response=heard.shape[:-2], phase_shifts=weights.shape[:-1])
+    warn_if_crossed(heard.shape[:-2], weights.shape[:-1], "phase shifts")
     return (heard * weights[..., None, :]).mean(-1).abs()

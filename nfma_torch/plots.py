@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nfma_core.chunks import per_chunk
 from nfma_core.errors import InputError, suggestion
 from nfma_core.figures import axes_or_new, legend_above, line_style
 from nfma_core.layout import Layout
@@ -18,9 +19,10 @@ from nfma_torch.model.paths import Paths, as_columns
 from nfma_torch.model.physics import Wavefront, gain_of_lengths, user_position
 from nfma_torch.model.problem import Problem
 from nfma_torch.model.subcarriers import Subcarriers
-from nfma_torch.scoring import given_or_best_phases
+from nfma_torch.scoring import Placed, Placement, place
+from nfma_torch.solvers.batch import Solutions
 from nfma_torch.solvers.result import Result
-from nfma_torch.tensors import TensorLike, as_positions, as_turns
+from nfma_torch.tensors import as_positions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,27 +31,22 @@ __all__ = ["plot_beam", "plot_field", "plot_gain", "plot_layout", "plot_paths"]
 
 Sweep = Literal["azimuth", "elevation", "distance"]
 
-# Positions (M, 2), or a value that holds them with their phase shifts.
-Placed = TensorLike | Result | Layout
-
 _MOST_FREQUENCIES = 1025
 _BEAM_FREQUENCIES, _BEAM_PLACES = 97, 601
 _FLOOR_DB = -30
 _PIXELS_PER_WAVELENGTH, _FEWEST_PIXELS, _MOST_PIXELS = 8, 200, 700
 _FIELD_RANGE_DB = 20
-_WAVES_AT_ONCE = 2**19
 
 
 def plot_layout(scenario: Scenario, positions: Placed, *, ax: "Axes | None" = None) -> "Axes":
     """The antennas, their reach, and contours of equal path to the first user."""
-    problem, ax = _seen_by(problem_of(scenario), positions), axes_or_new(ax)
-    layout = _one_layout(scenario, positions)
+    (problem, layout, _), ax = _one_layout(scenario, positions), axes_or_new(ax)
     y, z = _view(problem.region, layout, 101)
     points = torch.stack(torch.meshgrid(y, z, indexing="xy"), -1)
-    paths = Wavefront(problem.users[0], scenario.channel.model).path_lengths(points)
-    if paths.max() - paths.min() > 1e-9:
+    lengths = Wavefront(problem.users[0], scenario.channel.model).path_lengths(points)
+    if lengths.max() - lengths.min() > 1e-9:
         lines = ax.contour(
-            *(part.numpy() * 1e3 for part in (y, z, paths)),
+            *(part.numpy() * 1e3 for part in (y, z, lengths)),
             7,
             colors="0.55",
             linewidths=0.7,
@@ -65,14 +62,14 @@ def plot_field(
     scenario: Scenario, positions: Placed, *, user: int = 0, ax: "Axes | None" = None
 ) -> "Axes":
     """One user's field over the plane at the band's centre, with the antennas on it."""
-    problem, ax = _seen_by(problem_of(_of_user(scenario, user)), positions), axes_or_new(ax)
-    layout = _one_layout(scenario, positions)
+    problem, layout, _ = _one_layout(_of_user(scenario, user), positions)
+    ax = axes_or_new(ax)
     width = max(float(side[1] - side[0]) for side in _view(problem.region, layout, 2))
     wanted = _PIXELS_PER_WAVELENGTH * width * problem.subcarriers.carrier / (2 * np.pi)
     y, z = _view(problem.region, layout, round(min(max(wanted, _FEWEST_PIXELS), _MOST_PIXELS)))
     points = torch.stack(torch.meshgrid(y, z, indexing="xy"), -1).flatten(0, 1)
     centre = Subcarriers(scenario.band.centre_hz, y.new_zeros(1))
-    parts = points.split(max(1, _WAVES_AT_ONCE // problem.channel.work_per_point))
+    parts = points.split(per_chunk(problem.channel.work_per_point))
     field = torch.cat([problem.channel.response(some, centre)[0, 0] for some in parts])
     levels = 20 * field.abs().clamp_min(1e-30).log10().view(len(z), len(y)).numpy()
     top = float(np.ceil(levels.max()))
@@ -103,8 +100,8 @@ def plot_paths(scenario: Scenario, *, user: int = 0, ax: "Axes | None" = None) -
     dots = ax.scatter(
         (azimuth + 180) % 360 - 180, elevation, areas, delay * 1e9, edgecolors="k", linewidths=0.4
     )
-    place = alone.users[0]
-    ax.plot((place.azimuth_deg + 180) % 360 - 180, place.elevation_deg, "rx", label="user")
+    (seen,) = alone.users
+    ax.plot((seen.azimuth_deg + 180) % 360 - 180, seen.elevation_deg, "rx", label="user")
     ax.axvspan(-180, -90, color="0.92", zorder=0, label="behind the array")
     ax.axvspan(90, 180, color="0.92", zorder=0)
     ax.set(
@@ -123,17 +120,15 @@ def plot_gain(
 
     With analog beams, bare positions get their best phase shifts.
     """
-    whole, ax = problem_of(scenario), axes_or_new(ax)
-    frequencies, subcarriers = _band(whole, _MOST_FREQUENCIES)
+    (frequencies, subcarriers), ax = _band(problem_of(scenario), _MOST_FREQUENCIES), axes_or_new(ax)
     named, top = layouts if isinstance(layouts, Mapping) else {"": layouts}, 1.0
     for number, (name, placed) in enumerate(named.items()):
         # A result brings its own beams, so that true time delay can stand beside the others.
         own = placed.scenario.beams if isinstance(placed, Result) else None
-        problem = problem_of(scenario.replace(beams=own)) if own else whole
-        layout, problem = _one_layout(scenario, placed), _seen_by(problem, placed)
-        phases = _phases(problem, layout, placed)
-        powers = [problem.powers(layout, phases, some)[0] for some in subcarriers.parts(64)]
-        gains = torch.cat(powers, -1).amin(0).sqrt()
+        problem, layout, phases = _one_layout(
+            scenario.replace(beams=own) if own else scenario, placed
+        )
+        gains = problem.powers(layout, phases(), subcarriers)[0].amin(0).sqrt()
         ax.plot(frequencies, gains, label=name, **line_style(number))
         top = max(top, float(gains.max()))
     whose = "gain" if len(scenario.users) == 1 else "lowest gain of any user"
@@ -167,33 +162,32 @@ def plot_beam(
         raise InputError(f"the span must be above 0 and at most 360 degrees, not {span_deg}")
     if scenario.beam_kind == "digital":
         raise InputError("digital beams differ from one subcarrier to the next; plot their gain")
-    problem, ax = _seen_by(problem_of(scenario), positions), axes_or_new(ax)
-    layout, user = _one_layout(scenario, positions), scenario.users[0]
+    placement, ax, user = _one_layout(scenario, positions), axes_or_new(ax), scenario.users[0]
+    problem, layout, _ = placement
     carrier, edge = problem.subcarriers.carrier, float(problem.subcarriers.offsets[-1])
-    place = {
+    where = {
         "azimuth": user.azimuth_deg,
         "elevation": user.elevation_deg,
         "distance": user.distance_m,
     }
-    share = torch.linspace(-1, 1, _BEAM_PLACES, dtype=layout.dtype)
+    fraction = torch.linspace(-1, 1, _BEAM_PLACES, dtype=layout.dtype)
     if over == "distance":
-        values = place[over] * 10**share
+        values = where[over] * 10**fraction
     else:
         aperture = float((layout.amax(0) - layout.amin(0)).norm()) * carrier
         width = np.degrees(2 * np.pi / max(aperture, 1.0))
         squint = np.degrees(edge / carrier)
-        values = place[over] + share * (span_deg or min(max(12 * width, 5 * squint), 180)) / 2
-    probes = user_position(*(values if name == over else fixed for name, fixed in place.items()))
+        values = where[over] + fraction * (span_deg or min(max(12 * width, 5 * squint), 180)) / 2
+    probes = user_position(*(values if name == over else fixed for name, fixed in where.items()))
     probes = probes if problem.turn is None else probes @ rotation(problem.turn)
-    paths = Wavefront(probes, scenario.channel.model).path_lengths(layout) + problem.cables
-    phases = _phases(problem, layout, positions)
-    phases = (problem.aimed_phases(layout) if phases is None else phases)[0]
-    errors = carrier * paths - phases
+    lengths = Wavefront(probes, scenario.channel.model).path_lengths(layout) + problem.cables
+    phases = placement.phases_or_aimed()[0]
+    errors = carrier * lengths - phases
     if not problem.beams.has_phase_shifters:  # a delay takes the user's own path away
-        paths = paths - phases / carrier
+        lengths = lengths - phases / carrier
     frequencies, subcarriers = _band(problem, _BEAM_FREQUENCIES)
     gains = torch.cat(
-        [gain_of_lengths(paths, one, errors) for one in subcarriers.offsets.split(1)], -1
+        [gain_of_lengths(lengths, one, errors) for one in subcarriers.offsets.split(1)], -1
     )
 
     levels = 20 * gains.clamp_min(1e-6).log10().T.numpy()
@@ -206,7 +200,7 @@ def plot_beam(
         cmap="magma",
         rasterized=True,
     )
-    ax.axvline(place[over], color="c", linestyle="--", linewidth=1, label="user")
+    ax.axvline(where[over], color="c", linestyle="--", linewidth=1, label="user")
     unit, scale = ("m", "log") if over == "distance" else ("degrees", "linear")
     ax.set(xlabel=f"{over} ({unit})", ylabel="frequency (GHz)", xscale=scale)
     ax.legend(loc="upper right", fontsize=8)
@@ -214,31 +208,21 @@ def plot_beam(
     return ax
 
 
-def _one_layout(scenario: Scenario, placed: Placed) -> Tensor:
-    positions = placed.positions_m if isinstance(placed, Result | Layout) else placed
-    layout = as_positions(positions, scenario.array.count).detach().to("cpu", torch.float64)
-    if layout.ndim != 2:
-        raise InputError(f"a picture shows one layout; got shape {tuple(layout.shape)}")
-    return layout
-
-
-def _seen_by(problem: Problem, placed: Placed) -> Problem:
-    turn = placed.turn_deg if isinstance(placed, Result | Layout) else None
-    return problem if turn is None else problem.turned(as_turns(turn, problem.users).deg2rad())
-
-
-def _phases(problem: Problem, layout: Tensor, placed: Placed) -> Tensor | None:
-    has_own = isinstance(placed, Result | Layout) and problem.free_phases
-    return given_or_best_phases(
-        problem, layout, getattr(placed, "phase_shifts_deg", None) if has_own else None
-    )
+def _one_layout(scenario: Scenario, placed: Placed) -> Placement:
+    if not isinstance(placed, Result | Layout | Solutions):
+        placed = as_positions(placed).detach().to("cpu", torch.float64)
+    placement = place(scenario, placed)
+    if (shape := tuple(placement.positions.shape))[:-2]:
+        raise InputError(f"a picture shows one layout; got shape {shape}")
+    return placement
 
 
 def _of_user(scenario: Scenario, user: int) -> Scenario:
+    """With beams that take no phase shifts, since a layout holds those for all users."""
     users = problem_of(scenario).written_out.users
     if user not in range(len(users)):
         raise InputError(f"user must be from 0 to {len(users) - 1}, not {user!r}")
-    return scenario.replace(users=[users[user]], room=None, fading=None)
+    return scenario.replace(users=[users[user]], room=None, fading=None, beams={"kind": "digital"})
 
 
 def _view(region: Region, layout: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -1,42 +1,83 @@
-"""Score given positions in a scenario."""
+"""Score given layouts in a scenario."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from nfma_core.chunks import per_chunk
 from nfma_core.errors import InputError
+from nfma_core.layout import Layout
 from nfma_core.scenario import Scenario
 from nfma_torch.arguments import seeded
-from nfma_torch.line_of_sight.problem import problem_of
+from nfma_torch.line_of_sight.problem import checked, problem_of
 from nfma_torch.model.functions import ChannelFunction
+from nfma_torch.model.paths import Paths, for_users
 from nfma_torch.model.patterns import ElementFunction
-from nfma_torch.model.problem import Problem
+from nfma_torch.model.problem import Problem, scenario_users
 from nfma_torch.search.phases import with_best_phases
-from nfma_torch.solvers.checks import layout_warnings
+from nfma_torch.solvers.batch import Solutions
+from nfma_torch.solvers.result import Result
 from nfma_torch.tensors import TensorLike, as_phases, as_positions, as_turns, check_batches
+from nfma_torch.warning import warn
+
+# Positions (..., M, 2), or a value that holds them with their phase shifts and their turn.
+Placed = TensorLike | Result | Layout | Solutions
 
 
 def evaluate(
     scenario: Scenario,
-    positions: TensorLike,
+    positions: Placed,
     phase_shifts_deg: TensorLike | None = None,
     *,
     turn_deg: TensorLike | None = None,
     channel: ChannelFunction | None = None,
     element: ElementFunction | None = None,
+    paths: Paths | None = None,
 ) -> Tensor:
-    """The scenario's objective, differentiable: positions (..., M, 2) -> (...).
+    """The scenario's objective for a batch of layouts and channels, with its gradient.
 
-    `min-gain` is the lowest gain over users and subcarriers, where M waves of unit amplitude in
-    phase make 1. `min-rate` is the lowest over users of the mean of log2(1 + SINR) over
-    subcarriers, each user having a beam of equal power, and `sum-rate` is the sum of those.
+    With h_k(f) the `response` of the M antennas to user k, and w_j(f) the weights of beam j,
+    whose squares add up to M::
 
-    `phase_shifts_deg` (..., K, M) replaces the phases of the function of that name, which for
-    analog beams takes a search. `turn_deg` (..., 3) is the array's pan, tilt and roll; by default
-    it is not turned. `channel` and `element` are as in `optimize`. Feasibility is not checked;
-    `Region.violation` does that for the positions.
+        g_kj(f)  = |sum over m of h_km(f) w_jm(f)| / M
+        SINR_k   = g_kk^2 / (sum over j != k of g_kj^2 + 10^(-snr_db / 10))
+        min-gain = min over k and f of g_kk(f)
+        min-rate = min over k of the mean over f of log2(1 + SINR_k)
+        sum-rate = sum over k of that mean
+
+    All batch axes (...) broadcast, so N layouts pair with N channels. It works in the dtype and on
+    the device of the positions, and under `torch.func`. `Region.violation` checks feasibility.
+
+    Args:
+        scenario: Gives the band, the beams, the objective and, by default, the channel.
+        positions: `[y, z]` in metres, shape (..., M, 2). Or a `Result`, a `Layout` or `Solutions`,
+            which also bring their turn, and their phase shifts for analog beams.
+        phase_shifts_deg: In degrees, shape (..., K, M). Without them, analog beams get the best
+            that a search finds, which takes time; derivatives then hold those constant.
+        turn_deg: The array's pan, tilt and roll in degrees, shape (..., 3).
+        channel: A function in place of the scenario's paths, as in `optimize`.
+        element: A function in place of the scenario's pattern, as in `optimize`.
+        paths: Replace the users' own, shape (..., K, L). With one user, (..., L) will do. Beams
+            are then analog, unless the scenario names others.
+
+    Returns:
+        The gain as a fraction of M, or the rate in bit/s/Hz, shape (...).
+
+    Example:
+        >>> scenario = nt.Scenario.published(antennas=4).replace(beams=nt.Beams(kind="digital"))
+        >>> layouts = nt.Region.from_scenario(scenario).sample(64).requires_grad_()
+        >>> paths = nt.Paths(180 * torch.rand(64, 1, 6) - 90, 90, math.inf)
+        >>> nt.evaluate(scenario, layouts, paths=paths).mean().backward()
+        >>> layouts.grad.shape
+        torch.Size([64, 4, 2])
     """
-    problem, positions = problem_at(scenario, positions, turn_deg, channel, element)
-    return problem.value(positions, given_or_best_phases(problem, positions, phase_shifts_deg))
+    placement = place(scenario, positions, phase_shifts_deg, turn_deg, channel, element, paths)
+    values = placement.problem.value(placement.positions, placement.phases())
+    placement.warn_if_unturned()
+    return values
 
 
 def phase_shifts_deg(
@@ -46,48 +87,106 @@ def phase_shifts_deg(
     turn_deg: TensorLike | None = None,
     channel: ChannelFunction | None = None,
     element: ElementFunction | None = None,
+    paths: Paths | None = None,
 ) -> Tensor:
-    """The phase to add to each antenna's signal, from 0 to 360: (..., M, 2) -> (..., K, M).
+    """The phase to add to each antenna's signal, for each user's beam.
 
-    Matched beams aim at the users. For analog beams, these are the best that a search finds, and
-    they carry no gradient.
+    Matched beams aim at the user, whose `path_differences` are p::
+
+        phase_m = 360 centre_hz p_m / c
+
+    Analog beams get the best that a search finds, and those carry no gradient.
+
+    Args:
+        scenario: With matched or analog beams.
+        positions: `[y, z]` in metres, shape (..., M, 2).
+        turn_deg: The array's pan, tilt and roll in degrees, shape (..., 3).
+        channel: As in `evaluate`.
+        element: As in `evaluate`.
+        paths: As in `evaluate`, shape (..., K, L).
+
+    Returns:
+        Degrees from 0 to 360, shape (..., K, M).
+
+    Example:
+        >>> scenario = nt.Scenario.published(antennas=4)
+        >>> nt.phase_shifts_deg(scenario, nt.fixed_arrays(scenario)["compact"]).shape
+        torch.Size([1, 4])
     """
-    problem, positions = problem_at(scenario, positions, turn_deg, channel, element)
-    check_phase_shifters(problem)
-    phases = given_or_best_phases(problem, positions, None)
-    return (problem.aimed_phases(positions) if phases is None else phases).rad2deg() % 360
+    placement = place(scenario, positions, None, turn_deg, channel, element, paths)
+    check_phase_shifters(placement.problem)
+    placement.warn_if_unturned()
+    return placement.phases_or_aimed().rad2deg() % 360
 
 
-def warnings_at(
+class Placement(NamedTuple):
+    """Checked layouts, and the problem at their turn, in their dtype and on their device."""
+
+    problem: Problem
+    positions: Tensor
+    # Gives radians (..., K, M), by a search if need be; None if they follow from the positions.
+    phases: Callable[[], Tensor | None]
+
+    def phases_or_aimed(self) -> Tensor:
+        phases = self.phases()
+        return self.problem.aimed_phases(self.positions) if phases is None else phases
+
+    def warn_if_unturned(self) -> None:
+        if self.problem.scenario.array.turn and self.problem.turn is None:
+            warn(
+                "the scenario's array turns, but no turn was given, so it is taken as unturned; "
+                "pass the Result or Layout itself, or its turn_deg"
+            )
+
+
+def place(
     scenario: Scenario,
-    positions: TensorLike,
-    phases_deg: TensorLike | None,
-    turn_deg: TensorLike | None,
-    objective: float,
-) -> list[str]:
-    """The warnings that a solver would give for this layout (M, 2)."""
-    problem, layout = problem_at(scenario, positions, turn_deg)
-    phases = given_or_best_phases(problem, layout, phases_deg)
-    return layout_warnings(problem, layout, phases, objective)
-
-
-def problem_at(
-    scenario: Scenario,
-    positions: TensorLike,
+    placed: Placed,
+    phases_deg: TensorLike | None = None,
     turn_deg: TensorLike | None = None,
     channel: ChannelFunction | None = None,
     element: ElementFunction | None = None,
-) -> tuple[Problem, Tensor]:
-    """Checked positions, and the problem at that turn, in their dtype and on their device."""
-    problem = problem_of(scenario, channel, element=element)
-    positions = as_positions(positions, scenario.array.count)
-    if (positions.dtype, positions.device) != (problem.users.dtype, problem.users.device):
-        problem = problem_of(scenario, channel, problem.users.to(positions), element)
-    if turn_deg is None:
-        return problem, positions
-    turn = as_turns(turn_deg, positions).deg2rad()
-    batch = check_batches(positions=positions.shape[:-2], turn_deg=turn.shape[:-1])
-    return problem.turned(turn), positions.expand(*batch, *positions.shape[-2:])
+    paths: Paths | None = None,
+) -> Placement:
+    """From the arguments of `evaluate`."""
+    users, held = len(checked(scenario).users), None
+    if isinstance(placed, Result | Layout | Solutions):
+        held, placed = placed, placed.positions_m
+        turn_deg = held.turn_deg if turn_deg is None else turn_deg
+    positions = as_positions(placed, scenario.array.count)
+    turns = [] if turn_deg is None else [as_turns(turn_deg, positions).deg2rad()[..., None, :]]
+    columns = [] if paths is None else for_users(paths, users, positions)
+    named = {"positions": [positions], "turn_deg": turns, "paths": columns}
+    batch = check_batches(**{name: parts[0].shape[:-2] for name, parts in named.items() if parts})
+
+    def problem_for(*rest: Tensor) -> Problem:
+        """For the turns, if any, followed by the paths' columns, if any."""
+        # Made here, since a tensor from inside a transform of torch.func cannot leave it.
+        users = scenario_users(scenario).to(positions.device, positions.dtype)
+        problem = problem_of(scenario, channel, users, element, rest[len(turns) :] or None)
+        return problem.turned(rest[0][..., 0, :]) if turns else problem
+
+    problem = problem_for(*turns, *columns)
+    tensors = [part.expand(*batch, *part.shape[-2:]) for part in (positions, *turns, *columns)]
+    if phases_deg is None and held and problem.free_phases:
+        phases_deg = own_phases(held, problem.free_phases)
+    if phases_deg is not None:
+        check_phase_shifters(problem)
+        phases = as_phases(phases_deg, tensors[0], users).deg2rad()
+        return Placement(problem, tensors[0], lambda: phases)
+    search = partial(_best_phases, problem_for, *tensors) if problem.free_phases else lambda: None
+    return Placement(problem, tensors[0], search)
+
+
+def own_phases(held: Result | Layout | Solutions, users: int) -> TensorLike | None:
+    """Its phase shifts, if analog beams for so many users can take them as they are."""
+    phases = held.phase_shifts_deg
+    # Those that were set for a rig also make up for its cables and its errors.
+    if isinstance(held, Layout) and (
+        getattr(held, "commanded", False) or len(phases or ()) != users
+    ):
+        return None
+    return phases
 
 
 def check_phase_shifters(problem: Problem) -> None:
@@ -98,20 +197,43 @@ def check_phase_shifters(problem: Problem) -> None:
         )
 
 
-def given_or_best_phases(
-    problem: Problem, positions: Tensor, given_deg: TensorLike | None
-) -> Tensor | None:
-    """In radians, (..., K, M); None if they follow from the positions."""
-    if given_deg is not None:
-        check_phase_shifters(problem)
-        return as_phases(given_deg, positions, problem.users.shape[-2]).deg2rad()
-    if not problem.free_phases:
-        return None
-    if not positions.isfinite().all():
-        raise InputError("positions hold NaN or infinity, so they have no best phase shifts")
-    with torch.inference_mode(False), torch.autocast(positions.device.type, enabled=False):
-        if problem.users.ndim > 2:
-            raise InputError("with a batch of turns, analog beams need their phase_shifts_deg")
-        layouts = positions.detach().reshape(-1, *positions.shape[-2:]).clone()
-        phases = with_best_phases(problem, layouts, seeded(0))[..., 2:].mT
-    return phases.reshape(*positions.shape[:-2], problem.free_phases, positions.shape[-2])
+@torch.compiler.disable  # type: ignore[untyped-decorator]
+def _best_phases(problem_for: Callable[..., Problem], *tensors: Tensor) -> Tensor:
+    """For positions, then what `problem_for` takes, all of one batch shape."""
+    phases: Tensor = _BestPhases.apply(problem_for, *(part.detach() for part in tensors))  # type: ignore[no-untyped-call]
+    return phases
+
+
+class _BestPhases(torch.autograd.Function):
+    """As a function of its own, the search stays outside the transforms of `torch.func`."""
+
+    @staticmethod
+    def forward(problem_for: Callable[..., Problem], positions: Tensor, *rest: Tensor) -> Tensor:
+        problem, batch = problem_for(*rest), positions.shape[:-2]
+        shape = (*batch, problem.free_phases, positions.shape[-2])
+        if positions.is_meta or not positions.numel():
+            return positions.new_empty(shape)
+        if not positions.isfinite().all():
+            raise InputError("positions hold NaN or infinity, so they have no best phase shifts")
+        count = per_chunk(
+            positions.shape[-2] * problem.free_phases * len(problem.subcarriers.offsets)
+        )
+        with torch.inference_mode(False), torch.autocast(positions.device.type, enabled=False):
+            rows = (t.reshape(-1, 1, *t.shape[len(batch) :]).clone() for t in (positions, *rest))
+            found = [
+                with_best_phases(problem_for(*some), at[:, 0], seeded(0))
+                for at, *some in zip(*(part.split(count) for part in rows), strict=True)
+            ]
+        return torch.cat(found)[..., 2:].mT.reshape(shape)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[int | None, ...], *inputs: Any) -> tuple[Tensor, int]:
+        batched = [
+            part.expand(info.batch_size, *part.shape) if axis is None else part.movedim(axis, 0)
+            for part, axis in zip(inputs[1:], axes[1:], strict=True)
+        ]
+        return _best_phases(inputs[0], *batched), 0

@@ -1,13 +1,16 @@
 """Convert arguments to tensors once, on entry, and name any mismatch."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
+from nfma_core.chunks import per_chunk, per_memory
 from nfma_core.errors import InputError
 
 TensorLike = Tensor | NDArray[Any] | Sequence[Any] | float
@@ -121,14 +124,28 @@ def check_batches(**shapes: Sequence[int]) -> tuple[int, ...]:
         ) from None
 
 
+def in_chunks(
+    function: Callable[..., Tensor],
+    *tensors: Tensor,
+    size: int,
+    count: Callable[[int], int] = per_chunk,
+    dim: int = 0,
+) -> Tensor:
+    """`function` of some entries along `dim` at a time, each of which takes `size` values.
+
+    Where its gradient would keep too much in memory, each chunk is computed again for that.
+    """
+    if torch.compiler.is_compiling() or tensors[0].shape[dim] <= count(size):
+        return function(*tensors)
+    if tensors[0].shape[dim] > per_memory(size) and torch.is_grad_enabled():
+        function = partial(checkpoint, function, use_reentrant=False)
+    chunks = zip(*(tensor.split(count(size), dim) for tensor in tensors), strict=True)
+    return torch.cat([function(*chunk) for chunk in chunks], dim)
+
+
 def pick(values: Tensor, index: Tensor) -> Tensor:
     """`values[..., index, ...]` along the last axis of `index`, for each batch entry."""
-    extra = (1,) * (values.ndim - index.ndim)
-    return values.take_along_dim(index.reshape(*index.shape, *extra), index.ndim - 1)
-
-
-def distinct_lowest(costs: Tensor, count: int, same: float) -> Tensor:
-    """The indices of the lowest costs, with any that is within `same` of a lower one last."""
-    costs, order = costs.sort(-1)
-    repeats = costs.diff(dim=-1, prepend=torch.full_like(costs[..., :1], -torch.inf)) < same
-    return order.gather(-1, repeats.to(torch.uint8).argsort(dim=-1, stable=True)[..., :count])
+    axis = index.ndim - 1
+    batch, rest = np.broadcast_shapes(values.shape[:axis], index.shape[:-1]), values.shape[axis:]
+    index = index.reshape(*index.shape, *[1] * len(rest[1:])).expand(*batch, -1, *rest[1:])
+    return values.expand(*batch, *rest).gather(axis, index)

@@ -17,7 +17,7 @@ def descend(
     upper: Tensor,
     *,
     steps: int,
-    first_step_m: float,
+    first_step: float,
     tolerance: float = 1e-9,
     relative_tolerance: float = 0.0,
 ) -> tuple[Tensor, Tensor]:
@@ -37,7 +37,7 @@ def descend(
 
     point = start.detach().flatten(-2).clamp(lower, upper)
     value, slope = evaluate(point)
-    scale = first_step_m / slope.abs().amax(-1, keepdim=True).clamp_min(1e-30)
+    scale = first_step / slope.abs().amax(-1, keepdim=True).clamp_min(1e-30)
     length = torch.ones_like(scale)
     history: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_MEMORY)
     earlier = value

@@ -211,7 +211,7 @@ def separate(
             lower[stuck],
             upper[stuck],
             steps=steps,
-            first_step_m=float(shortfall.max()) / 2,
+            first_step=float(shortfall.max()) / 2,
             tolerance=max(margin, 1e-10) ** 2 / 100,
             relative_tolerance=0.02,  # it has jammed
         )

@@ -21,7 +21,8 @@ def rotation(turn: Tensor) -> Tensor:
     return torch.stack([normal, across, torch.linalg.cross(normal, across)], -1)
 
 
-def turn_limits(turn: Turn, like: Tensor) -> tuple[Tensor, Tensor]:
+def turn_limits(turn: Turn | None, like: Tensor) -> tuple[Tensor, Tensor]:
     """The lowest and the highest turn, each (3,)."""
+    turn = turn or Turn()
     lower, upper = like.new_tensor([turn.pan_deg, turn.tilt_deg, turn.roll_deg]).deg2rad().T
     return lower, upper

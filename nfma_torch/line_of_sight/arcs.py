@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from nfma_core.chunks import per_chunk
 from nfma_core.scenario import outer_radius
 from nfma_torch.geometry.lattices import ROW_GAP, densest
 from nfma_torch.geometry.region import STRICTLY_FEASIBLE_M, Region, hull
@@ -22,7 +23,6 @@ from nfma_torch.tensors import pick
 # and with half-wavelength spacing still too close for grating lobes.
 _ROOMY_PITCH = 1.5
 _TRIAL_RADII = 48
-_SITES_AT_ONCE = 2_000_000
 # The closed form makes the paths as equal as it can. Down to this gain a search finds at most
 # about 1% more. Below it, clumps a turn of phase apart can be far better.
 TRUSTED_GAIN = 0.95
@@ -37,23 +37,19 @@ class Arcs(NamedTuple):
     """The closed form for U users."""
 
     layouts: Tensor  # (U, M, 2), feasible
-    equal: Tensor  # (U,): all lengths are known to be equal
     pinned: Tensor  # (U,): the sites are fixed in the box, so they do not follow the user
     creased: Tensor  # (U,): two mirror images meet at this user, so there is no derivative
 
 
-def may_be_beaten(arcs: Arcs, wavefront: Wavefront, edge: float) -> Tensor:
-    """Which layouts (U,) are not proven to keep `TRUSTED_GAIN` up to the offset `edge`, in rad/m.
+def may_be_beaten(layouts: Tensor, wavefront: Wavefront, edge: float) -> Tensor:
+    """Which layouts (U, M, 2) may fall below `TRUSTED_GAIN` up to the offset `edge`, in rad/m.
 
     Since cos x >= 1 - x^2 / 2, the gain is at least 1 - F^2 var(paths) / 2.
     """
-    rest = ~arcs.equal
-    if not rest.any():
-        return rest
-    users = wavefront.users.detach().reshape(-1, 3)[rest]
-    lengths = Wavefront(users, wavefront.model).path_lengths(arcs.layouts.detach()[rest])
-    loss = edge**2 * lengths.var(-1, correction=0) / 2
-    return rest.masked_scatter(rest, loss > 1 - TRUSTED_GAIN)
+    users = Wavefront(wavefront.users.detach().reshape(-1, 3), wavefront.model)
+    lengths = users.path_lengths(layouts.detach())
+    variances = (lengths - lengths.mean(-1, keepdim=True)).square().mean(-1)
+    return edge**2 * variances / 2 > 1 - TRUSTED_GAIN
 
 
 def arc_layouts(region: Region, wavefront: Wavefront) -> Arcs:
@@ -64,10 +60,9 @@ def arc_layouts(region: Region, wavefront: Wavefront) -> Arcs:
     lower, upper = region.bounds(users)
     # The margin covers the rounding of very large circles.
     spacing = region.min_spacing_m + 1e-9 * outer_radius(box)
-    equal = users.new_ones(len(users), dtype=torch.bool)
-    pinned = creased = ~equal
+    pinned = creased = users.new_zeros(len(users), dtype=torch.bool)
     if count == 1:
-        return Arcs((lower + upper) / 2 + 0 * users[:, None, 1:], equal, pinned, creased)
+        return Arcs((lower + upper) / 2 + 0 * users[:, None, 1:], pinned, creased)
 
     # The circle through the middle moves smoothly with the user, so it is the first choice.
     ring = _ROOMY_PITCH * spacing / (2 * math.sin(math.pi / count))
@@ -77,12 +72,11 @@ def arc_layouts(region: Region, wavefront: Wavefront) -> Arcs:
         rest, creased = circles.only(~fits), ~fits & circles.on_mirror_line
         other, other_fits = _one_arc(rest, _roomiest_radius(rest), count, spacing)
         if not other_fits.all():
-            crowded = users[~fits][~other_fits].split(max(1, _SITES_AT_ONCE // (16 * count)))
+            crowded = users[~fits][~other_fits].split(per_chunk(4 * count))
             parts = [_several_arcs(region, Wavefront(u, wavefront.model), spacing) for u in crowded]
             several, on_rows = (torch.cat(part) for part in zip(*parts, strict=True))
             other = other.index_put((~other_fits,), several)
-            equal = fits.masked_scatter(~fits, other_fits)
-            pinned = pinned.masked_scatter(~equal, on_rows)
+            pinned = pinned.masked_scatter(~fits.masked_scatter(~fits, other_fits), on_rows)
         layouts = layouts.index_put((~fits,), other)
     layouts = layouts.clamp(lower, upper)
 
@@ -92,8 +86,8 @@ def arc_layouts(region: Region, wavefront: Wavefront) -> Arcs:
         slid = slide_to_length(flat, layouts, common, lower, upper)
         feasible = region.violation(slid.detach()) <= STRICTLY_FEASIBLE_M
         layouts = torch.where(feasible[:, None, None], slid, layouts)
-        equal, pinned = torch.zeros_like(equal), pinned & ~feasible
-    return Arcs(layouts, equal, pinned, creased)
+        pinned = pinned & ~feasible
+    return Arcs(layouts, pinned, creased)
 
 
 def _one_arc(circles: Circles, radius: Tensor, count: int, spacing: float) -> tuple[Tensor, Tensor]:

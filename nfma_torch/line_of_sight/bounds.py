@@ -68,7 +68,7 @@ def _reach_bound(problem: LineOfSight) -> tuple[Tensor, Tensor]:
 
 def _rate_bound(problem: LineOfSight, offsets: Tensor, gains: Tensor) -> float:
     """The rate with no interference; subcarriers that have no bound count at full gain."""
-    losses = problem.ceiling - (gains.square() / problem.noise).log1p() / math.log(2)
+    losses = problem.ceiling - (gains.square() / problem.objective.noise).log1p() / math.log(2)
     # Each subcarrier of the upper half stands for its mirror image too; the centre loses nothing.
     return problem.ceiling - 2 * float(losses.sum(-1).max()) / len(problem.offsets)
 

@@ -1,20 +1,22 @@
 """The problem where each user gets a single wave, and beams that are aimed at it."""
 
 import math
+from collections.abc import Sequence
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from nfma_core.errors import InputError
 from nfma_core.scenario import Scenario
-from nfma_torch.geometry.region import corners, hull
+from nfma_torch.geometry.region import corners, has_one_box, hull
 from nfma_torch.model.functions import ChannelFunction, FunctionChannel
-from nfma_torch.model.patterns import ElementFunction
-from nfma_torch.model.physics import RADIANS_PER_METRE_HZ, gain_of_lengths, phasor
-from nfma_torch.model.problem import Fields, Problem
+from nfma_torch.model.multipath import PathChannel
+from nfma_torch.model.patterns import ElementFunction, pattern_of
+from nfma_torch.model.physics import RADIANS_PER_METRE_HZ, gain_of_lengths
+from nfma_torch.model.problem import Problem, Score, check_size
 from nfma_torch.model.subcarriers import Subcarriers
-
-_PHASES_AT_ONCE = 2**19
+from nfma_torch.tensors import in_chunks
 
 
 def problem_of(
@@ -22,20 +24,35 @@ def problem_of(
     channel: ChannelFunction | None = None,
     users: Tensor | None = None,
     element: ElementFunction | None = None,
+    paths: Sequence[Tensor] | None = None,
 ) -> Problem:
     """The one place that asks for a single wave. Only a `LineOfSight` gets what follows from it."""
+    checked(scenario)
+    if channel is not None and (element is not None or paths is not None):
+        raise InputError(
+            "a channel function gives the whole response, so it takes no element or paths"
+        )
+    if paths is not None:
+        check_size(scenario, paths[0].shape[-2:].numel())
+        pattern = pattern_of(element or scenario.array.element)
+        return Problem(
+            scenario, users, PathChannel.of_columns(paths, scenario.channel.model, pattern)
+        )
+    if channel is not None:
+        device = torch.device("cpu") if users is None else users.device
+        return Problem(scenario, users, FunctionChannel(channel, scenario, device))
+    if element is not None or beyond_the_paper(scenario):
+        return Problem(scenario, users, element=element)
+    return LineOfSight(scenario, users)
+
+
+def checked(scenario: Scenario) -> Scenario:
     if not isinstance(scenario, Scenario):
         raise InputError(
             f"expected a Scenario, got {type(scenario).__name__}; read a file with "
             "Scenario.load(path)"
         )
-    if channel is not None and element is not None:
-        raise InputError("a channel function gives the whole response, so it takes no element")
-    if channel is not None:
-        return Problem(scenario, users, FunctionChannel(channel, scenario))
-    if element is not None or beyond_the_paper(scenario):
-        return Problem(scenario, users, element=element)
-    return LineOfSight(scenario, users)
+    return scenario
 
 
 def beyond_the_paper(scenario: Scenario) -> str | None:
@@ -61,14 +78,29 @@ class LineOfSight(Problem):
         self.carrier, self.offsets = self.subcarriers.carrier, self.subcarriers.offsets
         self.edge = RADIANS_PER_METRE_HZ * (scenario.band.stop_hz - scenario.band.start_hz) / 2
         self.upper_offsets = self.offsets[len(self.offsets) // 2 :]
-        self.is_rate = self.objective.counts_interference
-        self.noise = 10 ** (-(scenario.objective.snr_db or 0) / 10)
-        self.ceiling = math.log2(1 + 1 / self.noise) if self.is_rate else 1.0
+
+    @property
+    def is_rate(self) -> bool:
+        return self.objective.counts_interference
+
+    @property
+    def ceiling(self) -> float:  # type: ignore[override]
+        return math.log2(1 + 1 / self.objective.noise) if self.is_rate else 1.0
+
+    @cached_property
+    def channel(self) -> PathChannel:
+        zeros = torch.zeros_like(self.users[..., :1])
+        sources = self.users[..., None, :]
+        return PathChannel(sources, zeros, zeros + 1, zeros, zeros, self.wavefront.model, None)
 
     @property
     def is_one_user_gain(self) -> bool:
         """Whether this is the paper's problem (P1)."""
         return self.users.shape[-2] == 1 and not self.is_rate
+
+    @property
+    def has_closed_form(self) -> bool:
+        return self.is_one_user_gain and has_one_box(self.region) and not self.has_unequal_cables
 
     def steepest_slope(self) -> float:
         """The most that a path changes for each metre that an antenna moves."""
@@ -77,58 +109,50 @@ class LineOfSight(Problem):
 
     def path_lengths(self, positions: Tensor) -> Tensor:
         """Total path differences, cables included: (..., M, 2) -> (..., K, M)."""
-        paths = self.wavefront.path_lengths(positions[..., None, :, :])
-        return paths + self.cables if self.has_unequal_cables else paths
+        lengths = self.wavefront.path_lengths(positions[..., None, :, :])
+        return lengths + self.cables if self.has_unequal_cables else lengths
 
-    def rates(self, paths: Tensor, offsets: Tensor, beam_phases: Tensor | None = None) -> Tensor:
-        """log2(1 + SINR) of each user at each offset: (..., K, M) -> (..., K, F)."""
-        users, antennas = paths.shape[-2:]
-        beams = phasor(self.carrier * paths if beam_phases is None else beam_phases) / antennas
-        channels = phasor(-(self.carrier + offsets)[:, None] * paths[..., None, :])
-        fields = (channels.flatten(-3, -2) @ beams.mT).unflatten(-2, (users, len(offsets)))
-        powers: Tensor = fields.real.square() + fields.imag.square()  # (..., user, offset, beam)
-        own = powers.diagonal(dim1=-3, dim2=-1).mT
-        leaked = (powers.sum(-1) - own).clamp_min(0)
-        return (own / (leaked + self.noise)).log1p() / math.log(2)
-
-    def terms(self, positions: Tensor, beam_phases: Tensor | None = None) -> Tensor:
-        """The values whose minimum is the objective, on every subcarrier.
-
-        Rates are (..., K, 1). Gains are (..., K, F) over `upper_offsets`, or over the whole band
-        if `beam_phases` (..., K, M) replaces the matched phase shifts.
-        """
-        paths = self.path_lengths(positions)
-        symmetric = beam_phases is None and not self.is_rate
-        offsets = self.upper_offsets if symmetric else self.offsets
-        parts: tuple[Tensor, ...] = (offsets,)
-        if not torch.compiler.is_compiling():  # a traced batch has no size to divide by
-            parts = offsets.split(max(1, _PHASES_AT_ONCE // max(paths.numel(), 1)))
-        if self.is_rate:
-            sums = [self.rates(paths, part, beam_phases).sum(-1, keepdim=True) for part in parts]
-            return torch.stack(sums).sum(0) / len(offsets)
-        errors = None if beam_phases is None else self.carrier * paths - beam_phases
-        return torch.cat([gain_of_lengths(paths, part, errors) for part in parts], -1)
+    def terms(self, positions: Tensor, phases: Tensor | None, subcarriers: Subcarriers) -> Tensor:
+        """A gain has the closed form of eq. (3)."""
+        if self.is_rate or phases is not None:
+            return super().terms(positions, phases, subcarriers)
+        lengths = self.path_lengths(positions).to(positions)
+        gains = partial(gain_of_lengths, lengths)
+        return in_chunks(gains, subcarriers.offsets, size=lengths.numel(), dim=-1).flatten(-2)
 
     def value(self, positions: Tensor, phases: Tensor | None = None) -> Tensor:
-        return self.terms(positions, phases).amin((-2, -1))
+        subcarriers = self._upper_half(self.subcarriers) if phases is None else self.subcarriers
+        return self.terms(positions, phases, subcarriers).amin(-1)
 
-    def echo_length_m(self, positions: Tensor | None = None) -> float | None:
+    def score(self, subcarriers: Subcarriers) -> Score:
+        return partial(self.terms, subcarriers=subcarriers)
+
+    def search_subcarriers(self, exact: bool = False) -> Subcarriers:
+        return self._upper_half(super().search_subcarriers(exact))
+
+    def _upper_half(self, subcarriers: Subcarriers) -> Subcarriers:
+        """It stands for the whole band, but for a rate: interference is not symmetric."""
+        upper = subcarriers.offsets[len(subcarriers.offsets) // 2 :]
+        return subcarriers if self.is_rate else subcarriers._replace(offsets=upper)
+
+    def delay_spread_m(self, positions: Tensor | None = None) -> float | None:
         if positions is None:
-            return super().echo_length_m()
-        paths = self.path_lengths(positions)
-        return float((paths.amax(-1) - paths.amin(-1)).max())
+            return super().delay_spread_m()
+        lengths = self.path_lengths(positions)
+        return float((lengths.amax(-1) - lengths.amin(-1)).max())
 
-    def search_subcarriers(self, every: bool = False) -> Subcarriers:
-        subcarriers = super().search_subcarriers(every)
-        upper_half = subcarriers.offsets[len(subcarriers.offsets) // 2 :]
-        return subcarriers if self.is_rate else subcarriers._replace(offsets=upper_half)
 
-    def quick_fields(self, subcarriers: Subcarriers) -> Fields:
-        def own_fields(positions: Tensor, phases: Tensor | None) -> Tensor:
-            turns = (
-                subcarriers.offsets[:, None]
-                * self.path_lengths(positions).to(positions)[..., None, :]
-            )
-            return torch.complex(turns.cos().mean(-1), -turns.sin().mean(-1))[..., None, :]
+def line_of_sight(scenario: Scenario, users: Tensor) -> LineOfSight:
+    problem = problem_of(scenario, None, users)
+    if not isinstance(problem, LineOfSight):
+        raise InputError(
+            "users given by their position have a single wave and matched beams, but this "
+            f"scenario has {beyond_the_paper(scenario)}; solve_rooms takes a batch of those"
+        )
+    return problem
 
-        return super().quick_fields(subcarriers) if self.has_interference else own_fields
+
+def checked_users(users: Tensor) -> Tensor:
+    if not (users.isfinite().all() and users.any(-1).all()):
+        raise InputError("each user must be finite and away from the array's origin")
+    return users

@@ -16,6 +16,8 @@ from nfma_torch.line_of_sight.problem import LineOfSight
 from nfma_torch.model.physics import Wavefront
 from nfma_torch.tensors import pick
 
+_POOL = 4  # starts that are scored for each one that is followed
+
 
 class Starts:
     def __init__(self, problem: LineOfSight, generator: torch.Generator) -> None:
@@ -24,6 +26,22 @@ class Starts:
         self._antennas, self._spacing = problem.region.antennas, problem.region.min_spacing_m
         self._batch = problem.users.shape[:-3]
         self.can_collide = can_collide(problem.region)
+
+    def promising(self, count: int) -> Tensor:
+        """About `count` starts: the best few of each family."""
+        problem, each = self._problem, max(1, count // 3)
+        pools = [self.common_length(_POOL * each), self.common_phase(_POOL * each)]
+        if self.can_collide:
+            pools = [torch.cat(pools, -3), self.clusters(2 * _POOL * each)]
+        subcarriers = problem.search_subcarriers()
+        chosen = [
+            pick(pool, problem.terms(pool, None, subcarriers).amin(-1).topk(each).indices)
+            for pool in pools
+        ]
+        chosen.append(self.clouds(each))  # unsorted, since their first score says little
+        if problem.users.shape[-2] > 1:
+            chosen.append(self.gathered(max(1, each // 2)))
+        return torch.cat(chosen, -3)
 
     def common_length(self, count: int) -> Tensor:
         """Each antenna as near as its box allows to one path length to the first user."""
@@ -51,7 +69,7 @@ class Starts:
             return (weights * problem.path_lengths(layouts).var(-1, correction=0)).sum(-1)
 
         limits = self._lower, self._upper
-        return descend(variance, self.clouds(count), *limits, steps=12, first_step_m=size / 10)[0]
+        return descend(variance, self.clouds(count), *limits, steps=12, first_step=size / 10)[0]
 
     def clusters(self, count: int) -> Tensor:
         """The sites of a turned and shifted hexagonal lattice whose paths are most alike."""
@@ -72,22 +90,6 @@ class Starts:
         outside = (sites - sites.clamp(self._lower.amin(0), self._upper.amax(0))).norm(dim=-1)
         chosen = (cost + 1e6 * outside).topk(self._antennas, largest=False).indices.sort().values
         return pick(self._for_each_user(sites), chosen).clamp(self._lower, self._upper)
-
-    def mutants(self, parents: Tensor, count: int) -> Tensor:
-        """Parents in turn, with an antenna or two put elsewhere, or all of them shaken."""
-        children = parents[..., torch.arange(count) % parents.shape[-3], :, :]
-        shape = (count, self._antennas)
-        anywhere = self._lower + self._rand(*shape, 2) * (self._upper - self._lower)
-        neighbours = (self._rand(*shape) * self._antennas).long().expand(children.shape[:-1])
-        angle = 2 * math.pi * self._rand(*shape)
-        aside = self._spacing * torch.stack([angle.cos(), angle.sin()], -1)
-        if self.can_collide:
-            beside = pick(children, neighbours) + aside
-            anywhere = torch.where(self._rand(count, 1, 1) < 0.6, beside, anywhere)
-        draws = self._rand(*shape, 1)
-        moved = draws <= draws.amin(1, keepdim=True) + self._rand(count, 1, 1) * 2 / self._antennas
-        shake = (self._rand(count, 1, 1) < 0.3) * self._rand(count, 1, 1) * aside
-        return torch.where(moved, anywhere, children + shake).clamp(self._lower, self._upper)
 
     def _on_contours(self, count: int, wrap: bool) -> Tensor:
         problem, lower, upper = self._problem, self._lower, self._upper

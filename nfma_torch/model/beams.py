@@ -1,58 +1,55 @@
-"""The second step of the model: beams weight the antennas, and give each user its powers."""
+"""The beams weight the antennas, and so give each user its signal and its interference."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from nfma_core.scenario import Scenario
+from nfma_torch.model.channels import fields_of
 from nfma_torch.model.objectives import ObjectiveModel
-from nfma_torch.model.physics import Wavefront, phasor
+from nfma_torch.model.physics import Wavefront, phasor, power_of
 from nfma_torch.model.subcarriers import Subcarriers
 
-# In square roots of the rounding. With less noise, G alone cannot tell users apart who are alike.
-_LEAST_NOISE = 3.0
+# Each user's signal power (..., K, F), and its interference if that counts.
+Powers = tuple[Tensor, Tensor | None]
+
+# Zero forcing is regularised by at least this power of the rounding, so that users who are alike
+# give no singular matrix. In float64 that stands for an SNR of 117 dB.
+_LEAST_REGULARISATION = 0.75
+# Added to a Gram matrix's diagonal, in roundings, so that it has a Cholesky factor at any rank.
+_LOADING = 16
 
 
 class BeamModel(ABC):
-    """A beam for each of K users. Its fields are a sum over the antennas, of response x weight."""
+    """A beam for each of K users. A weight of size 1 on every antenna is full power."""
 
     # Whether a layout holds a phase for each beam and antenna, which the solvers choose.
     has_free_phases = False
     # Whether phase shifters set the weights, which are then the same on every subcarrier.
     has_phase_shifters = False
-    # Below this noise, as a share of the channel's power, `powers` needs float64.
-    faint_noise = 1e-4
 
     @abstractmethod
     def weights(
-        self,
-        points: Tensor,
-        phases: Tensor | None,
-        subcarriers: Subcarriers,
-        response: Tensor | None,
+        self, points: Tensor, phases: Tensor | None, subcarriers: Subcarriers, response: Tensor
     ) -> Tensor:
-        """Points (..., N, 2) -> complex (..., K or 1, F or 1, N).
+        """A whole layout (..., M, 2) with its response -> complex (..., K or 1, F or 1, M).
 
-        `phases` (..., K, N), at the band's centre, replace those that follow from the points.
-        Only beams without phase shifters get the `response` (..., K, F, N).
+        `phases` (..., K, M), at the band's centre, replace those that follow from the points.
+        Phase shifters do not look at the response.
         """
-
-    # Beams that set each antenna's weight by all the others' responses give them here, exactly:
-    # response (..., K, F, M) -> weights of the same shape, of unit norm.
-    joint_weights: Callable[[Tensor], Tensor] | None = None
 
     def compensated_wavenumbers(self, subcarriers: Subcarriers) -> Tensor | float:
-        """The wavenumber at which beams that follow the points undo a cable, on each subcarrier."""
+        """At which weights that follow the points undo a cable's length, on each subcarrier."""
         return subcarriers.carrier + subcarriers.offsets.double()
 
-    def powers(self, fields: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Each user's power from its own beam, and from the others if it hears them.
+    def site_weights(self, points: Tensor, subcarriers: Subcarriers, response: Tensor) -> Tensor:
+        """Weights that depend on their own point alone, so that their fields can be tabulated."""
+        return self.weights(points, None, subcarriers, response)
 
-        Fields (..., K, K or 1, F) -> (..., K, F) twice.
-        """
-        return own_and_leaked(fields.real.square() + fields.imag.square())
+    def powers_of_sum(self, fields: Tensor) -> Powers:
+        """From the mean over the antennas of the fields under `site_weights`."""
+        return powers_of(fields)
 
 
 class AnalogBeams(BeamModel):
@@ -61,11 +58,7 @@ class AnalogBeams(BeamModel):
     has_free_phases = has_phase_shifters = True
 
     def weights(
-        self,
-        points: Tensor,
-        phases: Tensor | None,
-        subcarriers: Subcarriers,
-        response: Tensor | None,
+        self, points: Tensor, phases: Tensor | None, subcarriers: Subcarriers, response: Tensor
     ) -> Tensor:
         phases = points.new_zeros(points.shape[:-1])[..., None, :] if phases is None else phases
         return phasor(phases)[..., None, :]
@@ -83,11 +76,7 @@ class MatchedBeams(BeamModel):
         self._aim = aim
 
     def weights(
-        self,
-        points: Tensor,
-        phases: Tensor | None,
-        subcarriers: Subcarriers,
-        response: Tensor | None,
+        self, points: Tensor, phases: Tensor | None, subcarriers: Subcarriers, response: Tensor
     ) -> Tensor:
         return phasor(self._aimed(points, subcarriers) if phases is None else phases)[..., None, :]
 
@@ -103,68 +92,55 @@ class DelayBeams(MatchedBeams):
     """True time delay: aimed at each user's own position, on every subcarrier."""
 
     has_phase_shifters = False
+    compensated_wavenumbers = BeamModel.compensated_wavenumbers
 
     def weights(
-        self,
-        points: Tensor,
-        phases: Tensor | None,
-        subcarriers: Subcarriers,
-        response: Tensor | None,
+        self, points: Tensor, phases: Tensor | None, subcarriers: Subcarriers, response: Tensor
     ) -> Tensor:
         phases = self._aimed(points, subcarriers) if phases is None else phases
-        return phasor(
-            phases[..., None, :] * (1 + subcarriers.offsets[:, None] / subcarriers.carrier)
-        )
-
-    def compensated_wavenumbers(self, subcarriers: Subcarriers) -> Tensor | float:
-        return BeamModel.compensated_wavenumbers(self, subcarriers)
+        ratios = 1 + subcarriers.offsets[:, None] / subcarriers.carrier
+        return phasor(phases[..., None, :] * ratios)
 
 
 class DigitalBeams(BeamModel):
     """Regularised zero forcing on each subcarrier, with equal power for each user.
 
-    Weighting with the response's conjugate makes the fields its Gram matrix G, and that decides
-    the rest, well enough for the search. Where users do not hear each other, each gets its
-    matched filter.
+    With H the response (K, M) over sqrt(M), the weights are the columns of
+    H^H (H H^H + noise I)^-1, each scaled to full power. Where interference does not count, they
+    are those of H^H: each user's matched filter.
     """
 
-    faint_noise = 2e-3
-
-    def __init__(self, noise: float) -> None:
-        self._noise = noise
-        self.joint_weights = self._zero_forcing
-
-    def _zero_forcing(self, response: Tensor) -> Tensor:
-        heard = response.transpose(-3, -2) / response.shape[-1] ** 0.5  # (..., F, K, M)
-        eye = torch.eye(heard.shape[-2], dtype=heard.dtype, device=heard.device)
-        weights: Tensor = torch.linalg.solve_ex(heard @ heard.mH + self._noise * eye, heard)[
-            0
-        ].conj()
-        sizes = (weights.real.square() + weights.imag.square()).sum(-1, keepdim=True)
-        return (weights / sizes.clamp_min(1e-36).sqrt()).transpose(-3, -2)
+    def __init__(self, objective: ObjectiveModel) -> None:
+        self._objective = objective
 
     def weights(
-        self,
-        points: Tensor,
-        phases: Tensor | None,
-        subcarriers: Subcarriers,
-        response: Tensor | None,
+        self, points: Tensor, phases: Tensor | None, subcarriers: Subcarriers, response: Tensor
     ) -> Tensor:
-        assert response is not None
+        return self._precoder(response)
+
+    def site_weights(self, points: Tensor, subcarriers: Subcarriers, response: Tensor) -> Tensor:
+        """The fields then add up to H H^H, on which alone the powers depend."""
         return response.conj()
 
-    def powers(self, fields: Tensor) -> tuple[Tensor, Tensor | None]:
+    def powers_of_sum(self, fields: Tensor) -> Powers:
         if fields.shape[-2] == 1:
             return fields.real[..., 0, :], None
-        gram = fields.movedim(-1, -3)
-        eye = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-        rounding = torch.finfo(gram.dtype).eps ** 0.5 * gram.real.amax((-2, -1), keepdim=True)
-        noise = (_LEAST_NOISE * rounding.detach()).clamp_min(self._noise)
-        inverse: Tensor = torch.linalg.inv_ex(gram + noise * eye)[0]
-        heard = inverse @ gram  # (..., F, beam, user), before each beam is scaled to unit power
-        sent = (heard * inverse.mT).real.sum(-1, keepdim=True)
-        powers = (heard.real.square() + heard.imag.square()) / sent.clamp_min(1e-30)
-        return own_and_leaked(powers.movedim(-3, -1))
+        gram, users = fields.movedim(-1, -3).mT, fields.shape[-2]
+        loading = _LOADING * torch.finfo(gram.dtype).eps * _trace(gram) + 1e-30
+        # K antennas with this response have the same Gram matrix, and so the same powers.
+        factor = torch.linalg.cholesky_ex(gram + loading * _identity(gram))[0]
+        response = factor.transpose(-3, -2) * users**0.5
+        return powers_of(fields_of(response, self._precoder(response), True) / users)
+
+    def _precoder(self, response: Tensor) -> Tensor:
+        weights, antennas = response, response.shape[-1]
+        if self._objective.counts_interference and response.shape[-3] > 1:
+            rows = response.transpose(-3, -2)  # (..., F, K, M)
+            gram = rows @ rows.mH / antennas
+            least = torch.finfo(gram.dtype).eps ** _LEAST_REGULARISATION * _trace(gram)
+            loaded = gram + least.clamp_min(self._objective.noise) * _identity(gram)
+            weights = (torch.linalg.inv_ex(loaded)[0] @ rows).transpose(-3, -2)
+        return weights.conj() * power_of(weights).mean(-1, keepdim=True).clamp_min(1e-24).rsqrt()
 
 
 def beams_of(scenario: Scenario, aim: Wavefront, objective: ObjectiveModel) -> BeamModel:
@@ -172,13 +148,23 @@ def beams_of(scenario: Scenario, aim: Wavefront, objective: ObjectiveModel) -> B
         "analog": AnalogBeams(),
         "matched": MatchedBeams(aim),
         "delay": DelayBeams(aim),
-        "digital": DigitalBeams(objective.noise),
+        "digital": DigitalBeams(objective),
     }
     return kinds[scenario.beam_kind]
 
 
-def own_and_leaked(powers: Tensor) -> tuple[Tensor, Tensor | None]:
+def powers_of(fields: Tensor) -> Powers:
+    """For each beam's field at each user that it reaches, (..., K, K or 1, F)."""
+    powers = power_of(fields)
     if powers.shape[-2] == 1:
         return powers[..., 0, :], None
-    own = powers.diagonal(dim1=-3, dim2=-2).mT
-    return own, (powers.sum(-3) - own).clamp_min(0)
+    own = _identity(powers[..., 0])[..., None]
+    return (powers * own).sum(-3), (powers * (1 - own)).sum(-3)
+
+
+def _identity(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=like.real.dtype, device=like.device)
+
+
+def _trace(matrices: Tensor) -> Tensor:
+    return matrices.detach().diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]

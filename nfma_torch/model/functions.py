@@ -10,6 +10,7 @@ from nfma_core.scenario import Scenario
 from nfma_torch.geometry.region import Region, scatter
 from nfma_torch.model.channels import ChannelModel
 from nfma_torch.model.subcarriers import Subcarriers
+from nfma_torch.tensors import in_chunks
 
 # Points (N, 2) in metres and the subcarriers (F,) in hertz -> complex (K, F, N), or (F, N) for one
 # user.
@@ -17,7 +18,6 @@ ChannelFunction = Callable[[Tensor, Tensor], Tensor]
 
 _PROBES = 7
 _SAME = 1e-3  # relative; covers float32 at a few thousand radians
-_VALUES_AT_ONCE = 2**21
 
 
 class FunctionChannel(ChannelModel):
@@ -26,11 +26,11 @@ class FunctionChannel(ChannelModel):
     work_per_point = 32  # unknown, so taken to be that of a room
 
     @torch.enable_grad()
-    def __init__(self, function: ChannelFunction, scenario: Scenario) -> None:
+    def __init__(self, function: ChannelFunction, scenario: Scenario, device: torch.device) -> None:
         if not callable(function):
             raise InputError(
                 "channel must be a function of points (N, 2) and frequencies (F,), not "
-                f"{type(function).__name__}; for Paths, use solve_rooms"
+                f"{type(function).__name__}; for Paths, use paths= or solve_rooms"
             )
         if scenario.array.element or scenario.array.turn:
             raise InputError(
@@ -38,16 +38,18 @@ class FunctionChannel(ChannelModel):
                 "nor array.turn; remove them"
             )
         self._function, self._users = function, len(scenario.users)
-        self._frequencies = torch.from_numpy(scenario.band.frequencies_hz)
+        self._frequencies = torch.from_numpy(scenario.band.frequencies_hz).to(device)
         generator = torch.Generator().manual_seed(0)
         layouts = scatter(Region.from_scenario(scenario), (_PROBES,), generator)
         points = layouts[torch.arange(_PROBES), torch.arange(_PROBES) % layouts.shape[1]]
-        points.requires_grad_()
+        points = points.to(device).requires_grad_()
         try:
             self._dtype, whole = torch.float64, self._call(points)
         except RuntimeError:  # a network takes only float32, by default
             self._frequencies = self._frequencies.float()
             self._dtype, whole = torch.float32, self._call(points.float())
+        if whole.is_meta:  # it holds no values to check
+            return
         slope = None
         if whole.requires_grad:
             (slope,) = torch.autograd.grad(whole.real.sum(), points, allow_unused=True)
@@ -68,9 +70,8 @@ class FunctionChannel(ChannelModel):
         )
         known = self._frequencies.double()
         nearest = torch.bucketize(wanted, (known[1:] + known[:-1]) / 2)
-        at_once = max(1, _VALUES_AT_ONCE // (self._users * len(known)))
-        flat = points.reshape(-1, 2).to(self._dtype)
-        values = torch.cat([self._call(some)[:, nearest] for some in flat.split(at_once)], -1)
+        flat, size = points.reshape(-1, 2).to(self._dtype), self._users * len(known)
+        values = in_chunks(lambda at: self._call(at.T)[:, nearest], flat.T, size=size, dim=-1)
         values = values.to(points.dtype.to_complex()).reshape(*values.shape[:2], *points.shape[:-1])
         return values.movedim((0, 1), (-3, -2))
 
@@ -85,6 +86,6 @@ class FunctionChannel(ChannelModel):
                 f"channel returned the shape {tuple(values.shape)}, but the scenario's users, its "
                 f"subcarriers and the points given make {shape}; return them in that order"
             )
-        if not values.isfinite().all():
+        if not (values.is_meta or values.isfinite().all()):
             raise InputError("channel returned NaN or infinity for a point within reach")
         return values.reshape(shape)

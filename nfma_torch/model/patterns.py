@@ -1,5 +1,6 @@
 """An antenna's field against direction."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from nfma_core.elements import Element
 from nfma_core.errors import InputError
+from nfma_torch.tensors import extremes
 
 # Unit vectors (..., 3) in the array's own axes -> the factor on the field (...), real or complex.
 ElementFunction = Callable[[Tensor], Tensor]
@@ -56,7 +58,7 @@ def _checked(element: ElementFunction, dtype: torch.dtype | None, directions: Te
         raise InputError(
             "element must turn unit vectors (..., 3) into a tensor (...) of factors on the field"
         )
-    if not (torch.compiler.is_compiling() or values.isfinite().all()):
+    if (ends := extremes(values.abs())) and not ends[1] < math.inf:
         raise InputError("element gave NaN or infinity; paths may also come from behind the array")
     return values.to(directions.dtype.to_complex() if values.is_complex() else directions.dtype)
 

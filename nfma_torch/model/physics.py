@@ -118,16 +118,19 @@ def path_differences(
     user = as_users(user, positions)
     check_batches(positions=positions.shape[:-2], user=user.shape[:-1])
     lengths = Wavefront(user, model).path_lengths(positions)
-    if cable_delays_s is None:
-        return lengths
+    return lengths if cable_delays_s is None else lengths + cable_lengths(cable_delays_s, positions)
+
+
+def cable_lengths(cable_delays_s: TensorLike, positions: Tensor) -> Tensor:
+    """c x delay, checked against the positions (..., M, 2): (..., M)."""
     delays = as_real(cable_delays_s, "cable_delays_s", positions)
-    if delays.shape[-1:] != lengths.shape[-1:]:
+    if delays.shape[-1:] != positions.shape[-2:-1]:
         raise InputError(
-            f"cable_delays_s has shape {tuple(delays.shape)} for {lengths.shape[-1]} antennas; "
+            f"cable_delays_s has shape {tuple(delays.shape)} for {positions.shape[-2]} antennas; "
             "give one delay for each"
         )
     check_delays(cable_delays_s)
-    return lengths + LIGHT_SPEED * delays
+    return LIGHT_SPEED * delays
 
 
 def channel(
@@ -207,6 +210,11 @@ def gain_of_lengths(lengths: Tensor, offsets: Tensor, phase_errors: Tensor | Non
 def phasor(phases: Tensor) -> Tensor:
     """exp(j phases); several times faster than torch.polar on the CPU."""
     return torch.complex(phases.cos(), phases.sin())
+
+
+def power_of(fields: Tensor) -> Tensor:
+    """|fields|^2, without the root that `abs` takes."""
+    return (fields * fields.conj()).real
 
 
 def as_frequencies(frequencies_hz: TensorLike, like: Tensor) -> Tensor:

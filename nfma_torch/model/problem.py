@@ -1,49 +1,60 @@
-"""A scenario as tensors: its region, channel, beams and objective, joined into a score."""
+"""The model of a scenario: positions -> response -> coupling -> beams -> powers -> objective."""
 
 import math
 from collections.abc import Callable
 from copy import copy
-from functools import cached_property, partial, reduce
+from functools import cached_property
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
+from nfma_core.chunks import per_memory
 from nfma_core.errors import InputError
 from nfma_core.scenario import LIGHT_SPEED, Beams, Scenario
 from nfma_torch.geometry.region import Region, hull
 from nfma_torch.geometry.turns import rotation
-from nfma_torch.model.beams import BeamModel, beams_of, own_and_leaked
-from nfma_torch.model.channels import ChannelModel, fields_of, shares_of
+from nfma_torch.model.beams import BeamModel, Powers, beams_of, powers_of
+from nfma_torch.model.channels import ChannelModel, fields_of
+from nfma_torch.model.multipath import PathChannel
 from nfma_torch.model.objectives import objective_of
-from nfma_torch.model.paths import PathChannel
 from nfma_torch.model.patterns import ElementFunction, pattern_of
 from nfma_torch.model.physics import Wavefront, phasor, user_position
 from nfma_torch.model.subcarriers import Subcarriers
+from nfma_torch.tensors import in_chunks
 
 # Users x paths x antennas x subcarriers: one evaluation of this size takes about a minute.
 MAX_PHASES = 10**10
 # Users x paths x antennas. The search holds a few tensors of this size.
 MAX_WAVES = 2**22
-_VALUES_AT_ONCE = 2**19
-# For the gradient: a few hundred MB. Past that, it computes each part again.
-_MOST_KEPT_VALUES = 2**23
-# For each turn of the latest echo's phase across the band. A dip then lies near a subcarrier.
+# For each turn of the latest echo's phase across the band. A dip then lies near one of them.
 SUBCARRIERS_PER_TURN = 6
-_MOST_SEARCH_SUBCARRIERS = 2049
+# The same for the search and for its exact finish, which errs by 1e-4. A mean needs fewer.
+_GAIN_PER_TURN, _RATE_PER_TURN = (SUBCARRIERS_PER_TURN, 200), (3, 12)
+# Noise below this fraction of the channel's power is lost in the rounding of float32.
+_FAINT_NOISE = 1e-4
 
-# Positions (..., M, 2) and phase shifts (..., K, M) or None -> fields (..., K, K or 1, F).
-Fields = Callable[[Tensor, Tensor | None], Tensor]
+# Positions (..., M, 2) and phase shifts (..., K, M) or None -> terms (..., T).
+Score = Callable[[Tensor, Tensor | None], Tensor]
 
 
 class Problem:
-    """What solvers work on.
+    """What solvers work on. It scores whole layouts, whose batch axes broadcast with the channel's.
 
     `users` (..., K, 3) replaces the scenario's and sets dtype and device; `channel` replaces the
     scenario's paths, and `element` its pattern.
     Phases are in radians. Fields are fractions of M unit waves in phase.
     """
+
+    # Whether `contributions` exist. They only propose moves, so they need not be exact.
+    has_contributions = True
+    # The objective where nothing at all is lost, if that is known.
+    ceiling = math.inf
+    # A large change of the objective, where its own level says nothing of that.
+    scale: float | None = None
+    # Lone antennas' response (..., K, F, M) and their positions -> that of the whole array.
+    coupling: Callable[[Tensor, Tensor, Subcarriers], Tensor] | None = None
 
     def __init__(
         self,
@@ -62,9 +73,9 @@ class Problem:
         check_size(scenario, len(scenario.users))
         self.subcarriers = Subcarriers.across(scenario.band, scenario.band.subcarriers, self.users)
         delays = scenario.array.cable_delays_s or (0.0,)
-        self.has_unequal_cables = max(delays) > min(delays)
+        self.has_unequal_cables, shortest = max(delays) > min(delays), min(delays)
         # Less the shortest, since a delay that all share changes nothing.
-        self.cables = self.users.new_tensor([LIGHT_SPEED * (d - min(delays)) for d in delays])
+        self.cables = self.users.new_tensor([LIGHT_SPEED * (d - shortest) for d in delays])
         self.objective = objective_of(scenario.objective)
         self.has_interference = self.objective.counts_interference and self.users.shape[-2] > 1
 
@@ -88,6 +99,11 @@ class Problem:
     def beams(self) -> BeamModel:
         return beams_of(self.scenario, self.wavefront, self.objective)
 
+    @property
+    def free_phases(self) -> int:
+        """How many phase shifts the solvers choose for each antenna."""
+        return self.users.shape[-2] if self.beams.has_free_phases else 0
+
     def turned(self, turn: Tensor) -> Self:
         """The problem for an array that is turned by (..., 3): the room turns the other way."""
         other, matrix = copy(self), rotation(turn.to(self.users))
@@ -97,144 +113,124 @@ class Problem:
         other.beams = beams_of(self.scenario, other.wavefront, self.objective)
         return other
 
-    @property
-    def free_phases(self) -> int:
-        """How many phase shifts the solvers choose for each antenna."""
-        return self.users.shape[-2] if self.beams.has_free_phases else 0
-
     def split(self, settings: Tensor) -> tuple[Tensor, Tensor | None]:
         """Rows of y, z and the free phases (..., M, 2 + P) -> positions, and phases (..., P, M)."""
         return settings[..., :2], settings[..., 2:].mT if settings.shape[-1] > 2 else None
 
-    def echo_length_m(self, positions: Tensor | None = None) -> float | None:
-        """The longest that a wave lags another, at these antennas or at any; None if unknown."""
-        box = hull(self.region)
-        if positions is not None:
-            box = torch.stack(positions.reshape(-1, 2).aminmax(dim=0), -1).flatten().tolist()
-        echo = self.channel.echo_length_m(box)
-        return None if echo is None else echo + float(self.cables.max())
+    def response(self, positions: Tensor, subcarriers: Subcarriers) -> Tensor:
+        """Of whole layouts, without their cables: (..., M, 2) -> (..., K, F, M)."""
+        lone = self.channel.response(positions, subcarriers)
+        return self.coupling(lone, positions, subcarriers) if self.coupling else lone
 
-    def search_subcarriers(self, every: bool = False) -> Subcarriers:
-        """As few subcarriers as show each dip of the gain, or `every` subcarrier.
+    def powers(self, positions: Tensor, phases: Tensor | None, subcarriers: Subcarriers) -> Powers:
+        """Each user's signal and interference. `phases` (..., K, M) replace the beams' own."""
 
-        They set the search's precision: float32 is twice as fast, but drowns faint noise.
-        """
-        is_faint = 0 < self.objective.noise < self.beams.faint_noise * self.channel.power
-        dtype = torch.float64 if is_faint else torch.float32
-        band, echo = self.scenario.band, None if every else self.echo_length_m()
-        count = band.subcarriers
-        if echo is not None:
-            turns = echo * (band.stop_hz - band.start_hz) / LIGHT_SPEED
-            count = min(
-                count, math.ceil(SUBCARRIERS_PER_TURN * (turns + 1)), _MOST_SEARCH_SUBCARRIERS
+        def both(offsets: Tensor) -> Tensor:
+            some = subcarriers._replace(offsets=offsets)
+            powers = self._powers(self.response(positions, some), positions, phases, some)
+            return torch.stack([part for part in powers if part is not None])
+
+        users, size = self.users.shape[-2], 1
+        if not torch.compiler.is_compiling():  # a traced batch has no size to divide by
+            batch = np.broadcast_shapes(positions.shape[:-2], self.channel.batch_shape)
+            size = math.prod(batch) * users * max(positions.shape[-2], users)
+        found = in_chunks(both, subcarriers.offsets, size=size, count=per_memory, dim=-1)
+        return found[0], found[1] if self.has_interference else None
+
+    def terms(self, positions: Tensor, phases: Tensor | None, subcarriers: Subcarriers) -> Tensor:
+        """The values (..., T) whose minimum is the objective on these subcarriers."""
+        return self.objective.terms(*self.powers(positions, phases, subcarriers))
+
+    def value(self, positions: Tensor, phases: Tensor | None = None) -> Tensor:
+        """The objective: (..., M, 2) -> (...)."""
+        return self.terms(positions, phases, self.subcarriers).amin(-1)
+
+    def aimed_phases(self, positions: Tensor) -> Tensor:
+        """The paper's phase shifts (..., K, M), whatever the beams are."""
+        lengths = self.wavefront.path_lengths(positions[..., None, :, :]) + self.cables
+        return (self.subcarriers.carrier * lengths).to(positions)
+
+    def score(self, subcarriers: Subcarriers) -> Score:
+        """`terms` to about four digits and as fast as can be, for layouts (U, S, M, 2) in reach."""
+        factor = None
+        if self.beams.has_phase_shifters and not (self.has_unequal_cables or self.coupling):
+            factor = self.channel.array_factor(
+                subcarriers, hull(self.region), self.has_interference
             )
-        return Subcarriers.across(band, count, self.users.new_empty(0, dtype=dtype))
 
-    def cable_factors(
-        self, subcarriers: Subcarriers, given_phases: bool = False, antennas: slice = slice(None)
-    ) -> Tensor:
+        def terms(positions: Tensor, phases: Tensor | None) -> Tensor:
+            if not factor:
+                return self.terms(positions, phases, subcarriers)
+            weights = self.beams.weights(positions, phases, subcarriers, positions.new_empty(0))
+            return self.objective.terms(
+                *powers_of(factor(positions, weights[..., 0, :].angle()) / weights.shape[-1])
+            )
+
+        return terms
+
+    def score_at(self, positions: Tensor, subcarriers: Subcarriers) -> Score:
+        """`terms` for antennas that stay at `positions`, whose response is computed once."""
+        response = self.response(positions, subcarriers)
+        return lambda _, phases: self.objective.terms(
+            *self._powers(response, positions, phases, subcarriers)
+        )
+
+    def contributions(self, points: Tensor, subcarriers: Subcarriers) -> Tensor:
+        """What a lone antenna at each point (..., N, 2) adds to the fields: (..., K or 1, N, X).
+
+        X counts the subcarriers, for each user that a beam reaches. Free phase shifts and cables
+        are left out.
+        """
+        response = self.channel.response(points, subcarriers)
+        weights = self.beams.site_weights(points, subcarriers, response) / self.region.antennas
+        reached = (
+            response[..., None, :, :, :] if self.has_interference else response[..., None, :, :]
+        )
+        return (reached * weights[..., None, :, :]).flatten(-3, -2).mT
+
+    def terms_of_sum(self, fields: Tensor) -> Tensor:
+        """The terms (..., T) for the sum (..., K, X) of all antennas' contributions."""
+        reached = self.users.shape[-2] if self.has_interference else 1
+        return self.objective.terms(*self.beams.powers_of_sum(fields.unflatten(-1, (reached, -1))))
+
+    def cable_factors(self, subcarriers: Subcarriers, given_phases: bool = False) -> Tensor:
         """What remains of each antenna's cable in its field: (F, M), or (F, 1) if all are equal."""
         wavenumbers = subcarriers.carrier + subcarriers.offsets.double()
         if not given_phases:
             wavenumbers = wavenumbers - self.beams.compensated_wavenumbers(subcarriers)
-        turns = -wavenumbers[:, None] * self.cables[antennas] % (2 * math.pi)
+        turns = -wavenumbers[:, None] * self.cables % (2 * math.pi)
         return phasor(turns.to(subcarriers.offsets))
 
-    def fields(self, positions: Tensor, phases: Tensor | None, subcarriers: Subcarriers) -> Tensor:
-        """Positions (..., M, 2) and phase shifts (..., K, M) or None -> (..., K, K or 1, F).
+    def delay_spread_m(self, positions: Tensor | None = None) -> float | None:
+        """The longest that a wave lags another, at these antennas or at any; None if unknown."""
+        box = hull(self.region)
+        if positions is not None:
+            box = torch.stack(positions.reshape(-1, 2).aminmax(dim=0), -1).flatten().tolist()
+        spread = self.channel.delay_spread_m(box)
+        return None if spread is None else spread + float(self.cables.max())
 
-        The antennas are summed a few at a time, so that the memory stays bounded.
-        """
+    def search_subcarriers(self, exact: bool = False) -> Subcarriers:
+        """As few as show each dip, in float32, which is faster; or enough to be `exact`."""
+        is_faint = 0 < self.objective.noise < _FAINT_NOISE * self.channel.power
+        like = self.users.new_empty(0, dtype=torch.float64 if exact or is_faint else torch.float32)
+        band, spread = self.scenario.band, self.delay_spread_m()
+        per_turn = (_RATE_PER_TURN if self.objective.counts_interference else _GAIN_PER_TURN)[exact]
+        count = band.subcarriers
+        if spread is not None:
+            turns = spread * (band.stop_hz - band.start_hz) / LIGHT_SPEED
+            count = min(count, math.ceil(per_turn * (turns + 1)))
+        if count == band.subcarriers or not self.objective.counts_interference:
+            return Subcarriers.across(band, count, like)
+        # A rate is a mean over the band, so each stands in the middle of the part it stands for.
+        return Subcarriers.across(band, count, like, (1 - 1 / count) / (1 - 1 / band.subcarriers))
 
-        def part(some: slice) -> Tensor:
-            at, chosen = positions[..., some, :], None if phases is None else phases[..., some]
-            response = self.channel.response(at, subcarriers)
-            weights = self._weights(at, chosen, subcarriers, response, some)
-            return fields_of(response, weights, self.has_interference)
-
-        if torch.compiler.is_compiling():  # a traced batch has no size to divide by
-            return part(slice(None))
-        antennas, users = positions.shape[-2], self.users.shape[-2]
-        size = max(users * len(subcarriers.offsets), self.channel.work_per_point)
-        size *= max(positions.shape[:-2].numel(), 1)
-        at_once = max(1, _VALUES_AT_ONCE // size)
-        parts = (slice(first, first + at_once) for first in range(0, antennas, at_once))
-        is_large = size * antennas > _MOST_KEPT_VALUES and torch.is_grad_enabled()
-        compute = partial(checkpoint, part, use_reentrant=False) if is_large else part
-        return reduce(torch.add, map(compute, parts))
-
-    def quick_fields(self, subcarriers: Subcarriers) -> Fields:
-        """`fields` to about four digits, for positions within reach."""
-        if self.has_unequal_cables or not self.beams.has_phase_shifters:
-            return lambda positions, phases: self.fields(positions, phases, subcarriers)
-        steer = self.channel.steerer(subcarriers, hull(self.region), self.has_interference)
-        return lambda positions, phases: steer(
-            positions, self._weights(positions, phases, subcarriers)
-        )
-
-    def shares(self, points: Tensor, subcarriers: Subcarriers) -> Tensor:
-        """What an antenna at each point would add to the fields: (..., K or 1, K or 1, F, N).
-
-        Its free phase shifts and its cable are left out.
-        """
-        response = self.channel.response(points, subcarriers)
-        weights = self.beams.weights(points, None, subcarriers, response) / self.region.antennas
-        return shares_of(response, weights, self.has_interference)
-
-    def terms_of(self, fields: Tensor) -> Tensor:
-        """Fields over the whole band -> the values (..., T) whose minimum is the objective."""
-        return self.objective.terms(self.objective.gains_or_rates(*self.beams.powers(fields)))
-
-    def powers(
-        self, positions: Tensor, phases: Tensor | None, subcarriers: Subcarriers
-    ) -> tuple[Tensor, Tensor | None]:
-        """Each user's power from its own beam and from the others: (..., K, F) twice."""
-        if not (self.has_interference and self.beams.joint_weights):
-            return self.beams.powers(self.fields(positions, phases, subcarriers))
-        response = self.channel.response(positions, subcarriers)
-        fields = fields_of(response, self.beams.joint_weights(response), interference=True)
-        return own_and_leaked((fields.real.square() + fields.imag.square()) / positions.shape[-2])
-
-    def gains_or_rates(
-        self, positions: Tensor, phases: Tensor | None, subcarriers: Subcarriers
-    ) -> Tensor:
-        """Each user's gain or rate at each subcarrier: (..., K, F)."""
-        parts, users = [subcarriers], self.users.shape[-2]
-        if self.has_interference and not torch.compiler.is_compiling():
-            width = max(users, positions.shape[-2]) if self.beams.joint_weights else users
-            parts = subcarriers.parts(
-                _VALUES_AT_ONCE // max(positions.shape[:-2].numel() * users * width, 1)
-            )
-        gains_or_rates = [
-            self.objective.gains_or_rates(*self.powers(positions, phases, some)) for some in parts
-        ]
-        return torch.cat(gains_or_rates, -1)
-
-    def value(self, positions: Tensor, phases: Tensor | None = None) -> Tensor:
-        """The objective: (..., M, 2) -> (...). `phases` (..., K, M) replace the beams' own."""
-        return self.objective.terms(self.gains_or_rates(positions, phases, self.subcarriers)).amin(
-            -1
-        )
-
-    def aimed_phases(self, positions: Tensor) -> Tensor:
-        """The paper's phase shifts (..., K, M), whatever the beams are."""
-        paths = self.wavefront.path_lengths(positions[..., None, :, :]) + self.cables
-        return (self.subcarriers.carrier * paths).to(positions)
-
-    def _weights(
-        self,
-        positions: Tensor,
-        phases: Tensor | None,
-        subcarriers: Subcarriers,
-        response: Tensor | None = None,
-        antennas: slice = slice(None),
-    ) -> Tensor:
-        weights = (
-            self.beams.weights(positions, phases, subcarriers, response) / self.scenario.array.count
-        )
-        if not self.has_unequal_cables:
-            return weights
-        return weights * self.cable_factors(subcarriers, phases is not None, antennas)
+    def _powers(
+        self, response: Tensor, positions: Tensor, phases: Tensor | None, subcarriers: Subcarriers
+    ) -> Powers:
+        weights = self.beams.weights(positions, phases, subcarriers, response)
+        if self.has_unequal_cables:
+            weights = weights * self.cable_factors(subcarriers, phases is not None)
+        return powers_of(fields_of(response, weights, self.has_interference) / response.shape[-1])
 
 
 def check_size(scenario: Scenario, paths: int) -> None:

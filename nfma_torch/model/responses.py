@@ -5,15 +5,22 @@ from torch import Tensor
 
 from nfma_core.elements import Element
 from nfma_core.errors import InputError
-from nfma_core.scenario import LIGHT_SPEED, DistanceModel
+from nfma_core.scenario import DistanceModel
 from nfma_torch.geometry.turns import rotation
-from nfma_torch.model.paths import PathChannel, Paths, as_columns
+from nfma_torch.model.multipath import PathChannel
+from nfma_torch.model.paths import Paths, as_columns
 from nfma_torch.model.patterns import ElementFunction, pattern_of
-from nfma_torch.model.physics import RADIANS_PER_METRE_HZ, as_frequencies, check_model, phasor
+from nfma_torch.model.physics import (
+    RADIANS_PER_METRE_HZ,
+    as_frequencies,
+    cable_lengths,
+    check_model,
+    phasor,
+)
 from nfma_torch.model.problem import MAX_PHASES
 from nfma_torch.model.subcarriers import Subcarriers
-from nfma_torch.model.units import check_delays, check_hertz
-from nfma_torch.tensors import TensorLike, as_positions, as_real, as_turns, check_batches, extremes
+from nfma_torch.model.units import check_hertz, warn_if_crossed
+from nfma_torch.tensors import TensorLike, as_positions, as_turns, check_batches, extremes
 
 
 def response(
@@ -44,6 +51,7 @@ def response(
     check_model(model)
     columns = as_columns(paths, positions)
     check_batches(positions=positions.shape[:-2], paths=columns[0].shape[:-1])
+    warn_if_crossed(positions.shape[:-2], columns[0].shape[:-1], "paths")
     subcarriers = _subcarriers(frequencies_hz, centre_hz, positions)
     if columns[0].shape[-1] * positions.shape[-2] * len(subcarriers.offsets) > MAX_PHASES:
         raise InputError(
@@ -61,16 +69,8 @@ def response(
     values = channel.response(positions, subcarriers)[..., 0, :, :]
     if cable_delays_s is None:
         return values
-    delays = as_real(cable_delays_s, "cable_delays_s", positions)
-    if delays.shape != positions.shape[-2:-1]:
-        raise InputError(
-            f"cable_delays_s has shape {tuple(delays.shape)} for {positions.shape[-2]} antennas; "
-            "give one delay for each"
-        )
-    check_delays(cable_delays_s)
-    return values * phasor(
-        -(subcarriers.carrier + subcarriers.offsets)[:, None] * (LIGHT_SPEED * delays)
-    )
+    cables = cable_lengths(cable_delays_s, positions)[..., None, :]
+    return values * phasor(-(subcarriers.carrier + subcarriers.offsets)[:, None] * cables)
 
 
 def _subcarriers(frequencies_hz: TensorLike, centre_hz: float | None, like: Tensor) -> Subcarriers:

@@ -1,10 +1,10 @@
-"""Notice frequencies and delays in the wrong unit, or in a dtype that cannot hold them.
+"""Notice arguments in the wrong unit or shape, or in a dtype that cannot hold them.
 
 A scenario refuses such values. The physics functions take any number, so they only warn.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -46,6 +46,16 @@ def check_path_values(given: Mapping[str, TensorLike]) -> None:
             raise InputError(f"{name} holds NaN or infinity; pad with a gain_db of -inf instead")
         if name == "delay_s" and max(-low, high) > MAX_DELAY_S:
             warn("delay_s stands for kilometres of path; if you meant ns, multiply by 1e-9")
+
+
+def warn_if_crossed(layouts: Sequence[int], other: Sequence[int], name: str) -> None:
+    """For batch shapes (N,) and (N, K): the users' axis pushes the two N apart."""
+    if not torch.compiler.is_compiling() and math.prod(layouts) > 1 and other[:-1] == layouts:
+        warn(
+            f"{name} have one more batch axis than the positions, so every layout is crossed with "
+            "all of them; to pair them, give positions[..., None, :, :], or use "
+            "evaluate(scenario, positions, paths=paths)"
+        )
 
 
 def _check_digits(value: TensorLike, name: str) -> None:

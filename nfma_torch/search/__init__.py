@@ -1,1 +1,1 @@
-"""The search for channels of several waves, whose score ripples at the wavelength."""
+"""The one search, which takes any problem that scores a batch of layouts."""

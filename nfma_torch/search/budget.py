@@ -1,65 +1,70 @@
-"""How much to search. It follows from the problem's size, not the clock, so a seed repeats."""
+"""How widely to search. It follows from the problem's size, not the clock, so a seed repeats."""
 
 import math
 from typing import NamedTuple, Self
 
+import torch
+
+from nfma_core.chunks import MEMORY_VALUES, per_memory
 from nfma_core.errors import InputError
 from nfma_torch.model.problem import Problem
-from nfma_torch.model.subcarriers import Subcarriers
 
 MAX_ANTENNAS = 4096
-# Antennas x values in one antenna's share. The table holds four times as many: 268 MB.
-MAX_SHARES = 2**23
 
-# A child costs about so many units for each path of an antenna, and for each value of a share.
-_WORK_OF_PATH, _WORK_OF_SHARE = 80, 160
-# For all children: a few seconds on one core.
-_WORK = 2.2e7
-# With more antennas than this, local optima differ less and less, so fewer need be seen.
-_RUGGED_ANTENNAS = 8
-# Few antennas have few optima, and a minimum of few terms has fewer still. So the children are at
-# most M^3 times the number of terms, taken within these limits.
-_FEWEST_TERMS, _MOST_TERMS = 1.5, 16
-_TABLE_WORK = 1e8  # sites x paths x subcarriers: about a tenth of the search
+# The population is at least _WORK over a layout's work, which is free beside the overhead of
+# torch's calls. Large layouts get the root of _LARGE_WORK over it, since they have more optima.
+_WORK, _LARGE_WORK = 3.5e5, 2.5e7
+_FEWEST_LAYOUTS = 6
+_ENOUGH = 8  # antennas, or terms of the minimum: more of either ask for no larger population
+_PATIENCE = 5
+_RUNS = 4  # in rooms of metal, one run in three ends on a lower optimum
+_TABLE_WORK = 3e8  # sites x paths x subcarriers: about a tenth of the search
 _FEWEST_SITES, _MOST_SITES = 4000, 40_000
-POOL = 8  # layouts that are built for each one that descends
+POOL = 4  # layouts that are built for each one that descends
 _TURNS = 14  # with few antennas, most get a second turn, which mends what the first ones left
-_SHORTLIST = 2000  # ranking so many sites costs as much as the rest of a move
+_SHORTLIST = 1500  # ranking so many sites costs as much as the rest of a move
 
 
 class Budget(NamedTuple):
     population: int
-    generations: int
+    patience: int  # generations without gain that end the search
+    runs: int  # from fresh starts, at most
     turns: int  # antennas that move in each child
-    sites: int  # in the table
+    sites: int  # in the table; 0 for none
     shortlist: int  # of those, in one generation
-    share_size: int  # values that the table holds for a site
+    memory: int  # about the values that one channel takes
 
     @classmethod
-    def of(cls, problem: Problem, subcarriers: Subcarriers, effort: float) -> Self:
+    def of(cls, problem: Problem, effort: float) -> Self:
         antennas, users = problem.region.antennas, problem.users.shape[-2]
-        paths, share = problem.channel.work_per_point, users * len(subcarriers.offsets)
-        fields = share * (users if problem.has_interference else 1)
-        if antennas > MAX_ANTENNAS or antennas * fields > MAX_SHARES:
-            raise InputError(
-                f"the search for a room takes at most {MAX_ANTENNAS} antennas, and "
-                f"{MAX_SHARES:,} antennas x users x subcarriers (x users again, for a rate); "
-                "use fewer"
-            )
-        size = antennas / _RUGGED_ANTENNAS
-        work = size * _WORK_OF_PATH * paths + (1 + size) / 2 * _WORK_OF_SHARE * fields
-        children = _WORK / work / max(size, 1) ** 2
-        terms = problem.objective.terms(subcarriers.offsets.expand(users, -1)).numel()
-        children = effort * min(children, min(max(terms, _FEWEST_TERMS), _MOST_TERMS) * antennas**3)
-        generations = max(round(3 * min(effort, 1)) + 1, round(math.sqrt(children) / 3))
-        most = max(6, min(512, 2 * MAX_SHARES // (POOL * antennas * fields)))
-        population = max(6, min(most, round(children / generations)))
-        generations = max(generations, round(children / population))
-
-        sites = min(
-            max(_TABLE_WORK / (paths * len(subcarriers.offsets)), _FEWEST_SITES), _MOST_SITES
+        subcarriers, paths = (
+            len(problem.search_subcarriers().offsets),
+            problem.channel.work_per_point,
         )
-        sites = min(max(sites * math.sqrt(effort), 32 * antennas), 4 * MAX_SHARES / fields)
-        turns = min(2 * antennas, _TURNS) if size <= 1 else max(_RUGGED_ANTENNAS, antennas // 2)
+        size = users * subcarriers * (users if problem.has_interference else 1)
+        work = 8 * antennas * paths + (8 + antennas) * size  # of one layout, in one generation
+        terms = problem.objective.terms(torch.ones(users, subcarriers), None).numel()
+        useful = min(antennas, _ENOUGH) ** 2 * min(max(terms, 2), _ENOUGH)
+        affordable = max(_WORK / work, math.sqrt(_LARGE_WORK / work))
+        population = round(min(useful, affordable) * math.sqrt(effort))
+        population = max(_FEWEST_LAYOUTS, min(population, 2 * per_memory(POOL * antennas * size)))
+        patience, runs = (max(1, round(usual * math.sqrt(effort))) for usual in (_PATIENCE, _RUNS))
+
+        sites = min(max(_TABLE_WORK / (paths * subcarriers), _FEWEST_SITES), _MOST_SITES)
+        sites = min(max(sites * math.sqrt(effort), 32 * antennas), 4 * per_memory(size))
+        if not problem.has_contributions or antennas > min(MAX_ANTENNAS, per_memory(size)):
+            sites = 0
+        turns = min(2 * antennas, max(_TURNS, antennas // 2))
         shortlist = max(round(_SHORTLIST * min(max(effort, 0.1), 1) ** 0.5), 16 * antennas)
-        return cls(population, generations, turns, round(sites), shortlist, fields)
+        per_layout = (antennas + 8) * max(size, 8 * paths) + min(sites, shortlist) * users
+        memory = round(sites * size + POOL * population * per_layout)
+        return cls(population, patience, runs, turns, round(sites), shortlist, memory)
+
+
+def check_size(problem: Problem) -> None:
+    if not Budget.of(problem, effort=1).sites:
+        raise InputError(
+            f"the search for a room takes at most {MAX_ANTENNAS} antennas, and "
+            f"{MEMORY_VALUES:,} antennas x users x subcarriers (x users again, for a rate); "
+            "use fewer"
+        )

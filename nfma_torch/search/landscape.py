@@ -15,237 +15,245 @@ from torch import Tensor
 from nfma_torch.geometry.descent import descend
 from nfma_torch.geometry.region import can_collide, diagonal, has_one_box, scatter
 from nfma_torch.geometry.spacing import overlap
-from nfma_torch.model.physics import phasor
+from nfma_torch.model.physics import power_of
 from nfma_torch.model.problem import Problem
 from nfma_torch.model.subcarriers import Subcarriers
-from nfma_torch.tensors import distinct_lowest, pick
+from nfma_torch.tensors import pick
 
 _SAMPLED_POINTS = 128  # enough to tell how fast the response changes, to about a tenth
 _SLOPE_SUBCARRIERS = 7
 _SLOPE_STEP_RAD = 0.02  # of the carrier: far above float32's rounding, and far below a turn
-FIRST_STEP_RAD = 0.1
+_FIRST_STEP_RAD = 0.1
 # Of the penalty on overlap, for each unit of sharpness. Antennas then overlap by about as much as
 # the soft minimum blurs.
 _STIFFNESS = 0.03
+_LEAST_LOSS = 0.003  # of the ceiling; nearer to it, the cost grows no steeper
+LV = 0.5
+_LEAST_EXPONENT = -20  # smaller weights end as denormal numbers, which are ten times as slow
+_LEAST_TOLERANCE = 1e-5  # float32 resolves no smaller fall of the cost
+_SAME_COST = 1e-4  # costs closer than this belong to copies of one optimum
 
 
-# Costs closer than this belong to copies of one optimum.
-_SAME_COST = 1e-4
+class Stage(NamedTuple):
+    """One descent."""
 
-
-class Sharpening(NamedTuple):
     sharpness: float  # the soft minimum blurs terms within one over this of the lowest
     steps: int
 
 
-ROUGH, FINE, EXACT = Sharpening(100, 30), Sharpening(400, 50), Sharpening(4000, 90)
+ROUGH, FINE, EXACT = Stage(100, 30), Stage(400, 50), Stage(4000, 90)
 
 
-class Tether(NamedTuple):
-    """A cost for leaving `anchors` (M, 2): each layout's weight (S,) times its squared moves."""
-
-    anchors: Tensor
-    weights: Tensor
-
-    def cost(self, positions: Tensor) -> Tensor:
-        return self.weights * (positions - self.anchors).square().sum((-2, -1))
-
-
-class Chart(NamedTuple):
+class Coordinates(NamedTuple):
     """Coordinates round some settings in which descent is easy: radians, and 0 at the settings."""
 
-    moved: Callable[[Tensor], Tensor]  # coordinates -> settings
+    to_settings: Callable[[Tensor], Tensor]
     lower: Tensor
     upper: Tensor
-    crowding: Callable[[Tensor], Tensor | float]  # settings -> the penalty on their overlap
+    penalty: Callable[[Tensor], Tensor | float]  # of settings, for their overlap and their travel
 
 
 class Landscape:
-    """`subcarriers` sets the precision. If `still`, descent turns the phases and moves nothing."""
+    """If `fixed`, descent turns the phases and moves nothing."""
+
+    # If set, the present layout (M, 2), and the weight (S,) on each layout's squared moves from it.
+    travel: tuple[Tensor, Tensor] | None = None
 
     def __init__(
         self,
         problem: Problem,
-        subcarriers: Subcarriers,
         generator: torch.Generator,
-        still: bool = False,
+        exact: bool = False,
+        fixed: bool = False,
     ) -> None:
-        self.problem, self.subcarriers, self._still = problem, subcarriers, still
-        self._fields = problem.quick_fields(subcarriers)
+        self.problem, self._fixed = problem, fixed
+        self.subcarriers = problem.search_subcarriers(exact)
         self.collides = can_collide(problem.region)
-        band, antennas = problem.scenario.band, problem.region.antennas
-        hearers = problem.users.shape[-2] if problem.has_interference else 1
-        cables = problem.cable_factors(subcarriers).T
-        self.cables = cables.tile(hearers).expand(antennas, -1)  # on each antenna's share, (M, X)
-        self._few = Subcarriers.across(
-            band, min(band.subcarriers, _SLOPE_SUBCARRIERS), subcarriers.offsets
-        )
-        self._scale = subcarriers.offsets.new_ones(
-            1, 1
-        )  # for each channel, the objective that costs 1
-        points = scatter(problem.region, (1, math.ceil(_SAMPLED_POINTS / antennas)), generator)
-        self._samples = points.to(subcarriers.offsets)
-        self.slope_step_m = _SLOPE_STEP_RAD / subcarriers.carrier
+        band, like = problem.scenario.band, self.subcarriers.offsets
+        self._few = Subcarriers.across(band, min(band.subcarriers, _SLOPE_SUBCARRIERS), like)
+        self.level = like.new_ones(1, 1)  # for each channel, about its objective
+        self._scale = self.level  # and the change of it that costs 1
+        self.softening = 1.0  # of the sharpness, for moves of whole antennas
+        layouts = math.ceil(_SAMPLED_POINTS / problem.region.antennas) + 1
+        self._samples = scatter(problem.region, (1, layouts), generator).to(like)
+        self.slope_step_m = _SLOPE_STEP_RAD / self.subcarriers.carrier
 
     @cached_property
-    def ripple(self) -> float:
-        """How fast a share changes with the position, in rad/m, beyond what a free phase undoes."""
-        shares, changes = self._changes(self._samples)
-        if self.problem.beams.has_free_phases:
-            changes = changes - 1j * _phase_slopes(shares, changes)[..., None] * shares
-        powers = _power(shares).mean((-3, -2, -1), keepdim=True).clamp_min(1e-30)
-        ripple = float((_power(changes) / powers).flatten(1).mean(1).max().sqrt())
-        return max(ripple, 1 / diagonal(self.problem.region))
+    def cables(self) -> Tensor:
+        """The factor on each antenna's contribution: (M, X)."""
+        problem = self.problem
+        reached = problem.users.shape[-2] if problem.has_interference else 1
+        factors = problem.cable_factors(self.subcarriers).T.tile(reached)
+        return factors.expand(problem.region.antennas, -1)
 
-    def shares(self, points: Tensor, subcarriers: Subcarriers | None = None) -> Tensor:
-        """What an antenna at each point (..., N, 2) would add to the fields: (..., K or 1, N, X).
+    @cached_property
+    def wavenumber(self) -> float:
+        """How fast the score ripples with a position, in rad/m, beyond what a free phase undoes."""
+        if self.problem.has_contributions:
+            values, slopes = self._slopes(self._samples)
+            if self.problem.free_phases:
+                slopes = slopes - 1j * _phase_slopes(values, slopes)[..., None] * values
+            powers = power_of(values).mean((-3, -2, -1), keepdim=True).clamp_min(1e-30)
+            found = (power_of(slopes) / powers).flatten(1).mean(1).max().sqrt()
+        else:
+            with torch.enable_grad():
+                leaf = self._samples.clone().requires_grad_()
+                values = self.terms(leaf).amin(-1)
+                (slopes,) = torch.autograd.grad(values.sum(), leaf)
+            found = slopes.flatten(2).norm(dim=-1).median() / values.detach().std()
+        return max(float(found.nan_to_num(0.0, 0.0)), 1 / diagonal(self.problem.region))
 
-        X counts the subcarriers, for each user that hears a beam.
-        """
-        return self.problem.shares(points, subcarriers or self.subcarriers).flatten(-3, -2).mT
+    @cached_property
+    def _score(self) -> Callable[[Tensor, Tensor | None], Tensor]:
+        return self.problem.score(self.subcarriers)
 
-    def fields(self, settings: Tensor) -> Tensor:
-        """(U, S, K, X)."""
-        return self._fields(*self.problem.split(settings)).flatten(-2)
+    def terms(self, settings: Tensor) -> Tensor:
+        """(U, S, T)."""
+        return self._score(*self.problem.split(settings.to(self._scale)))
 
-    def parts(self, settings: Tensor) -> Tensor:
-        """Each antenna's part of the fields: (U, S, K, M, X)."""
-        positions, phases = self.problem.split(settings)
-        parts = self.shares(positions) * self.cables
-        return parts if phases is None else parts * phasor(phases)[..., None]
-
-    def cost(self, fields: Tensor, sharpness: float) -> Tensor:
-        """Minus the soft minimum of the terms, over the scale: (U, ..., K, X) -> (U, ...)."""
-        terms = self._terms(fields)
+    def cost(self, terms: Tensor, sharpness: float) -> Tensor:
+        """Minus the soft minimum, over the scale: (U, ..., T) -> (U, ...)."""
         factor = (-sharpness / self._scale).reshape(-1, *[1] * (terms.ndim - 1))
-        costs: Tensor = (terms * factor).logsumexp(-1) / sharpness
-        return costs
+        if terms.shape[-1] == 1:
+            return (terms * factor)[..., 0] / sharpness
+        exponents = terms * factor
+        top = exponents.detach().amax(-1, keepdim=True)
+        weights = (exponents - top).clamp_min(_LEAST_EXPONENT).exp()
+        return (weights.sum(-1).log() + top[..., 0]) / sharpness
 
-    def pull(self, fields: Tensor, sharpness: float) -> Tensor:
-        """A change d of the fields lowers the cost by Re(sum of pull x d), to first order."""
-        with torch.enable_grad():
-            leaf = fields.detach().requires_grad_()
-            (slope,) = torch.autograd.grad(self.cost(leaf, sharpness).sum(), leaf)
-        return -slope.conj()
+    def value_of(self, costs: Tensor) -> Tensor:
+        """About the objective at these costs (U, S)."""
+        return -costs * self._scale
 
-    def values(self, settings: Tensor) -> Tensor:
-        """The objective on these subcarriers: (U, S)."""
-        return self._terms(self.fields(settings)).amin(-1)
+    def rescale(self, settings: Tensor | None = None) -> None:
+        """Count costs relative to the best of these settings, or else to a typical objective.
 
-    def rescale(self, settings: Tensor) -> None:
-        """Count costs relative to the best of these settings, unless all are near a null."""
-        terms = self._terms(self.fields(settings))
-        scale = torch.maximum(terms.amin(-1), terms.mean(-1) / 4).amax(-1, keepdim=True)
-        self._scale = scale.clamp_min(1e-30)
+        Near a ceiling they count relative to what is lost, so 0.999 leads 0.998 as 0.2 does 0.1.
+        """
+        if self.problem.scale:
+            self.level = self._scale = self.level.new_full((1, 1), self.problem.scale)
+            return
+        level = scale = typical = self.typical_value().clamp_min(1e-30)
+        if settings is not None:
+            terms = self.terms(settings)  # a quarter of the mean stands in where all have a null
+            level = torch.maximum(terms.amin(-1), terms.mean(-1) / 4).amax(-1, keepdim=True)
+            level = level.clamp_min(1e-30)
+            scale = level * (1 - level / self.problem.ceiling).clamp_min(_LEAST_LOSS)
+        self.level, self._scale = level, scale
+        # One antenna changes the terms by a part of their typical value, however low the worst is.
+        self.softening = float((scale / (level**LV * typical ** (1 - LV))).mean())
 
-    def strength(self) -> Tensor:
+    def typical_value(self) -> Tensor:
         """About what M antennas reach at ordinary sites, if they are all in phase: (U, 1)."""
         response = self.problem.channel.response(self._samples.flatten(1, 2)[:, None], self._few)
-        return self.problem.objective.at_most(_power(response).mean((-2, -1)))
+        return self.problem.objective.at_most(power_of(response).mean((-2, -1)))
 
-    def rescale_to_strength(self) -> None:
-        self._scale = self.strength().clamp_min(1e-30)
-
-    def relax(
-        self, settings: Tensor, sharpness: float, steps: int, tether: Tether | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """Descend on positions and phases together; gives the settings and their costs (U, S)."""
-        if self._still:
-            return self._set_phases(settings, sharpness, steps)
-        chart = self.chart(settings, sharpness)
+    def descend(self, settings: Tensor, stage: Stage) -> tuple[Tensor, Tensor]:
+        """On positions and phases together; gives the settings and their costs (U, S)."""
+        settings = settings.to(self._scale)
+        if self._fixed:
+            return self._set_phases(settings, stage)
+        around = self.coordinates(settings, stage.sharpness)
 
         def cost(by: Tensor) -> Tensor:
-            there = chart.moved(by)
-            total = self.cost(self.fields(there), sharpness) + chart.crowding(there)
-            return total + tether.cost(there[..., :2]) if tether else total
+            there = around.to_settings(by)
+            return self.cost(self.terms(there), stage.sharpness) + around.penalty(there)
 
-        by, costs = descend(
-            cost,
-            torch.zeros_like(settings),
-            chart.lower,
-            chart.upper,
-            steps=steps,
-            first_step_m=FIRST_STEP_RAD,
-            tolerance=1e-3 / sharpness,
-        )
-        return chart.moved(by), costs
+        by, costs = minimise(cost, around.lower, around.upper, stage)
+        return around.to_settings(by), costs
 
-    def chart(self, settings: Tensor, sharpness: float) -> Chart:
-        """Positions are scaled by the ripple, and each free phase follows its antenna.
+    def coordinates(self, settings: Tensor, sharpness: float) -> Coordinates:
+        """Positions are scaled by the wavenumber, and each free phase follows its antenna.
 
         Without that, an optimum would lie in a valley as narrow as the wavelength.
         """
         region, positions = self.problem.region, settings[..., :2]
         following = positions.new_zeros(*positions.shape, 0)
-        if self.problem.beams.has_free_phases:
-            following = _against(_phase_slopes(*self._changes(positions)))
+        if self.problem.free_phases:
+            following = _against(_phase_slopes(*self._slopes(positions)))
         # Where the response hardly ripples, antennas would else pile up on the best spot.
-        stiffness = _STIFFNESS * sharpness * max(self.ripple * region.min_spacing_m, 1) ** 2
-
+        stiffness: Tensor | float = (
+            _STIFFNESS * sharpness * max(self.wavenumber * region.min_spacing_m, 1) ** 2
+        )
+        if self.problem.ceiling < math.inf:  # the penalty grows as steep as the cost
+            stiffness = stiffness * self.problem.ceiling / self._scale
         bounds = None if has_one_box(region) else region.bounds(settings)
 
-        def moved(by: Tensor) -> Tensor:
-            moves = by[..., :2] / self.ripple
+        def to_settings(by: Tensor) -> Tensor:
+            moves = by[..., :2] / self.wavenumber
             phases = by[..., 2:] + (moves[..., None] * following).sum(-2)
             return settings + torch.cat([moves, phases], -1)
 
-        def crowding(there: Tensor) -> Tensor | float:
+        def penalty(there: Tensor) -> Tensor | float:
+            total = self.travel_cost(there[..., :2], slice(None)).sum(-1) if self.travel else 0.0
             if not self.collides:
-                return 0.0
+                return total
             shortfalls = overlap(there[..., :2], region.min_spacing_m, bounds)
-            return stiffness / region.antennas * shortfalls
+            return total + stiffness / region.antennas * shortfalls
 
-        free = torch.full_like(settings[..., 2:], torch.inf)
-        lower, upper = ((side - positions) * self.ripple for side in region.bounds(settings))
-        return Chart(moved, torch.cat([lower, -free], -1), torch.cat([upper, free], -1), crowding)
+        free = (0, self.problem.free_phases)
+        lower, upper = (
+            torch.nn.functional.pad((side - positions) * self.wavenumber, free, value=limit)
+            for side, limit in zip(region.bounds(settings), (-math.inf, math.inf), strict=True)
+        )
+        return Coordinates(to_settings, lower, upper, penalty)
+
+    def travel_cost(self, points: Tensor, antennas: int | slice) -> Tensor:
+        """Of taking these antennas to points (U, S, N, 2): (U, S, N)."""
+        assert self.travel
+        present, weights = (part.to(points) for part in self.travel)
+        return weights[:, None] * (points - present[antennas]).square().sum(-1)
 
     def phase_drift(self, settings: Tensor, others: list[Problem]) -> Tensor:
         """How the free phases must change for each of D nearby problems: (U, S, M, D, P)."""
-        positions = settings[..., :2]
-        if not self.problem.beams.has_free_phases:
-            return positions.new_zeros(*positions.shape[:-1], len(others), 0)
-        shares = self.shares(positions, self._few)
-        nearby = [one.shares(positions, self._few).flatten(-3, -2).mT for one in others]
-        drift = _against(_phase_slopes(shares, torch.stack(nearby) - shares))
-        return drift.expand(*drift.shape[:-1], self.problem.free_phases)
-
-    def _set_phases(self, settings: Tensor, sharpness: float, steps: int) -> tuple[Tensor, Tensor]:
-        if not self.problem.beams.has_free_phases:
-            return settings, self.cost(self.fields(settings), sharpness)
-        positions = settings[..., :2]
-        if (positions == positions[:, :1]).all():
-            positions = positions[:, :1]
-        shares = self.shares(positions) * self.cables
-
-        def cost(phases: Tensor) -> Tensor:
-            return self.cost(torch.einsum("usmk,uskmx->uskx", phasor(phases), shares), sharpness)
-
-        free = torch.full_like(settings[..., 2:], torch.inf)
-        phases, costs = descend(
-            cost,
-            settings[..., 2:],
-            -free,
-            free,
-            steps=steps,
-            first_step_m=FIRST_STEP_RAD,
-            tolerance=1e-3 / sharpness,
+        here, *nearby = (
+            one.contributions(settings[..., :2], self._few) for one in (self.problem, *others)
         )
-        return torch.cat([settings[..., :2], phases], -1), costs
+        drift = _against(_phase_slopes(here, torch.stack(nearby) - here))
+        return drift[..., : self.problem.free_phases]
 
-    def _terms(self, fields: Tensor) -> Tensor:
-        return self.problem.terms_of(fields.unflatten(-1, (-1, len(self.subcarriers.offsets))))
+    def _set_phases(self, settings: Tensor, stage: Stage) -> tuple[Tensor, Tensor]:
+        positions, phases = self.problem.split(settings)
+        if phases is None:
+            return settings, self.cost(self.terms(settings), stage.sharpness)
+        is_shared = (positions == positions[:, :1]).all()
+        score = self.problem.score_at(
+            positions[:, :1] if is_shared else positions, self.subcarriers
+        )
+        free = torch.full_like(phases, math.inf)
+        by, costs = minimise(
+            lambda by: self.cost(score(positions, phases + by), stage.sharpness), -free, free, stage
+        )
+        return torch.cat([positions, (phases + by).mT], -1), costs
 
-    def _changes(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The shares and their derivatives in y and z along a new first axis."""
-        step = self.slope_step_m
-        aside = step * torch.eye(3, 2, dtype=points.dtype, device=points.device)
-        shares = self.shares(points + aside[:, None, None, None], self._few)
-        return shares[2], (shares[:2] - shares[2]) / step
+    def _slopes(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Contributions on a few subcarriers, and their slopes in y and z on a new first axis."""
+        aside = self.slope_step_m * torch.eye(3, 2, dtype=points.dtype, device=points.device)
+        values = self.problem.contributions(points + aside[:, None, None, None], self._few)
+        return values[2], (values[:2] - values[2]) / self.slope_step_m
+
+
+def minimise(
+    cost: Callable[[Tensor], Tensor], lower: Tensor, upper: Tensor, stage: Stage
+) -> tuple[Tensor, Tensor]:
+    """Descend from 0, in coordinates that are radians."""
+    start, tolerance = torch.zeros_like(lower), max(1e-3 / stage.sharpness, _LEAST_TOLERANCE)
+    return descend(
+        cost,
+        start,
+        lower,
+        upper,
+        steps=stage.steps,
+        first_step=_FIRST_STEP_RAD,
+        tolerance=tolerance,
+    )
 
 
 def lowest(settings: Tensor, costs: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Each channel's `count` settings of lowest cost; copies of one optimum go to the back."""
-    index = distinct_lowest(costs, count, _SAME_COST)
+    ranked, order = costs.sort(-1)
+    repeats = ranked.diff(dim=-1, prepend=torch.full_like(ranked[..., :1], -math.inf)) < _SAME_COST
+    index = order.gather(-1, repeats.to(torch.uint8).argsort(dim=-1, stable=True)[..., :count])
     return pick(settings, index), costs.gather(-1, index)
 
 
@@ -254,10 +262,6 @@ def _against(slopes: Tensor) -> Tensor:
     return -slopes.permute(1, 2, 4, 0, 3)
 
 
-def _power(values: Tensor) -> Tensor:
-    return values.real.square() + values.imag.square()
-
-
-def _phase_slopes(shares: Tensor, changes: Tensor) -> Tensor:
-    """How fast each share's phase turns on average: (2, U, S, K or 1, N), in rad/m."""
-    return (changes * shares.conj()).imag.sum(-1) / _power(shares).sum(-1).clamp_min(1e-30)
+def _phase_slopes(values: Tensor, slopes: Tensor) -> Tensor:
+    """How fast each contribution's phase turns on average: (D, U, S, K or 1, N)."""
+    return (slopes * values.conj()).imag.sum(-1) / power_of(values).sum(-1).clamp_min(1e-30)

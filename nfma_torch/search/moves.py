@@ -1,4 +1,4 @@
-"""Move one antenna at a time to its best site, in every layout of a batch at once."""
+"""Move one antenna at a time to a better site, in every layout of a batch at once."""
 
 from collections.abc import Sequence
 
@@ -6,105 +6,143 @@ import torch
 from torch import Tensor
 
 from nfma_torch.model.physics import phasor
-from nfma_torch.search.landscape import Landscape, Tether
+from nfma_torch.search.landscape import Landscape
 from nfma_torch.search.table import TILE, SiteTable
 from nfma_torch.tensors import pick
 
 # Soft, since a whole antenna is no small change: a sharp gradient would see one dip alone.
 RANKING_SHARPNESS = 7.0
-_SCORING_SHARPNESS = 20.0
-_TRIED = 8  # sites that are scored exactly
-_BLOCKING = 0.98  # of the spacing; descent removes the rest of an overlap
+_SCORING_SHARPNESS = 20.0  # a little softer than the descent that follows
+_TRIED = 8  # of the table's sites, which are scored exactly
+_SAMPLED = 12  # sites that are scored exactly, where there is no table
+_NOISE = 0.5  # of the best site's benefit: any site that is half as good has a chance
+_BLOCKING = 0.95  # of the spacing; descent removes the rest of an overlap
 _BARRED = 1e6  # more than any cost
 
 
-def move_antennas(
+def contributions_of(landscape: Landscape, settings: Tensor) -> Tensor:
+    """Each antenna's part of the fields: (U, S, K, M, X)."""
+    positions, phases = landscape.problem.split(settings)
+    parts = landscape.problem.contributions(positions, landscape.subcarriers) * landscape.cables
+    return parts if phases is None else parts * phasor(phases)[..., None]
+
+
+def gradient_at(landscape: Landscape, fields: Tensor, sharpness: float) -> Tensor:
+    """g, where a change d of the fields (U, S, K, X) lowers the cost by Re(sum of g d)."""
+    with torch.enable_grad():
+        leaf = fields.detach().requires_grad_()
+        cost = landscape.cost(landscape.problem.terms_of_sum(leaf), sharpness)
+        (slope,) = torch.autograd.grad(cost.sum(), leaf)
+    return -slope.conj()
+
+
+def move_by_table(
     landscape: Landscape,
     table: SiteTable,
     settings: Tensor,
     order: Sequence[int],
-    lifted: int = 0,
+    removed: int = 0,
     generator: torch.Generator | None = None,
-    tether: Tether | None = None,
-    guide: Tensor | None = None,
+    target: Tensor | None = None,
 ) -> Tensor:
     """Give the antennas in `order` a turn each.
 
     The cost's gradient ranks all sites, and gives each its phases; the best few are then scored
-    exactly. The first `lifted` antennas are taken out beforehand. With a `generator` they
-    must go elsewhere, and their ranking is blurred by up to the best site's worth. A `guide`
-    (U, S, K, X) joins the fields during these moves, and draws the antennas into step with it.
+    exactly. The first `removed` antennas are taken out beforehand. With a `generator` they must
+    go elsewhere, and noise is added to their ranking. A `target` field (U, S, K, X) is added
+    during these moves, and draws the antennas into phase with it.
     """
-    settings, parts = settings.clone(), landscape.parts(settings)
-    is_free, spacing = (
-        landscape.problem.beams.has_free_phases,
-        landscape.problem.region.min_spacing_m,
-    )
+    problem, settings = landscape.problem, settings.clone()
+    parts, spacing = contributions_of(landscape, settings), problem.region.min_spacing_m
     site_y, site_z = (part.contiguous() for part in table.sites[:, None].unbind(-1))
 
-    def squared_distances(points: Tensor, box: slice) -> Tensor:
-        y, z = points[..., :1, None], points[..., 1:2, None]
-        return ((site_y[:, :, box] - y).square_()).addcmul_(*[site_z[:, :, box] - z] * 2)
-
     def blocked_by(antenna: int, boxes: slice = slice(None)) -> Tensor:
-        near = squared_distances(settings[:, :, antenna], boxes) < (_BLOCKING * spacing) ** 2
-        return near.to(settings.dtype)
+        y, z = settings[:, :, antenna, :2, None, None].unbind(2)
+        squares = (site_y[:, :, boxes] - y).square_().addcmul_(*[site_z[:, :, boxes] - z] * 2)
+        return squares.lt_((_BLOCKING * spacing) ** 2)
 
-    away = list(order[:lifted])
+    away = list(order[:removed])
     parts[:, :, :, away] = 0
-    # How many antennas stand too near to each site.
-    fields, crowd = parts.sum(3), settings.new_zeros(*settings.shape[:2], *site_y.shape[2:])
-    fields = fields if guide is None else fields + guide
+    fields = parts.sum(3) if target is None else parts.sum(3) + target
+    blockers = settings.new_zeros(*settings.shape[:2], *site_y.shape[2:])  # of each site
     for antenna in set(range(settings.shape[2])) - set(away) if landscape.collides else ():
-        crowd += blocked_by(antenna)
+        blockers += blocked_by(antenna)
 
     for turn, antenna in enumerate(order):
         box, cable = table.box_of[antenna], landscape.cables[antenna]
         rest = fields - parts[:, :, :, antenna]
-        pulls = landscape.pull(rest, RANKING_SHARPNESS)
-        scores = table.worth(pulls * cable, box, is_free)
-        if turn < lifted and generator:
-            draws = torch.rand(scores.shape[1:], generator=generator).to(scores)
-            scores.addcmul_(scores.abs().amax(-1, keepdim=True), draws)
+        # From half to twice the usual, since no one sharpness suits every channel.
+        varied = 4 ** float(torch.rand((), generator=generator) - 0.5) if generator else 1
+        gradients = gradient_at(landscape, rest, RANKING_SHARPNESS * landscape.softening * varied)
+        scores = table.benefits(gradients * cable, box, problem.beams.has_free_phases)
+        if turn < removed and generator:
+            # Each layout gets another window on one row, since random numbers are slow.
+            noise = torch.rand(sum(scores.shape[1:]) - 1, generator=generator).to(scores)
+            noise = noise.unfold(0, scores.shape[-1], 1)
+            scores.addcmul_(scores.abs().amax(-1, keepdim=True), noise, value=_NOISE)
             scores.sub_(blocked_by(antenna, slice(box, box + 1))[:, :, 0], alpha=_BARRED)
         if landscape.collides:
-            if turn >= lifted:
-                crowd -= blocked_by(antenna)
-            scores.sub_(crowd[:, :, box], alpha=_BARRED)
-        if tether:
-            away_from = squared_distances(tether.anchors[antenna], slice(box, box + 1))[:, :, 0]
-            scores -= tether.weights[:, None] * away_from
+            if turn >= removed:
+                blockers -= blocked_by(antenna)
+            scores.sub_(blockers[:, :, box], alpha=_BARRED)
+        if landscape.travel:
+            scores -= landscape.travel_cost(table.sites[:, None, box], antenna)
         scores, index = _best_of_tiles(scores)
 
-        options = _rows(table.shares[:, box], index) * cable
+        options = _rows(table.contributions[:, box], index) * cable
         places = _rows(table.sites[:, box], index)
-        if is_free:
-            phases = -(options * pulls[:, :, None]).sum(-1).angle()
+        if problem.free_phases:
+            phases = -(options * gradients[:, :, None]).sum(-1).angle()
             options, places = options * phasor(phases)[..., None], torch.cat([places, phases], -1)
         options = torch.cat([options, parts[:, :, None, :, antenna]], 2)
         places = torch.cat([places, settings[:, :, None, antenna]], 2)
-        costs = landscape.cost(rest[:, :, None] + options, _SCORING_SHARPNESS)
+        terms = problem.terms_of_sum(rest[:, :, None] + options)
+        costs = landscape.cost(terms, _SCORING_SHARPNESS * landscape.softening)
         costs[..., :-1] += _BARRED * (scores < -_BARRED / 2)
-        costs[..., -1] += _BARRED / 2 * (turn < lifted)
-        if tether:
-            moves = places[..., :2] - tether.anchors[antenna]
-            costs += tether.weights[:, None] * moves.square().sum(-1)
+        costs[..., -1] += _BARRED / 2 * (turn < removed)
+        if landscape.travel:
+            costs += landscape.travel_cost(places[..., :2], antenna)
 
         chosen = costs.argmin(-1, keepdim=True)
         settings[:, :, antenna] = pick(places, chosen)[:, :, 0]
         parts[:, :, :, antenna] = pick(options, chosen)[:, :, 0]
         fields = rest + parts[:, :, :, antenna]
         if landscape.collides:
-            crowd += blocked_by(antenna)
+            blockers += blocked_by(antenna)
+    return settings
+
+
+def move_by_sampling(
+    landscape: Landscape, settings: Tensor, order: Sequence[int], generator: torch.Generator
+) -> Tensor:
+    """Without a table: each antenna in `order` leaves for the best of a few random sites.
+
+    Half of them are where an antenna of another layout stands, since good sites suit many.
+    """
+    region, (_, layouts, antennas, _) = landscape.problem.region, settings.shape
+    lower, upper = region.bounds(settings)
+    for antenna in order:
+        trials = settings[:, :, None].repeat(1, 1, _SAMPLED, 1, 1)
+        others = torch.randint(layouts * antennas, (layouts, _SAMPLED), generator=generator)
+        taken = settings[..., :2].flatten(1, 2)[:, others]
+        is_usable = (taken == taken.clamp(lower[antenna], upper[antenna])).all(-1, keepdim=True)
+        is_usable[:, :, ::2] = False
+        fresh = torch.rand((layouts, _SAMPLED, 2), generator=generator).to(settings)
+        points = taken.where(is_usable, lower[antenna].lerp(upper[antenna], fresh))
+        trials[:, :, :, antenna, :2] = points
+        costs = landscape.cost(landscape.terms(trials.flatten(1, 2)), _SCORING_SHARPNESS)
+        gaps = torch.cdist(points, settings[..., :2]).amin(-1)
+        costs = costs.view_as(gaps) + _BARRED * (gaps < _BLOCKING * region.min_spacing_m)
+        settings = pick(trials, costs.argmin(-1, keepdim=True))[:, :, 0]
     return settings
 
 
 def _best_of_tiles(scores: Tensor) -> tuple[Tensor, Tensor]:
     """The highest scores (U, S, T) and their sites, with no two from one tile."""
     tile = TILE if scores.shape[-1] % TILE == 0 and scores.shape[-1] > TILE * _TRIED else 1
-    tops, within = scores.unflatten(-1, (-1, tile)).max(-1)
+    tops = torch.nn.functional.max_pool1d(scores, tile)
     tops, tiles = tops.topk(min(_TRIED, tops.shape[-1]))
-    return tops, tiles * tile + within.gather(-1, tiles)
+    return tops, tiles * tile + pick(scores.unflatten(-1, (-1, tile)), tiles).argmax(-1)
 
 
 def _rows(values: Tensor, index: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Antenna selection: the best M of 2M fixed antennas, with their best phase shifts."""
+"""Antenna selection: the best M of some fixed sites, with their best phase shifts."""
 
 import torch
 from torch import Tensor
@@ -7,14 +7,14 @@ from nfma_core.errors import InputError
 from nfma_torch.geometry.fixed import fixed_arrays
 from nfma_torch.model.problem import Problem
 from nfma_torch.search.budget import Budget
-from nfma_torch.search.evolution import Hopping
+from nfma_torch.search.evolution import Evolution
 from nfma_torch.search.landscape import Landscape
-from nfma_torch.search.search import finish
+from nfma_torch.search.search import evolve, finish
 from nfma_torch.search.table import SiteTable
 
 
 @torch.no_grad()
-def best_selection(problem: Problem, generator: torch.Generator) -> Tensor | None:
+def best_of_twice_as_many(problem: Problem, generator: torch.Generator) -> Tensor | None:
     """A setting (M, 2 + P) from the better of a compact and a spread grid; None if none fits.
 
     Each box gets twice as many fixed antennas as it has movable ones.
@@ -26,17 +26,24 @@ def best_selection(problem: Problem, generator: torch.Generator) -> Tensor | Non
     except InputError:
         return None
     box_of = region.boxes_m.unique(dim=0, return_inverse=True)[1]
-    members = [(box_of.repeat(2) == box).nonzero()[:, 0] for box in range(int(box_of.max()) + 1)]
+    found = [select(problem, grid, box_of.repeat(2), box_of, generator) for grid in grids.values()]
+    return max(found, key=lambda setting: float(problem.value(*problem.split(setting))))
+
+
+@torch.no_grad()
+def select(
+    problem: Problem, sites: Tensor, groups: Tensor, group_of: Tensor, generator: torch.Generator
+) -> Tensor:
+    """A setting on `sites` (N, 2). Antenna m takes one whose entry in `groups` is `group_of[m]`."""
+    members = [(groups == group).nonzero()[:, 0] for group in range(int(group_of.max()) + 1)]
     most = max(map(len, members))
     rows = torch.stack([some[torch.arange(most) % len(some)] for some in members])
-
-    landscape = Landscape(problem, problem.search_subcarriers(), generator, still=True)
-    budget, found = Budget.of(problem, landscape.subcarriers, effort=1), []
-    for grid in grids.values():
-        table = SiteTable.at(landscape, grid[rows], box_of.tolist())
-        *_, finalists = Hopping(landscape, table, budget, generator).evolve()
-        setting = finish(problem, finalists, generator, still=True)[0][0, 0]
-        # The search holds the grid in float32.
-        setting[:, :2] = grid[torch.cdist(setting[:, :2], grid).argmin(-1)]
-        found.append(setting)
-    return max(found, key=lambda setting: float(problem.value(*problem.split(setting))))
+    landscape = Landscape(problem, generator, fixed=True)
+    table = SiteTable.at(landscape, sites[rows][None], group_of.tolist())
+    budget = Budget.of(problem, effort=1)
+    generations = Evolution(landscape, table, budget, generator).generations()
+    finalists, _ = evolve(landscape, generations, budget)
+    setting = finish(problem, finalists, generator, fixed=True)[0][0, 0]
+    # The search holds the sites in float32.
+    setting[:, :2] = sites[torch.cdist(setting[:, :2], sites).argmin(-1)]
+    return setting

@@ -1,31 +1,112 @@
-"""The default method."""
+"""The default method: the closed form where it holds, and the search everywhere else."""
 
 import torch
+from torch import Tensor
 
-from nfma_core.scenario import Scenario
+from nfma_torch.geometry.fixed import fixed_arrays
+from nfma_torch.geometry.region import has_one_box
+from nfma_torch.line_of_sight.arcs import TRUSTED_GAIN, arc_layouts
 from nfma_torch.line_of_sight.problem import LineOfSight
-from nfma_torch.model.functions import ChannelFunction
-from nfma_torch.model.patterns import ElementFunction
-from nfma_torch.solvers.custom import CustomObjective
-from nfma_torch.solvers.in_rooms import auto_in_room
-from nfma_torch.solvers.in_sight import auto_in_sight
+from nfma_torch.line_of_sight.sites import best_sites
+from nfma_torch.line_of_sight.starts import Starts
+from nfma_torch.model.physics import Wavefront
+from nfma_torch.search.budget import Budget, check_size
+from nfma_torch.search.search import GOOD_ENOUGH, Found, Progress, finish, search
 from nfma_torch.solvers.result import Result
-from nfma_torch.solvers.run import Progress, Run
-from nfma_torch.tensors import TensorLike
+from nfma_torch.solvers.run import Run
+from nfma_torch.tensors import TensorLike, pick
+
+# Past this many antennas in one box, the search takes long and adds little to arcs or sites.
+_MOST_SEARCHED_ANTENNAS = 256
+# Past this many, choosing sites takes several times as long as the closed form, so it is done
+# only where that has lost more than a quarter of the gain.
+_MOST_SITED_ANTENNAS, _SPOILT_GAIN = 16_384, 0.75
+_TOO_SMALL_FOR_SITES = 0.01  # a gap to the bound; a lattice is too coarse to close a smaller one
+_SITE_STARTS, _SITE_FINALISTS = 32, 4
+_MOST_STARTS = 96  # the families hold no more that differ
 
 
 @torch.no_grad()
-def auto(
-    scenario: Scenario,
-    *,
-    objective: CustomObjective | None = None,
-    start: TensorLike | None = None,
-    seed: int = 0,
-    progress: Progress | None = None,
-    channel: ChannelFunction | None = None,
-    element: ElementFunction | None = None,
-    effort: float = 1.0,
-) -> Result:
-    run = Run("auto", scenario, seed, progress, objective, channel, element)
-    solve = auto_in_sight if isinstance(run.problem, LineOfSight) else auto_in_room
-    return solve(run, start, effort)
+def auto(run: Run, start: TensorLike | None, effort: float) -> Result:
+    problem = run.problem
+    if isinstance(problem, LineOfSight):
+        default = closed_form_or_grid(problem)[0]
+    else:
+        check_size(problem)
+        default = fixed_arrays(problem.scenario)["compact"]
+    known = run.with_phases(
+        torch.stack([default] if start is None else [run.start(start), default])
+    )
+    values = run.value(known)
+    best, history = known[values.argmax()], values.cummax(0).values.tolist()
+    bound = run.bound(history[-1])
+    if isinstance(problem, LineOfSight):
+        if bound and _closed_form_will_do(run, problem, history[-1], bound):
+            return run.result(best, history, "closed form")
+        found = search_line_of_sight(problem, known[None], run.generator, effort, bound, run.report)
+    else:
+        found = search(run.unturned, run.generator, effort, known[None], bound, run.report)
+    if found.values.max() > history[-1]:
+        run.problem, best = found.problem, found.settings[0, 0]
+    history.append(max(history[-1], float(found.values)))
+    is_best = bound is not None and history[-1] >= bound * (1 - GOOD_ENOUGH)
+    return run.result(best, history, "reached the upper bound" if is_best else "stopped gaining")
+
+
+def closed_form_or_grid(problem: LineOfSight) -> Tensor:
+    """A feasible layout (U, M, 2) for the first user of each channel."""
+    users = problem.users[..., 0, :].reshape(-1, 3)
+    if not has_one_box(problem.region):
+        return problem.region.grid().to(users).expand(len(users), -1, -1)
+    return arc_layouts(problem.region, Wavefront(users, problem.wavefront.model)).layouts
+
+
+def search_line_of_sight(
+    problem: LineOfSight,
+    known: Tensor,
+    generator: torch.Generator,
+    effort: float,
+    bound: float | None = None,
+    report: Progress | None = None,
+) -> Found:
+    """The search from its own starts and the feasible `known` (U, S, M, 2); no worse than those."""
+    region, is_large = problem.region, problem.region.antennas > _MOST_SEARCHED_ANTENNAS
+
+    def with_best_of(layouts: Tensor, count: int = 1) -> Tensor:
+        layouts = layouts.expand(len(known), -1, -1, -1)
+        values = problem.value(layouts).masked_fill(~region.contains(layouts), -torch.inf)
+        best = pick(layouts, values.topk(min(count, values.shape[1])).indices)
+        return torch.cat([known, best], 1)
+
+    if problem.has_closed_form and (is_large or problem.value(known).min() < TRUSTED_GAIN):
+        with torch.autocast(known.device.type, enabled=False):  # it would spoil the sites' ranking
+            sites = best_sites(problem, known[:, -1:], generator, _SITE_STARTS)
+        known = with_best_of(sites, _SITE_FINALISTS)
+    if problem.has_closed_form and is_large:
+        known = with_best_of(finish(problem, known[:, -_SITE_FINALISTS:][:, :1], generator)[0])
+    else:
+        count = min(Budget.of(problem, effort).population, _MOST_STARTS)
+        starts = Starts(problem, generator).promising(count)
+        starts = torch.cat([known, starts.expand(len(known), -1, -1, -1)], 1)
+        known = with_best_of(starts)
+        if not bound or problem.value(known).max() < bound * (1 - GOOD_ENOUGH):
+            known = with_best_of(search(problem, generator, effort, starts, bound, report).settings)
+    values = problem.value(known).masked_fill(~region.contains(known), -torch.inf)
+    values, best = values.max(1, keepdim=True)
+    return Found(problem, pick(known, best), values)
+
+
+def _closed_form_will_do(run: Run, problem: LineOfSight, gain: float, bound: float) -> bool:
+    antennas = problem.region.antennas
+    if not problem.has_closed_form:
+        return False
+    if antennas <= _MOST_SEARCHED_ANTENNAS:
+        return gain >= bound * (1 - GOOD_ENOUGH)
+    if gain >= min(TRUSTED_GAIN, bound * (1 - _TOO_SMALL_FOR_SITES)):
+        return True
+    if is_left := antennas > _MOST_SITED_ANTENNAS and gain >= _SPOILT_GAIN:
+        run.warnings.append(
+            f"no arc holds {antennas} antennas, and so many are not searched; "
+            "a layout with several percent more gain may exist"
+        )
+    return is_left

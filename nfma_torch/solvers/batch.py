@@ -1,36 +1,44 @@
-"""Layouts for a whole batch of channels, in tensor operations on their device."""
+"""Layouts for a whole batch of channels or users, in tensor operations on their device."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from nfma_core.errors import InputError
+from nfma_core.chunks import per_memory
 from nfma_core.scenario import Scenario
 from nfma_torch.arguments import check_effort, seeded
-from nfma_torch.line_of_sight.problem import problem_of
-from nfma_torch.model.paths import PathChannel, Paths, as_columns
-from nfma_torch.model.patterns import pattern_of
-from nfma_torch.model.problem import Problem, check_size
-from nfma_torch.search.budget import POOL, Budget
-from nfma_torch.search.search import search_room
+from nfma_torch.line_of_sight.arcs import may_be_beaten
+from nfma_torch.line_of_sight.problem import checked_users, line_of_sight, problem_of
+from nfma_torch.model.paths import Paths, for_users
+from nfma_torch.model.problem import Problem
+from nfma_torch.search.budget import Budget, check_size
+from nfma_torch.search.search import Progress, search
+from nfma_torch.solvers.auto import closed_form_or_grid, search_line_of_sight
 from nfma_torch.solvers.checks import coarse_subcarriers
-from nfma_torch.solvers.run import Progress
+from nfma_torch.tensors import TensorLike, as_users
 from nfma_torch.warning import warn
 
-# Of the effort of `optimize`. A mean over many channels forgives what one of them misses.
-_SHARE_OF_EFFORT = 1 / 8
-_VALUES_AT_ONCE = 2**24  # in the tables and the layouts of the channels that are solved together
+# A mean over many channels forgives what one of them misses.
+_BATCH_EFFORT = 1 / 8
 
 
 @dataclass(frozen=True, eq=False)
 class Solutions:
-    """A feasible layout for each channel of a batch (...)."""
+    """A feasible layout for each channel of a batch (...). `evaluate` takes it as it is.
 
-    positions_m: Tensor  # (..., M, 2)
-    phase_shifts_deg: Tensor | None  # (..., K, M), for matched and analog beams
-    objective: Tensor  # (...)
-    turn_deg: Tensor | None  # (..., 3), if the array turns
+    Attributes:
+        positions_m: `[y, z]` in metres, shape (..., M, 2).
+        phase_shifts_deg: In degrees, shape (..., K, M); None for digital beams and true time delay.
+        objective: Shape (...).
+        turn_deg: Pan, tilt and roll in degrees, shape (..., 3); None unless the array turns.
+    """
+
+    positions_m: Tensor
+    phase_shifts_deg: Tensor | None
+    objective: Tensor
+    turn_deg: Tensor | None
 
 
 @torch.compiler.disable  # type: ignore[untyped-decorator]
@@ -41,53 +49,47 @@ def solve_rooms(
     paths: Paths,
     *,
     seed: int = 0,
-    effort: float = 1.0,
+    effort: float = _BATCH_EFFORT,
     progress: Progress | None = None,
 ) -> Solutions:
-    """Positions and phase shifts for each channel in `paths` (..., K, L), without gradient.
+    """Do what `optimize` does for each channel of a batch, on the paths' device.
 
-    The scenario gives the band, the array, the objective and its K users' places; their paths
-    are replaced. With one user, `paths` may be (..., L). At `effort` 1 each channel gets an
-    eighth of the search of `optimize`. The results are float64.
+    Args:
+        scenario: Gives the band, the array, the objective and its K users' places.
+        paths: Replace the users' own, shape (..., K, L). With one user, (..., L) will do.
+        seed: Fixes all random choices.
+        effort: As in `optimize`, whose default of 1 searches longer than this one.
+        progress: Called with the fraction that is done.
+
+    Returns:
+        The layouts and their objectives, in float64 and without gradient.
+
+    Example:
+        >>> scenario = nt.Scenario.published(antennas=2)
+        >>> rooms = [scenario.replace(fading=nt.Fading(paths=2, seed=seed)) for seed in range(3)]
+        >>> nt.solve_rooms(scenario, nt.Paths.from_scenario(rooms)).positions_m.shape
+        torch.Size([3, 2, 2])
     """
-    check_effort(effort)
     generator, users = seeded(seed), problem_of(scenario).users
-    given = [getattr(paths, field.name, None) for field in fields(Paths)]
-    users = users.to(next((part.device for part in given if isinstance(part, Tensor)), "cpu"))
-    columns = as_columns(paths, users)
-    shape = columns[0].shape
-    if shape[-2:-1] != (len(users),) and len(users) > 1:
-        raise InputError(
-            f"paths have the shape {tuple(shape)}, but the scenario has {len(users)} users; "
-            f"give (..., {len(users)}, L)"
-        )
-    batch = shape[:-2] if shape[-2:-1] == (len(users),) else shape[:-1]
-    check_size(scenario, len(users) * shape[-1])
-    rows = [part.detach().reshape(-1, 1, len(users), shape[-1]) for part in columns]
+    users = users.to(for_users(paths, len(users))[0].device)
+    columns = for_users(paths, len(users), users)
+    batch, antennas = columns[0].shape[:-2], scenario.array.count
+    rows = [part.detach().reshape(-1, 1, *part.shape[-2:]) for part in columns]
 
-    pattern = pattern_of(scenario.array.element)
+    def problem_for(some: Tensor) -> Problem:
+        return problem_of(scenario, users=users, paths=[part[some] for part in rows])
 
-    def problem_for(some: slice) -> Problem:
-        channel = PathChannel.of_columns(
-            [part[some] for part in rows], scenario.channel.model, pattern
-        )
-        return Problem(scenario, users, channel)
-
-    whole, count, antennas = problem_for(slice(None)), batch.numel(), scenario.array.count
+    every, count, coarse = torch.arange(batch.numel()), batch.numel(), 0
     positions, turns = users.new_zeros(count, antennas, 2), users.new_zeros(count, 3)
     phases, values = users.new_zeros(count, len(users), antennas), users.new_zeros(count)
-    effort, coarse = effort * _SHARE_OF_EFFORT, 0
-    at_once = _channels_at_once(whole, effort) if count else 1
-    for done in range(0, count, at_once):
-        some = slice(done, done + at_once)
-        problem, settings, reached = search_room(problem_for(some), generator, effort)
+    for some in _groups(every, problem_for, effort, progress):
+        check_size(problem_for(some))
+        problem, settings, reached = search(problem_for(some), generator, effort)
         at, chosen = problem.split(settings)
         positions[some], values[some] = at[:, 0], reached[:, 0]
         phases[some] = (problem.aimed_phases(at) if chosen is None else chosen)[:, 0]
         turns[some] = 0 if problem.turn is None else problem.turn
         coarse += int(coarse_subcarriers(problem, at, chosen, reached)[0].sum())
-        if progress:
-            progress(min(done + at_once, count) / count)
     if coarse:
         warn(
             f"in {coarse} of {count} channels the subcarriers are too far apart for the delay "
@@ -96,19 +98,70 @@ def solve_rooms(
     shifts = phases.rad2deg().reshape(*batch, len(users), antennas) % 360
     return Solutions(
         positions.reshape(*batch, antennas, 2),
-        shifts if whole.beams.has_phase_shifters else None,
+        shifts if problem_for(every).beams.has_phase_shifters else None,
         values.reshape(batch),
         turns.rad2deg().reshape(*batch, 3) if scenario.array.turn else None,
     )
 
 
+@torch.compiler.disable  # type: ignore[untyped-decorator]
+@torch.inference_mode(False)
+@torch.no_grad()
+def solve_batch(
+    scenario: Scenario,
+    users: TensorLike,
+    *,
+    seed: int = 0,
+    effort: float = _BATCH_EFFORT,
+    progress: Progress | None = None,
+) -> Tensor:
+    """`solve_rooms` for users in line of sight, each served alone.
+
+    Their beams follow from the positions, so it gives only those. Users whose closed form is
+    proven to keep 95% of the gain need no search.
+
+    Args:
+        scenario: Gives the band, the array and the objective. Its own users are ignored.
+        users: x, y and z in metres, shape (..., 3).
+        seed: Fixes all random choices.
+        effort: As in `optimize`, whose default of 1 searches longer than this one.
+        progress: Called with the fraction of the search that is done.
+
+    Returns:
+        Feasible positions in metres, shape (..., M, 2), without gradient.
+
+    Example:
+        >>> users = nt.user_position([10, 20, 30], 80, 5)
+        >>> nt.solve_batch(nt.Scenario.published(antennas=16), users).shape
+        torch.Size([3, 16, 2])
+    """
+    users, generator = checked_users(as_users(users)), seeded(seed)
+    flat = users.double().reshape(-1, 1, 1, 3).clone()
+    whole, unsolved = line_of_sight(scenario, flat), torch.arange(len(flat), device=flat.device)
+    layouts = closed_form_or_grid(whole).clone()
+    if whole.has_closed_form:
+        unsolved = unsolved[may_be_beaten(layouts, whole.wavefront, whole.edge)]
+    for some in _groups(
+        unsolved, lambda rows: line_of_sight(scenario, flat[rows]), effort, progress
+    ):
+        problem = line_of_sight(scenario, flat[some])
+        found = search_line_of_sight(problem, layouts[some, None], generator, effort)
+        layouts[some] = found.settings[:, 0]
+    return layouts.reshape(*users.shape[:-1], *layouts.shape[1:]).to(users.dtype)
+
+
+def _groups(
+    rows: Tensor, problem_for: Callable[[Tensor], Problem], effort: float, progress: Progress | None
+) -> Iterator[Tensor]:
+    """As many of the rows at a time as fit in memory side by side."""
+    check_effort(effort)
+    count = _channels_at_once(problem_for(rows), effort) if len(rows) else 1
+    for done in range(0, len(rows), count):
+        yield rows[done : done + count]
+        if progress:
+            progress(min(done + count, len(rows)) / len(rows))
+
+
 def _channels_at_once(problem: Problem, effort: float) -> int:
-    if problem.scenario.array.turn:  # its turns make up the batch
-        return 1
-    budget = Budget.of(problem, problem.search_subcarriers(), effort)
-    layouts, antennas = POOL * budget.population, problem.region.antennas
-    per_layout = (antennas + 8) * max(budget.share_size, 8 * problem.channel.work_per_point)
-    ranks = min(budget.sites, budget.shortlist) * problem.users.shape[-2]
-    return max(
-        1, _VALUES_AT_ONCE // (budget.sites * budget.share_size + layouts * (per_layout + ranks))
-    )
+    # The turns of an array that turns make up its batch.
+    return 1 if problem.scenario.array.turn else per_memory(Budget.of(problem, effort).memory // 2)

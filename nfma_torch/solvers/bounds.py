@@ -10,7 +10,7 @@ from nfma_torch.geometry.region import FEASIBLE_M, hull
 from nfma_torch.line_of_sight.bounds import line_of_sight_bound
 from nfma_torch.line_of_sight.contours import extreme_points
 from nfma_torch.line_of_sight.problem import LineOfSight, problem_of
-from nfma_torch.model.paths import PathChannel
+from nfma_torch.model.multipath import PathChannel
 from nfma_torch.model.physics import Wavefront
 from nfma_torch.model.problem import Problem
 

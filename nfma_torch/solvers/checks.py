@@ -38,12 +38,12 @@ def coarse_subcarriers(
             1, min(enough, affordable, _MOST_CHECK_SUBCARRIERS) // (band.subcarriers - 1)
         )
         fine = Subcarriers.across(band, parts * (band.subcarriers - 1) + 1, positions)
-        between = problem.objective.terms(problem.gains_or_rates(positions, phases, fine)).amin(-1)
+        between = problem.terms(positions, phases, fine).amin(-1)
     return between < values * (1 - _TOLERATED_LOSS), between
 
 
 def _enough_subcarriers(problem: Problem, positions: Tensor) -> int:
-    band, echo_m = problem.scenario.band, problem.echo_length_m(positions) or 0
+    band, echo_m = problem.scenario.band, problem.delay_spread_m(positions) or 0
     return (
         math.ceil(SUBCARRIERS_PER_TURN * echo_m * (band.stop_hz - band.start_hz) / LIGHT_SPEED) + 1
     )
@@ -55,7 +55,7 @@ def _between_subcarriers(
     is_coarse, between = coarse_subcarriers(problem, positions, phases, positions.new_tensor(value))
     if not is_coarse:
         return None
-    band, echo_m = problem.scenario.band, problem.echo_length_m(positions) or 0
+    band, echo_m = problem.scenario.band, problem.delay_spread_m(positions) or 0
     spacing_mhz = (band.stop_hz - band.start_hz) / (band.subcarriers - 1) / 1e6
     return (
         f"subcarriers {spacing_mhz:.3g} MHz apart are too far apart for a delay spread of "

@@ -1,36 +1,47 @@
-"""A caller's own objective, as a goal of the search."""
+"""A caller's own objective, as a problem that the solvers take like any other."""
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
 from nfma_core.errors import InputError
-from nfma_torch.solvers.goals import Losses
+from nfma_core.scenario import Scenario
+from nfma_torch.geometry.region import scatter
+from nfma_torch.line_of_sight.problem import LineOfSight
+from nfma_torch.model.subcarriers import Subcarriers
+from nfma_torch.tensors import in_chunks
 
-# One layout (M, 2) -> a scalar to maximise.
+# Layouts (N, M, 2) -> (N,), or one layout (M, 2) -> one number; to be maximised.
 CustomObjective = Callable[[Tensor], Tensor]
 
 # Differences cost four evaluations for each antenna, so past this many they take too long.
 _MOST_DIFFERENCED_ANTENNAS = 16
-_POSITIONS_AT_ONCE = 2**15
+_VALUES_PER_ANTENNA = 64  # what the function holds is unknown, so taken to be that of a room
+_SAMPLES = 17  # layouts that show how the objective varies; a number unlike those of its axes
 # Of all gradients. Fewer are chance, such as two antennas pressed into one corner.
 _RARELY = 0.02
+_MEANING = (
+    "objective must turn layouts (N, antennas, 2) into N numbers, or one layout into one, by "
+    "torch operations, so that it has a gradient"
+)
 
 
-class CustomGoal:
-    """A caller's differentiable function of one layout."""
+class CustomProblem(LineOfSight):
+    """The objective is a function of the positions alone. The users' places only suggest starts."""
 
-    def __init__(self, objective: CustomObjective, samples: Tensor) -> None:
-        """`samples` (N, M, 2) show what counts as a large change of the objective."""
-        self._objective, self._dtype = objective, _dtype_for(objective, samples[0])
-        self._batched: Callable[[Tensor], Tensor] = torch.vmap(self._scalar)
-        try:
-            self._batched(samples[:2])
-        except RuntimeError:  # it branches on values, or calls something that vmap cannot batch
-            self._batched = lambda layouts: torch.stack([self._scalar(one) for one in layouts])
-        values, again = (self.value(samples).detach() for _ in range(2))
+    has_contributions = has_closed_form = is_rate = False
+    free_phases, ceiling = 0, math.inf
+
+    def __init__(
+        self, scenario: Scenario, objective: CustomObjective, generator: torch.Generator
+    ) -> None:
+        super().__init__(scenario)
+        samples = scatter(self.region, (_SAMPLES,), generator)
+        self._batched, self._dtype = _batched(objective, samples)
+        values, again = (self._values(samples).detach() for _ in range(2))
         self._is_random = not torch.allclose(values, again)
         values = values[values.isfinite()]
         if not len(values):
@@ -70,31 +81,24 @@ class CustomGoal:
             )
         return found
 
-    def _scalar(self, layout: Tensor) -> Tensor:
-        return self._objective(layout.to(self._dtype)).reshape(()).to(layout)
+    def search_subcarriers(self, exact: bool = False) -> Subcarriers:
+        return Subcarriers.across(self.scenario.band, 1, self.users)
 
-    def value(self, positions: Tensor) -> Tensor:
-        values: Tensor = self._batched(positions.reshape(-1, *positions.shape[-2:]))
-        return values.reshape(positions.shape[:-2]).nan_to_num(-torch.inf, torch.inf, -torch.inf)
+    def terms(self, positions: Tensor, phases: Tensor | None, subcarriers: Subcarriers) -> Tensor:
+        return self._values_with_slopes(positions)[..., None]
 
-    def loss_of(self, value: Tensor) -> Tensor:
-        return -value / self.scale
+    def _values(self, positions: Tensor) -> Tensor:
+        layouts = positions.reshape(-1, *positions.shape[-2:]).to(self._dtype)
+        values = in_chunks(self._batched, layouts, size=_VALUES_PER_ANTENNA * len(layouts[0]))
+        values = values.reshape(positions.shape[:-2]).to(positions)
+        return values.nan_to_num(-torch.inf, torch.inf, -torch.inf)
 
-    def value_of(self, loss: Tensor) -> Tensor:
-        return -loss * self.scale
-
-    def rough_losses(self, population: Tensor, density: float, share: float = 1.0) -> Losses:
-        return self.exact_losses(population)
-
-    def exact_losses(self, layouts: Tensor) -> Losses:
-        return lambda at: self.loss_of(self._value_with_slopes(at))[..., None]
-
-    def _value_with_slopes(self, positions: Tensor) -> Tensor:
-        """`value`, with finite differences in place of any gradient that is not finite."""
+    def _values_with_slopes(self, positions: Tensor) -> Tensor:
+        """With finite differences in place of any gradient that is not finite."""
         if not (positions.requires_grad and torch.is_grad_enabled()):
-            return self.value(positions).detach()
+            return self._values(positions).detach()
         leaf = positions.detach().requires_grad_()
-        values = self.value(leaf)
+        values = self._values(leaf)
         (slopes,) = torch.autograd.grad(values.sum(), leaf, allow_unused=True)
         slopes = torch.full_like(leaf, torch.nan) if slopes is None else slopes
         broken = ~slopes.isfinite().flatten(-2).all(-1) & values.isfinite()
@@ -109,35 +113,52 @@ class CustomGoal:
     @torch.no_grad()
     def _differences(self, layouts: Tensor) -> Tensor:
         """Central differences of the objective in each coordinate: (N, M, 2) -> (N, M, 2)."""
-        coordinates = layouts[0].numel()
-        steps = self._step_m * torch.eye(coordinates).to(layouts).unflatten(1, (-1, 2))
-        rises = [
-            self.value(some[:, None] + steps) - self.value(some[:, None] - steps)
-            for some in layouts.split(max(1, 2 * _POSITIONS_AT_ONCE // coordinates**2))
-        ]
-        return torch.cat(rises).reshape(layouts.shape) / (2 * self._step_m)
+        steps = self._step_m * torch.eye(layouts[0].numel()).to(layouts).unflatten(1, (-1, 2))
+        rises = self._values(layouts[:, None] + steps) - self._values(layouts[:, None] - steps)
+        return rises.reshape(layouts.shape) / (2 * self._step_m)
 
 
 @torch.enable_grad()
-def _dtype_for(objective: CustomObjective, layout: Tensor) -> torch.dtype:
-    """float64, or float32 if the objective takes only that, as a network does by default."""
-    dtype = torch.float64
-    try:
-        trial = objective(layout.clone().requires_grad_())
-    except (RuntimeError, ValueError) as first:
-        dtype = torch.float32
-        try:
-            trial = objective(layout.float().requires_grad_())
-        except (RuntimeError, ValueError):
-            if "Half" in str(first) or "float16" in str(first).lower():
-                raise InputError(
-                    "objective works in half precision, which is too coarse for positions; "
-                    "convert its network with .float()"
-                ) from first
-            raise first from None
-    if not isinstance(trial, Tensor) or trial.numel() != 1 or not trial.requires_grad:
+def _batched(objective: CustomObjective, samples: Tensor) -> tuple[CustomObjective, torch.dtype]:
+    """It as a function of layouts (N, M, 2), and float64, or float32 if it takes only that."""
+
+    def single(layout: Tensor) -> Tensor:
+        value = objective(layout)
+        if not isinstance(value, Tensor) or value.numel() != 1:
+            raise InputError(_MEANING)
+        return value.reshape(())
+
+    def in_a_loop(layouts: Tensor) -> Tensor:  # for one that branches on values
+        return torch.stack([single(layout) for layout in layouts])
+
+    errors = []
+    for dtype in (torch.float64, torch.float32):  # a network takes only float32, by default
+        layouts = samples.to(dtype, copy=True).requires_grad_()
+        ways = [objective] * _takes_batches(objective, layouts) + [torch.vmap(single), in_a_loop]
+        for way in ways:
+            try:
+                values = way(layouts)
+            except InputError:
+                raise
+            except (RuntimeError, ValueError) as error:
+                errors += [error] * (way is in_a_loop)
+                continue
+            if not values.requires_grad:
+                raise InputError(_MEANING)
+            return way, dtype
+    if "Half" in str(errors[0]) or "float16" in str(errors[0]).lower():
         raise InputError(
-            "objective must turn positions (antennas, 2) into one number by torch "
-            "operations, so that it has a gradient"
+            "objective works in half precision, which is too coarse for positions; "
+            "convert its network with .float()"
+        ) from errors[0]
+    raise errors[0]
+
+
+def _takes_batches(objective: CustomObjective, layouts: Tensor) -> bool:
+    """Whether it gives one value for each layout, however many there are."""
+    with suppress(Exception):  # one that is written for a single layout may fail in any way
+        return all(
+            objective(some).shape in (some.shape[:1], (len(some), 1))
+            for some in (layouts, layouts[:3])
         )
-    return dtype
+    return False

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, get_args
+from typing import get_args
 
 import torch
 from torch import Tensor
@@ -13,23 +13,22 @@ from nfma_core.scenario import Scenario
 from nfma_torch.arguments import check_effort
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.patterns import ElementFunction
-from nfma_torch.search.phases import moved_to
+from nfma_torch.search.phases import with_best_phases
+from nfma_torch.search.travel import least_travel
 from nfma_torch.solvers.auto import auto
 from nfma_torch.solvers.custom import CustomObjective
 from nfma_torch.solvers.published.sgda import sgda
 from nfma_torch.solvers.published.sv import sv
-from nfma_torch.solvers.published.swarm import ITERATIONS, dnppso, pso
+from nfma_torch.solvers.published.swarm import ITERATIONS, PARTICLES, fly
 from nfma_torch.solvers.result import Result
 from nfma_torch.solvers.rigs import Stages, on_stages, to_whole_steps, with_room_to_round
 from nfma_torch.solvers.run import Progress, Run
-from nfma_torch.solvers.travel import least_travel
 from nfma_torch.tensors import TensorLike
 from nfma_torch.warning import warn
 
 METHODS: tuple[str, ...] = get_args(Method)
 
 _PUBLISHED = {"sgda": sgda, "sv": sv}
-_SWARMS = {"pso": pso, "dnppso": dnppso}
 
 
 @torch.inference_mode(False)
@@ -84,50 +83,39 @@ def optimize(
             f"the travel tolerance is a fraction from 0 to below 1, not {travel_tolerance}"
         )
 
-    def solve(problem: Scenario, first: TensorLike | None) -> Result:
+    def run_for(problem: Scenario) -> Run:
+        return Run(method, problem, seed, progress, objective, channel, element)
+
+    def solve(run: Run, first: TensorLike | None) -> Result:
         if method in _PUBLISHED:
-            return _PUBLISHED[method](problem, start=first, seed=seed, progress=progress)
-        shared: dict[str, Any] = {
-            "objective": objective,
-            "channel": channel,
-            "element": element,
-            "progress": progress,
-        }
+            return _PUBLISHED[method](
+                run.problem.scenario, start=first, seed=seed, progress=progress
+            )
         if method == "auto":
-            return auto(problem, start=first, seed=seed, effort=effort, **shared)
-        iterations = math.ceil(effort * ITERATIONS)
-        return _SWARMS[method](problem, start=first, seed=seed, iterations=iterations, **shared)
+            return auto(run, first, effort)
+        return fly(run, first, PARTICLES, math.ceil(effort * ITERATIONS))
 
     if rig is None and present is None:
-        return solve(scenario, start)
+        return solve(run_for(scenario), start)
     scenario = scenario if rig is None else on_stages(scenario, rig)
-    run = Run(method, scenario, seed, None, objective, channel, element)
+    run = run_for(scenario)
     standing = None if present is None else run.layout(present, "the present layout")
     first = None if start is None else run.start(start)
     for roomy in [scenario] if rig is None else with_room_to_round(scenario, rig):
-        trial = (
-            run
-            if roomy is scenario
-            else Run(method, roomy, seed, None, objective, channel, element)
-        )
-        result = solve(roomy, None if first is None else trial.problem.region.project(first))
-        if trial is run:
-            run.adopt_bound(result.upper_bound)
+        trial = run if roomy is scenario else run_for(roomy)
+        result = solve(trial, None if first is None else trial.problem.region.project(first))
         setting = result.positions_m
         if run.problem.free_phases and result.phase_shifts_deg is not None:
             setting = torch.cat([setting, result.phase_shifts_deg.deg2rad().T], -1)
-        if result.turn_deg is not None:
-            for each in (run, trial):
-                each.problem = each.unturned.turned(result.turn_deg.deg2rad())
+        if trial.problem.turn is not None:
+            run.problem = run.unturned.turned(trial.problem.turn)
         if standing is not None:
             floor = result.objective - travel_tolerance * abs(result.objective)
-            setting = least_travel(trial, setting, standing, floor)
+            setting = least_travel(trial.problem, setting, standing, floor, run.generator)
         if rig is not None:
-            setting = moved_to(
-                run.problem,
-                setting,
-                to_whole_steps(run.problem.region, setting[:, :2], rig),
-                run.generator,
+            stepped = to_whole_steps(run.problem.region, setting[:, :2], rig)
+            (setting,) = with_best_phases(
+                run.problem, stepped[None], run.generator, setting[None, :, 2:]
             )
         if run.problem.region.contains(setting[:, :2]):
             return _adjusted(run, result, setting)
@@ -140,7 +128,7 @@ def optimize(
 def _adjusted(run: Run, found: Result, setting: Tensor) -> Result:
     """The solver's result, at the setting that travel and whole steps made of it."""
     final = run.describe(setting, [float(run.value(setting).detach())], found.stop_reason)
-    if not set(found.warnings) <= set(final.warnings):  # or one doubt would be told twice
+    if not set(found.warnings) <= set(final.warnings):  # or one warning would be given twice
         return replace(final, history=found.history, warnings=found.warnings)
     for message in final.warnings:
         if message not in found.warnings:

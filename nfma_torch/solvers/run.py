@@ -1,6 +1,7 @@
 """One call of a solver, from the checks that it starts with to its result."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from functools import cached_property
 from time import perf_counter
 
@@ -10,23 +11,19 @@ from torch import Tensor
 from nfma_core.errors import InputError, NfmaError
 from nfma_core.scenario import Scenario
 from nfma_torch.arguments import seeded
-from nfma_torch.geometry.region import FEASIBLE_M, scatter
+from nfma_torch.geometry.region import FEASIBLE_M
 from nfma_torch.geometry.turns import turn_limits
 from nfma_torch.line_of_sight.problem import LineOfSight, beyond_the_paper, problem_of
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.patterns import ElementFunction
 from nfma_torch.search.phases import with_best_phases
+from nfma_torch.search.search import Progress as Progress
 from nfma_torch.solvers.bounds import bound_of
 from nfma_torch.solvers.checks import layout_warnings
-from nfma_torch.solvers.custom import CustomGoal, CustomObjective
-from nfma_torch.solvers.goals import Goal, ScenarioGoal
+from nfma_torch.solvers.custom import CustomObjective, CustomProblem
 from nfma_torch.solvers.result import Result
 from nfma_torch.tensors import TensorLike, as_positions
 from nfma_torch.warning import warn
-
-# Called with the fraction of the work that is done.
-Progress = Callable[[float], object]
-
 
 _ROUNDING_M = 1e-6  # of float32 or of a spreadsheet, in a start
 
@@ -63,14 +60,11 @@ class Run:
         self.report: Progress = progress or (lambda fraction: None)
         self.warnings: list[str] = []
         self._bound: float | None = None
-        self.custom: CustomGoal | None = None
         if objective is not None:
-            # It is a function of the positions alone, and the users' places only suggest starts.
-            self.problem = LineOfSight(scenario)
-            self.custom = CustomGoal(objective, scatter(self.problem.region, (16,), self.generator))
+            self.problem = CustomProblem(scenario, objective, self.generator)
 
     @cached_property
-    def sight(self) -> LineOfSight:
+    def line_of_sight(self) -> LineOfSight:
         """The problem, for methods that need a single wave."""
         if not isinstance(self.problem, LineOfSight):
             raise InputError(
@@ -79,14 +73,7 @@ class Run:
             )
         return self.problem
 
-    @cached_property
-    def goal(self) -> Goal:
-        """The objective as the search for a single wave sees it."""
-        return self.custom or ScenarioGoal(self.sight)
-
     def value(self, settings: Tensor) -> Tensor:
-        if self.custom:
-            return self.custom.value(settings)
         return self.problem.value(*self.problem.split(settings))
 
     def with_phases(self, layouts: Tensor) -> Tensor:
@@ -124,13 +111,9 @@ class Run:
                 f"{self.method} takes at most {limit} {what}, not {count}; use the method auto"
             )
 
-    def adopt_bound(self, bound: float | None) -> None:
-        """Take the bound from another run on the same scenario."""
-        self._bound = bound
-
     def bound(self, reached: float) -> float | None:
         """The scenario's upper bound, computed once; `reached` is any feasible objective."""
-        if self._bound is None and not self.custom:
+        if self._bound is None and not isinstance(self.problem, CustomProblem):
             self._bound = bound_of(self.unturned, reached)
         return self._bound
 
@@ -148,12 +131,14 @@ class Run:
         (positions, phases), value = self.problem.split(setting), history[-1]
         if self.problem.region.violation(positions) > FEASIBLE_M:
             raise NfmaError(f"{self.method} ended on an infeasible layout; please report this")
-        if self.custom:
-            doubts = self.custom.warnings(value)
+        if isinstance(self.problem, CustomProblem):
+            warnings = self.problem.warnings(value)
             phased = with_best_phases(self.unturned, positions[None], self.generator)[0]
             phases = self.unturned.split(phased)[1]
+        elif math.isnan(value):
+            raise NfmaError(f"{self.method} ended on an objective of NaN; please report this")
         else:
-            doubts = layout_warnings(self.problem, positions, phases, value)
+            warnings = layout_warnings(self.problem, positions, phases, value)
         return Result(
             positions_m=positions.contiguous(),
             objective=value,
@@ -164,22 +149,7 @@ class Run:
             method=method or self.method,
             seed=self.seed,
             scenario=self.problem.scenario,
-            warnings=(*self.warnings, *doubts),
+            warnings=(*self.warnings, *warnings),
             turn_deg=None if self.problem.turn is None else self.problem.turn.rad2deg(),
             _chosen_deg=None if phases is None else phases.rad2deg().contiguous() % 360,
         )
-
-
-class Best:
-    """The best feasible setting so far, and the objective after each offer."""
-
-    def __init__(self, value: Callable[[Tensor], Tensor], settings: Tensor) -> None:
-        values = value(settings)
-        self.layout, self.value = settings[0], float(values[0])
-        self.history = [self.value] if len(settings) > 1 else []
-        self.offer(settings, values)
-
-    def offer(self, settings: Tensor, values: Tensor) -> None:
-        if values.max() > self.value:
-            self.layout, self.value = settings[values.argmax()].clone(), float(values.max())
-        self.history.append(self.value)

@@ -8,7 +8,7 @@ from nfma_torch.geometry.fixed import fixed_arrays
 from nfma_torch.line_of_sight.problem import problem_of
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.patterns import ElementFunction
-from nfma_torch.search.selection import best_selection
+from nfma_torch.search.selection import best_of_twice_as_many
 from nfma_torch.solvers.result import Result
 from nfma_torch.solvers.run import Run
 
@@ -32,7 +32,7 @@ def baselines(
     run = Run("baselines", _with_beams(scenario, kind), seed, None, None, channel, element)
     fixed = fixed_arrays(scenario)
     settings = dict(zip(fixed, run.with_phases(torch.stack(list(fixed.values()))), strict=True))
-    if (selection := best_selection(run.problem, run.generator)) is not None:
+    if (selection := best_of_twice_as_many(run.problem, run.generator)) is not None:
         settings["selection"] = selection
     rivals = {name: _scored(run, setting, name) for name, setting in settings.items()}
     return rivals | {"delay": true_time_delay(scenario, channel, element)}

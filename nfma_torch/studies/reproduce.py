@@ -18,7 +18,7 @@ from nfma_torch.geometry.fixed import fixed_arrays
 from nfma_torch.model.physics import gain
 from nfma_torch.model.problem import scenario_users
 from nfma_torch.plots import plot_gain
-from nfma_torch.solvers.auto import auto
+from nfma_torch.solvers.dispatch import optimize
 from nfma_torch.solvers.published.sgda import sgda
 from nfma_torch.solvers.published.sv import sv
 from nfma_torch.solvers.published.swarm import dnppso, pso
@@ -34,7 +34,7 @@ _SOLVERS: dict[str, Callable[..., Result]] = {
     "sgda": sgda,
     "pso": pso,
     "dnppso": dnppso,
-    "auto": auto,
+    "auto": optimize,
 }
 _ABOVE_LEGEND_PT = 48  # a title must clear the three rows of its legend
 _LABELS = {"sv": "Alg. 1 (sv)", "sgda": "Alg. 2 (sgda)", "pso": "PSO", "dnppso": "DNPPSO"}

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import torch
 
+from nfma_core.chunks import per_chunk
 from nfma_core.errors import InputError
 from nfma_core.scenario import Scenario
 from nfma_torch.arguments import check_counts, check_not_negative, seeded
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.patterns import ElementFunction
-from nfma_torch.scoring import check_phase_shifters, given_or_best_phases, problem_at
+from nfma_torch.scoring import Placed, check_phase_shifters, place
 from nfma_torch.tensors import TensorLike
 
 _MOST_PHASE_BITS = 32
-_POSITIONS_AT_ONCE, _WAVES_PER_POSITION = 2**16, 16
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Robustness:
 @torch.no_grad()
 def robustness(
     scenario: Scenario,
-    positions: TensorLike,
+    positions: Placed,
     *,
     position_error_m: float = 0.0,
     phase_bits: int | None = None,
@@ -49,11 +49,11 @@ def robustness(
     """
     check_not_negative(position_error_m=position_error_m)
     check_counts(trials=trials)
-    problem, layout = problem_at(scenario, positions, turn_deg, channel, element)
+    placement = place(scenario, positions, phase_shifts_deg, turn_deg, channel, element)
+    problem, layout, _ = placement
     if layout.ndim != 2:
         raise InputError(f"positions must be one layout; got shape {tuple(layout.shape)}")
-    phases = given_or_best_phases(problem, layout, phase_shifts_deg)
-    phases = problem.aimed_phases(layout) if phases is None else phases
+    phases = placement.phases_or_aimed()
     if phases.ndim != 2:
         raise InputError(f"phase_shifts_deg must be for one layout; got {tuple(phases.shape)}")
     held = None if scenario.beam_kind == "digital" else phases
@@ -65,9 +65,9 @@ def robustness(
         held = (phases / step).round() * step
     generator, trials = seeded(seed), trials if position_error_m else 1
     parts = []
-    waves = len(layout) * math.ceil(problem.channel.work_per_point / _WAVES_PER_POSITION)
-    for some in torch.arange(trials).split(max(1, _POSITIONS_AT_ONCE // waves)):
+    for some in torch.arange(trials).split(per_chunk(len(layout) * problem.channel.work_per_point)):
         errors = torch.randn((len(some), *layout.shape), generator=generator, dtype=layout.dtype)
         parts.append(problem.value(layout + position_error_m * errors.to(layout), held))
     values = torch.cat(parts)
+    placement.warn_if_unturned()
     return Robustness(float(values.mean()), float(values.quantile(0.05)), trials)

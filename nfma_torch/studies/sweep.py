@@ -7,7 +7,7 @@ import torch
 
 from nfma_core.scenario import Scenario
 from nfma_core.study import Case, Study
-from nfma_core.study_runs import doubts, run_study
+from nfma_core.study_runs import run_study, warning_of
 from nfma_core.text import FilePath
 from nfma_torch.line_of_sight.problem import beyond_the_paper
 from nfma_torch.solvers.dispatch import optimize
@@ -33,7 +33,7 @@ def sweep(
     of each figure's mean and standard error over the draws and seeds.
     """
     rows = run_study(study, output, f"{__name__}:solve_case", workers, scheduler, progress, means)
-    if message := doubts(rows):
+    if message := warning_of(rows):
         warn(message)
     return rows
 
@@ -42,7 +42,8 @@ def solve_case(case: Case) -> dict[str, Any]:
     # One thread, so that sums round alike wherever the case runs and workers do not compete.
     torch.set_num_threads(1)
     with warnings.catch_warnings(action="ignore", category=NfmaWarning):  # the row carries them
-        result = optimize(Scenario.from_dict(case.scenario), case.method, seed=case.seed)
+        scenario = Scenario.from_dict(case.scenario)
+        result = optimize(scenario, case.method, seed=case.seed, effort=case.effort)
     names = ("objective", "upper_bound", "solve_seconds", "stop_reason")
     outcome = {name: getattr(result, name) for name in names} | {
         "warnings": " ".join(result.warnings) or None,

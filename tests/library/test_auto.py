@@ -7,7 +7,7 @@ import torch
 
 import nfma_torch as nt
 from nfma_hardware import example_rig
-from nfma_torch.solvers import in_sight
+from nfma_torch.search import search
 from solver_support import ARRAYS, boxes, breach, scenario_of, square, user_point, worst_gain
 
 CASES = ["square-16", "square-64", "square-256", "square-1024", "rails-8", "cells-16"]
@@ -52,24 +52,21 @@ def test_many_antennas_come_close_to_the_bound(user):
     assert result.upper_bound * 0.995 < result.objective <= result.upper_bound
 
 
-@pytest.mark.parametrize(("polished", "tolerance"), [(True, 1e-7), (False, 3e-4)])
-def test_two_users_meet_where_their_gains_cross(polished, tolerance, monkeypatch):
-    if not polished:
-        monkeypatch.setattr(in_sight, "polish", lambda region, goal, layout: layout)
+def test_two_users_meet_where_their_gains_cross():
     array = boxes([(0, 0, 0, 0), (-0.1, 0.1, 0.1, 0.1)])
     scenario = scenario_of(array, [(70, 75, 9), (15, 100, 9)], "far-field")
     # Each path difference is linear in the one free y, and the best y makes them equally large.
     (a, b), (c, d) = (user_point(user)[1:] / 9 for user in scenario.users)
     crossings = [-0.1 * (b + sign * d) / (a + sign * c) for sign in (1, -1)]
     best = max(worst_gain(scenario, np.array([[0, 0], [y, 0.1]])) for y in crossings)
-    assert nt.optimize(scenario).objective == pytest.approx(best, abs=tolerance)
+    assert nt.optimize(scenario).objective == pytest.approx(best, abs=1e-7)
 
 
-def test_breeding_improves_on_the_starts(monkeypatch):
+def test_evolution_improves_on_the_starts(monkeypatch):
     array, found = boxes([(-0.6, 0.6, 0, 0)] * 8, 0.05), []
     scenario = scenario_of(array, [(35, 90, 2), (-50, 90, 4)], subcarriers=17)
-    for generations in (2, 7):
-        monkeypatch.setattr(in_sight, "_MOST_GENERATIONS", generations)
+    for most in (1, 1000):
+        monkeypatch.setattr(search, "_MOST_GENERATIONS", most)
         found.append(worst_gain(scenario, nt.optimize(scenario).positions_m.numpy()))
     assert found[1] > 1.01 * found[0]
 

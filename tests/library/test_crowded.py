@@ -9,7 +9,7 @@ import torch
 import nfma_torch as nt
 from nfma_torch.line_of_sight import sites
 from nfma_torch.line_of_sight.problem import LineOfSight
-from nfma_torch.solvers import in_sight
+from nfma_torch.solvers import auto
 from solver_support import C, boxes, breach, distances, scenario_of, square, user_point, worst_gain
 
 pytestmark = pytest.mark.filterwarnings(
@@ -92,7 +92,7 @@ def test_a_full_rail_has_one_layout():
 
 
 def test_an_array_too_large_to_search_says_so_everywhere(monkeypatch, nfma):
-    monkeypatch.setattr(in_sight, "_MOST_SITED_ANTENNAS", 256)
+    monkeypatch.setattr(auto, "_MOST_SITED_ANTENNAS", 256)
     scenario = on_a_rail(260, 500, 0.0001)[0]
     with pytest.warns(nt.NfmaWarning, match="not searched"):
         result = nt.optimize(scenario)

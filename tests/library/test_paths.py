@@ -11,8 +11,7 @@ import torch
 
 import nfma_torch as nt
 from drawn_rooms import room_of, true_objective, true_response
-from nfma_torch.model import problem
-from nfma_torch.model import subcarriers as waves
+from nfma_core import chunks
 from solver_support import ARRAYS, scenario_of, square
 
 NAMES = [field.name for field in dataclasses.fields(nt.Paths)]
@@ -43,7 +42,8 @@ def test_any_frequencies_and_small_blocks_give_the_same(monkeypatch):
 
     whole = [with_slopes(hertz) for hertz in (uneven, room.band.frequencies_hz)]
     np.testing.assert_allclose(whole[0][0], true_response(room, at.detach(), uneven), atol=1e-10)
-    monkeypatch.setattr(waves, "_PHASORS_AT_ONCE", 11)
+    monkeypatch.setattr(chunks, "CHUNK_VALUES", 11)
+    monkeypatch.setattr(chunks, "MEMORY_VALUES", 11)
     torch.testing.assert_close([with_slopes(uneven), with_slopes(room.band.frequencies_hz)], whole)
 
 
@@ -132,8 +132,7 @@ def test_a_large_evaluation_is_cut_into_parts_with_the_same_gradient(monkeypatch
     room = room_of(ARRAYS["cables"], users=2, snr_db=10)
     at, phases = layouts(room).requires_grad_(), 360 * torch.rand(3, 2, 3, dtype=torch.float64)
     whole = torch.autograd.grad(nt.evaluate(room, at, phases).sum(), at)
-    monkeypatch.setattr(problem, "_VALUES_AT_ONCE", 100)
-    monkeypatch.setattr(problem, "_MOST_KEPT_VALUES", 100)
+    monkeypatch.setattr(chunks, "MEMORY_VALUES", 100)
     value = nt.evaluate(room, at, phases)
     np.testing.assert_allclose(value.detach(), true_objective(room, at.detach(), phases))
     torch.testing.assert_close(torch.autograd.grad(value.sum(), at), whole)

@@ -79,12 +79,12 @@ def test_reference_rooms_by_the_scorer(shared, name):
     assert value >= 0.995 * {"concrete-60": 0.9967, "rails-3g5": 1.6655}[name]
 
 
-def test_a_line_where_no_arc_fits_is_searched_by_hopping():
+def test_a_line_where_no_arc_fits_is_searched():
     band = nt.Band(start_hz=21e9, stop_hz=35e9, subcarriers=65)
     line = scenario_of(boxes([(-0.5, 0.5, 0, 0)] * 8, 0.04), [(60, 90, 5)]).replace(band=band)
     with pytest.warns(nt.NfmaWarning, match="too far apart"):
         result = nt.optimize(line, effort=0.2)
-    assert (result.objective > 0.243, result.stop_reason) == (True, "spent its effort")
+    assert (result.objective > 0.243, result.stop_reason) == (True, "stopped gaining")
 
 
 def test_beams_may_be_aimed_in_a_room_or_free_in_empty_space():

@@ -14,7 +14,7 @@ from filelock import FileLock
 
 import nfma_torch as nt
 from nfma_core import study_runs, workers
-from nfma_torch.solvers import in_sight
+from nfma_torch.solvers import auto
 from nfma_torch.studies.sweep import solve_case
 from solver_support import ARRAYS, boxes, scenario_of, worst_gain
 
@@ -97,7 +97,7 @@ def test_long_arrays_that_differ_in_the_middle_are_different_cases():
 
 
 def test_a_cases_warning_reaches_the_table_and_the_caller(in_this_process, monkeypatch, nfma):
-    monkeypatch.setattr(in_sight, "_MOST_SITED_ANTENNAS", 256)
+    monkeypatch.setattr(auto, "_MOST_SITED_ANTENNAS", 256)
     scenario = scenario_of(boxes([(0, 0.2, 0, 0)] * 260, 0.0003), [(0, 90, 50)])
     study = nt.Study(scenario=scenario, vary={"users.azimuth_deg": [0, 80]})
     with pytest.warns(nt.NfmaWarning, match="1 cases have warnings; the first, case 2") as caught:

@@ -31,7 +31,7 @@ class Block(NamedTuple):
 
 def check_published_problem(run: Run) -> None:
     """Refuse what the paper's algorithms were not made for."""
-    problem = run.sight
+    problem = run.line_of_sight
     if not problem.is_one_user_gain:
         asked = "min-rate" if problem.is_rate else f"{len(problem.users)} users"
         raise InputError(
@@ -61,7 +61,7 @@ def sweep_until_settled(
     Stops when `patience` sweeps together gained less than `tolerance`, or the gain is that close
     to 1.
     """
-    problem = run.sight
+    problem = run.line_of_sight
     best, history = positions, [float(problem.value(positions))]
     recent = history[:]
     reason, restarts = f"reached the limit of {max_sweeps} sweeps", 0

@@ -51,7 +51,7 @@ def sgda(
     check_not_negative(
         tolerance=tolerance, position_step=position_step, frequency_step=frequency_step
     )
-    problem, positions = run.sight, run.start(start)
+    problem, positions = run.line_of_sight, run.start(start)
     projector = AntennaProjection(problem.region, backend=projection)
     count, curvature = len(positions), _curvature(problem)
 
@@ -81,14 +81,13 @@ def sgda(
             path = own_length(problem, block.antenna, point)
             leaf = frequency.clone().requires_grad_()
             power = squared_gain(path.detach(), others, problem.edge * leaf)
-            frequency = (frequency - eta_frequency * torch.autograd.grad(power, leaf)[0]).clamp(
-                -1, 1
-            )  # (16)
+            (slope,) = torch.autograd.grad(power, leaf)
+            frequency = (frequency - eta_frequency * slope).clamp(-1, 1)  # (16)
             if change < _SETTLED and (blocked or abs(frequency.item() - leaf.item()) < _SETTLED):
                 break
         return point.detach()
 
-    # An antenna caught out of phase gets free only at a lucky starting frequency, hence the patience.
+    # An antenna caught out of phase gets free only from a lucky frequency, hence the patience.
     return sweep_until_settled(
         run, positions, propose, max_sweeps=max_sweeps, tolerance=tolerance, patience=8
     )

@@ -56,7 +56,7 @@ def sv(
     run.refuse_past(MAX_SV_SUBCARRIERS, scenario.band.subcarriers, "subcarriers")
     check_counts(max_sweeps=max_sweeps)
     check_not_negative(tolerance=tolerance)
-    problem, positions = run.sight, run.start(start)
+    problem, positions = run.line_of_sight, run.start(start)
     program = _SlackProgram(problem)
     return sweep_until_settled(
         run,

@@ -10,7 +10,6 @@ from nfma_core.scenario import Scenario
 from nfma_torch.arguments import check_counts
 from nfma_torch.geometry.region import STRICTLY_FEASIBLE_M, scatter, separate
 from nfma_torch.geometry.spacing import overlap
-from nfma_torch.line_of_sight.problem import LineOfSight
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.patterns import ElementFunction
 from nfma_torch.solvers.custom import CustomObjective
@@ -19,7 +18,7 @@ from nfma_torch.solvers.run import Progress, Run
 from nfma_torch.tensors import TensorLike
 
 MAX_SWARM_ANTENNAS = 4096
-ITERATIONS = 500
+ITERATIONS, PARTICLES = 500, 100
 
 # Clerc and Kennedy's constriction, the usual default.
 _INERTIA, _ATTRACTION = 0.7298, 1.49618
@@ -35,7 +34,7 @@ def pso(
     objective: CustomObjective | None = None,
     start: TensorLike | None = None,
     seed: int = 0,
-    particles: int = 100,
+    particles: int = PARTICLES,
     iterations: int = ITERATIONS,
     progress: Progress | None = None,
     channel: ChannelFunction | None = None,
@@ -46,7 +45,7 @@ def pso(
     So many `particles` fly for so many `iterations`. The other arguments are those of `optimize`.
     """
     run = Run("pso", scenario, seed, progress, objective, channel, element)
-    return _fly(run, start, particles, particles, iterations)
+    return fly(run, start, particles, iterations)
 
 
 @torch.inference_mode(False)
@@ -56,7 +55,7 @@ def dnppso(
     objective: CustomObjective | None = None,
     start: TensorLike | None = None,
     seed: int = 0,
-    particles: int = 100,
+    particles: int = PARTICLES,
     iterations: int = ITERATIONS,
     progress: Progress | None = None,
     channel: ChannelFunction | None = None,
@@ -67,21 +66,21 @@ def dnppso(
     The paper only cites dynamic neighbourhood pruning, so this is our interpretation of it.
     """
     run = Run("dnppso", scenario, seed, progress, objective, channel, element)
-    return _fly(run, start, particles, max(1, round(_SURVIVORS * particles)), iterations)
+    return fly(run, start, particles, iterations)
 
 
 @torch.no_grad()
-def _fly(
-    run: Run, start: TensorLike | None, particles: int, survivors: int, iterations: int
-) -> Result:
+def fly(run: Run, start: TensorLike | None, particles: int, iterations: int) -> Result:
     check_counts(particles=particles, iterations=iterations)
+    survivors = max(1, round(_SURVIVORS * particles)) if run.method == "dnppso" else particles
     region = run.problem.region
     run.refuse_past(MAX_SWARM_ANTENNAS, region.antennas, "antennas")
     if run.problem.turn is not None:
         raise InputError(f"{run.method} does not choose array.turn; use the method auto")
     best = run.with_phases(run.start(start)[None])[0]
     history = [float(run.value(best))]
-    scale = run.goal.scale if isinstance(run.problem, LineOfSight) else max(history[0], 1e-30)
+    ceiling = run.problem.ceiling
+    scale = run.problem.scale or (ceiling if ceiling < math.inf else max(history[0], 1e-30))
     # Free phases are coordinates too. Two turns keep every optimum away from a wall.
     turn = torch.full_like(best[:, 2:], 2 * math.pi)
     best[:, 2:] = (best[:, 2:] + math.pi) % (2 * math.pi) - math.pi
