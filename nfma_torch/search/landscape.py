@@ -24,11 +24,11 @@ _SAMPLED_POINTS = 128  # enough to tell how fast the response changes, to about 
 _SLOPE_SUBCARRIERS = 7
 _SLOPE_STEP_RAD = 0.02  # of the carrier: far above float32's rounding, and far below a turn
 _FIRST_STEP_RAD = 0.1
+_FIRST_STEP_BLURS = 10  # a sharp minimum has narrow valleys, which a longer step would cross
 # Of the penalty on overlap, for each unit of sharpness. Antennas then overlap by about as much as
 # the soft minimum blurs.
 _STIFFNESS = 0.03
 _LEAST_LOSS = 0.003  # of the ceiling; nearer to it, the cost grows no steeper
-LV = 0.5
 _LEAST_EXPONENT = -20  # smaller weights end as denormal numbers, which are ten times as slow
 _LEAST_TOLERANCE = 1e-5  # float32 resolves no smaller fall of the cost
 _SAME_COST = 1e-4  # costs closer than this belong to copies of one optimum
@@ -141,7 +141,7 @@ class Landscape:
             scale = level * (1 - level / self.problem.ceiling).clamp_min(_LEAST_LOSS)
         self.level, self._scale = level, scale
         # One antenna changes the terms by a part of their typical value, however low the worst is.
-        self.softening = float((scale / (level**LV * typical ** (1 - LV))).mean())
+        self.softening = float((scale / typical).mean())
 
     def typical_value(self) -> Tensor:
         """About what M antennas reach at ordinary sites, if they are all in phase: (U, 1)."""
@@ -244,7 +244,7 @@ def minimise(
         lower,
         upper,
         steps=stage.steps,
-        first_step=_FIRST_STEP_RAD,
+        first_step=min(_FIRST_STEP_RAD, _FIRST_STEP_BLURS / stage.sharpness),
         tolerance=tolerance,
     )
 

@@ -16,7 +16,7 @@ _SCORING_SHARPNESS = 20.0  # a little softer than the descent that follows
 _TRIED = 8  # of the table's sites, which are scored exactly
 _SAMPLED = 12  # sites that are scored exactly, where there is no table
 _NOISE = 0.5  # of the best site's benefit: any site that is half as good has a chance
-_BLOCKING = 0.95  # of the spacing; descent removes the rest of an overlap
+_BLOCKING = 0.85  # of the spacing; descent removes the rest of an overlap
 _BARRED = 1e6  # more than any cost
 
 

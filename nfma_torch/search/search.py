@@ -28,7 +28,7 @@ _WORTHWHILE, _FEW_ANTENNAS = 1e-3, 8
 # until two end as near to each other as _AGREEMENT.
 _RUGGED, _AGREEMENT = 0.04, 0.01
 _FINALISTS, _KEPT = 16, 4
-_LAST_STAGES = Stage(1000, 100), Stage(5000, 80), Stage(50_000, 40)
+_LAST_STAGES = Stage(1000, 100), Stage(10_000, 80), Stage(200_000, 40)
 _SLIGHT_RAD = 0.01  # antennas that were pushed apart by more need their phases set again
 
 

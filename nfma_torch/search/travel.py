@@ -47,6 +47,8 @@ def least_travel(
     rough, exact = Landscape(problem, generator), Landscape(problem, generator, exact=True)
     sites, like = Budget.of(problem, effort=1).sites, rough.subcarriers.offsets
     table = SiteTable.over_region(rough, sites, generator) if sites else None
+    for landscape in (rough, exact):
+        landscape.rescale(chosen[None, None])
 
     # Trade objective against travel at many weights, then close in on the heaviest that is good.
     weights = torch.logspace(*_FIRST_POWERS, _WEIGHTS).to(best) / travel(chosen).clamp_min(1e-30)
@@ -54,8 +56,6 @@ def least_travel(
         # Descent stays within a wavelength, so from the present layout antennas also jump.
         jumping, sliding = (one.to(like).expand(1, _WEIGHTS, -1, -1) for one in (standing, chosen))
         rough.travel, exact.travel = (present, weights), (present, weights.tile(2))
-        for landscape in (rough, exact):
-            landscape.rescale(sliding)
         for _ in range(2):
             if table:
                 jumping = move_by_table(rough, table, jumping, range(region.antennas))
