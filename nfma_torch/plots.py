@@ -1,7 +1,7 @@
 """Pictures. Each function draws on the given matplotlib axes, or on new ones, and returns them."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 import torch
@@ -14,9 +14,9 @@ from nfma_core.layout import Layout
 from nfma_core.scenario import Scenario
 from nfma_torch.geometry.region import Region, hull
 from nfma_torch.geometry.turns import rotation
-from nfma_torch.line_of_sight.problem import problem_of
+from nfma_torch.line_of_sight.problem import LineOfSight, problem_of
 from nfma_torch.model.paths import Paths, as_columns
-from nfma_torch.model.physics import Wavefront, gain_of_lengths, user_position
+from nfma_torch.model.physics import Wavefront, user_position
 from nfma_torch.model.problem import Problem
 from nfma_torch.model.subcarriers import Subcarriers
 from nfma_torch.scoring import Placed, Placement, place
@@ -41,17 +41,11 @@ _FIELD_RANGE_DB = 20
 def plot_layout(scenario: Scenario, positions: Placed, *, ax: "Axes | None" = None) -> "Axes":
     """The antennas, their reach, and contours of equal path to the first user."""
     (problem, layout, _), ax = _one_layout(scenario, positions), axes_or_new(ax)
-    y, z = _view(problem.region, layout, 101)
-    points = torch.stack(torch.meshgrid(y, z, indexing="xy"), -1)
+    points = _view(problem.region, layout, 101)
     lengths = Wavefront(problem.users[0], scenario.channel.model).path_lengths(points)
     if lengths.max() - lengths.min() > 1e-9:
-        lines = ax.contour(
-            *(part.numpy() * 1e3 for part in (y, z, lengths)),
-            7,
-            colors="0.55",
-            linewidths=0.7,
-            linestyles=":",
-        )
+        y, z, lengths = (part * 1e3 for part in (*points.unbind(-1), lengths))
+        lines = ax.contour(y, z, lengths, 7, colors="0.55", linewidths=0.7, linestyles=":")
         ax.clabel(lines, fmt="%g mm", fontsize=7)
         ax.plot([], [], ":", color="0.55", label="equal path")
     _draw_antennas(ax, problem.region, layout, color="C0", markeredgewidth=0)
@@ -64,24 +58,17 @@ def plot_field(
     """One user's field over the plane at the band's centre, with the antennas on it."""
     problem, layout, _ = _one_layout(_of_user(scenario, user), positions)
     ax = axes_or_new(ax)
-    width = max(float(side[1] - side[0]) for side in _view(problem.region, layout, 2))
+    ends = _view(problem.region, layout, 2)
+    width = float((ends[-1, -1] - ends[0, 0]).max())
     wanted = _PIXELS_PER_WAVELENGTH * width * problem.subcarriers.carrier / (2 * np.pi)
-    y, z = _view(problem.region, layout, round(min(max(wanted, _FEWEST_PIXELS), _MOST_PIXELS)))
-    points = torch.stack(torch.meshgrid(y, z, indexing="xy"), -1).flatten(0, 1)
-    centre = Subcarriers(scenario.band.centre_hz, y.new_zeros(1))
-    parts = points.split(per_chunk(problem.channel.work_per_point))
+    points = _view(problem.region, layout, round(min(max(wanted, _FEWEST_PIXELS), _MOST_PIXELS)))
+    centre = Subcarriers(scenario.band.centre_hz, points.new_zeros(1))
+    parts = points.flatten(0, 1).split(per_chunk(problem.channel.work_per_point))
     field = torch.cat([problem.channel.response(some, centre)[0, 0] for some in parts])
-    levels = 20 * field.abs().clamp_min(1e-30).log10().view(len(z), len(y)).numpy()
-    top = float(np.ceil(levels.max()))
-    mesh = ax.pcolormesh(
-        y.numpy() * 1e3,
-        z.numpy() * 1e3,
-        levels,
-        vmin=top - _FIELD_RANGE_DB,
-        vmax=top,
-        cmap="Blues_r",
-        rasterized=True,
-    )
+    y, z = (points * 1e3).unbind(-1)
+    mesh = _draw_db(ax, y, z, field.view(y.shape), "Blues_r")
+    top = float(np.ceil(mesh.norm.vmax))
+    mesh.set_clim(top - _FIELD_RANGE_DB, top)
     label = f"field at {scenario.band.centre_hz / 1e9:g} GHz (dB)"
     if wanted > 2 * _MOST_PIXELS:
         label += "; its ripple is finer than shown"
@@ -154,10 +141,8 @@ def plot_beam(
     Squint shows as a slanted ridge. Angles cover `span_deg`, by default several beam widths.
     The beam is shown as it would be in empty space, from isotropic antennas.
     """
-    if over not in ("azimuth", "elevation", "distance"):
-        raise InputError(
-            f"cannot plot over {over!r}; {suggestion(over, ['azimuth', 'elevation', 'distance'])}"
-        )
+    if over not in get_args(Sweep):
+        raise InputError(f"cannot plot over {over!r}; {suggestion(over, get_args(Sweep))}")
     if span_deg is not None and not 0 < span_deg <= 360:
         raise InputError(f"the span must be above 0 and at most 360 degrees, not {span_deg}")
     if scenario.beam_kind == "digital":
@@ -165,11 +150,8 @@ def plot_beam(
     placement, ax, user = _one_layout(scenario, positions), axes_or_new(ax), scenario.users[0]
     problem, layout, _ = placement
     carrier, edge = problem.subcarriers.carrier, float(problem.subcarriers.offsets[-1])
-    where = {
-        "azimuth": user.azimuth_deg,
-        "elevation": user.elevation_deg,
-        "distance": user.distance_m,
-    }
+    place_of_user = user.azimuth_deg, user.elevation_deg, user.distance_m
+    where = dict(zip(get_args(Sweep), place_of_user, strict=True))
     fraction = torch.linspace(-1, 1, _BEAM_PLACES, dtype=layout.dtype)
     if over == "distance":
         values = where[over] * 10**fraction
@@ -180,26 +162,15 @@ def plot_beam(
         values = where[over] + fraction * (span_deg or min(max(12 * width, 5 * squint), 180)) / 2
     probes = user_position(*(values if name == over else fixed for name, fixed in where.items()))
     probes = probes if problem.turn is None else probes @ rotation(problem.turn)
-    lengths = Wavefront(probes, scenario.channel.model).path_lengths(layout) + problem.cables
-    phases = placement.phases_or_aimed()[0]
-    errors = carrier * lengths - phases
-    if not problem.beams.has_phase_shifters:  # a delay takes the user's own path away
-        lengths = lengths - phases / carrier
+    empty_space = LineOfSight(scenario, probes[:, None])
     frequencies, subcarriers = _band(problem, _BEAM_FREQUENCIES)
-    gains = torch.cat(
-        [gain_of_lengths(lengths, one, errors) for one in subcarriers.offsets.split(1)], -1
-    )
-
-    levels = 20 * gains.clamp_min(1e-6).log10().T.numpy()
-    mesh = ax.pcolormesh(
-        values.numpy(),
-        frequencies.numpy(),
-        levels,
-        vmin=_FLOOR_DB,
-        vmax=0,
-        cmap="magma",
-        rasterized=True,
-    )
+    phases = placement.phases_or_aimed()[:1]
+    powers = [
+        empty_space.powers(layout, phases, subcarriers._replace(offsets=one))[0].flatten()
+        for one in subcarriers.offsets.split(1)
+    ]
+    mesh = _draw_db(ax, values, frequencies, torch.stack(powers).sqrt(), "magma")
+    mesh.set_clim(_FLOOR_DB, 0)
     ax.axvline(where[over], color="c", linestyle="--", linewidth=1, label="user")
     unit, scale = ("m", "log") if over == "distance" else ("degrees", "linear")
     ax.set(xlabel=f"{over} ({unit})", ylabel="frequency (GHz)", xscale=scale)
@@ -225,17 +196,19 @@ def _of_user(scenario: Scenario, user: int) -> Scenario:
     return scenario.replace(users=[users[user]], room=None, fading=None, beams={"kind": "digital"})
 
 
-def _view(region: Region, layout: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """`count` values of y and of z, round the reach and the antennas."""
+def _view(region: Region, layout: Tensor, count: int) -> Tensor:
+    """A grid (count, count, 2) round the reach and the antennas, with a row for each z."""
     box = torch.tensor(hull(region), dtype=layout.dtype)
     low, high = torch.minimum(box[::2], layout.amin(0)), torch.maximum(box[1::2], layout.amax(0))
     margin = torch.maximum(0.06 * (high - low).max(), (0.5 * (high - low).max() - (high - low)) / 2)
     margin = margin.clamp_min(region.min_spacing_m)
-    y, z = (
-        torch.linspace(a, b, count, dtype=a.dtype)
-        for a, b in zip(low - margin, high + margin, strict=True)
-    )
-    return y, z
+    y, z = torch.from_numpy(np.linspace((low - margin).numpy(), (high + margin).numpy(), count)).T
+    return torch.stack(torch.meshgrid(y, z, indexing="xy"), -1)
+
+
+def _draw_db(ax: "Axes", x: Tensor, y: Tensor, fields: Tensor, colours: str) -> Any:
+    levels = 20 * fields.abs().clamp_min(1e-30).log10()
+    return ax.pcolormesh(x.numpy(), y.numpy(), levels.numpy(), cmap=colours, rasterized=True)
 
 
 def _draw_antennas(ax: "Axes", region: Region, layout: Tensor, **style: Any) -> None:
@@ -251,7 +224,7 @@ def _draw_antennas(ax: "Axes", region: Region, layout: Tensor, **style: Any) -> 
 
 
 def _band(problem: Problem, most: int) -> tuple[Tensor, Subcarriers]:
-    """Up to `most` subcarriers, in GHz and as subcarriers."""
+    """Up to `most` of the subcarriers, with their frequencies in GHz."""
     band = problem.scenario.band
     some = torch.linspace(0, band.subcarriers - 1, min(band.subcarriers, most)).round().long()
     subcarriers = Subcarriers(band.centre_hz, problem.subcarriers.offsets[some])

@@ -97,10 +97,8 @@ class Wavefront:
         half_gradient = self.bend(points) - self.direction
         if self.model != "exact":
             return half_gradient
-        return (
-            half_gradient
-            / (1 + self.path_lengths(points) / self.distance).clamp_min(1e-15)[..., None]
-        )
+        relative_distance = 1 + self.path_lengths(points) / self.distance
+        return half_gradient / relative_distance.clamp_min(1e-15)[..., None]
 
 
 def path_differences(
@@ -199,11 +197,9 @@ def gain(
     return gain_of_lengths(lengths, RADIANS_PER_METRE_HZ * (frequencies - _widened(centre_hz)))
 
 
-def gain_of_lengths(lengths: Tensor, offsets: Tensor, phase_errors: Tensor | None = None) -> Tensor:
-    """|mean_m exp(j (F p_m + error_m))|: paths (..., M), offsets F in rad/m (F,) -> (..., F)."""
+def gain_of_lengths(lengths: Tensor, offsets: Tensor) -> Tensor:
+    """|mean_m exp(j F p_m)|: path lengths (..., M), offsets F in rad/m (F,) -> (..., F)."""
     phases = offsets[:, None] * lengths[..., None, :]
-    if phase_errors is not None:
-        phases = phases + phase_errors[..., None, :]
     return torch.complex(phases.cos().sum(-1), phases.sin().sum(-1)).abs() / lengths.shape[-1]
 
 
@@ -218,11 +214,10 @@ def power_of(fields: Tensor) -> Tensor:
 
 
 def as_frequencies(frequencies_hz: TensorLike, like: Tensor) -> Tensor:
-    frequencies = torch.atleast_1d(as_real(frequencies_hz, "frequencies_hz", like))
+    frequencies: Tensor = torch.atleast_1d(as_real(frequencies_hz, "frequencies_hz", like))
     if frequencies.ndim != 1 or frequencies.shape[0] == 0:
         raise InputError(f"frequencies_hz must have shape (F,); got {tuple(frequencies.shape)}")
-    result: Tensor = frequencies
-    return result
+    return frequencies
 
 
 def _widened(centre_hz: float | Tensor) -> float | Tensor:
