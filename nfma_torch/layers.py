@@ -40,10 +40,8 @@ class OptimalLayout(nn.Module):
         users = as_users(users)
         options = {"model": self.model, "edge": self._edge}
         layer = _optimal_layout(self.region, **options)
-        if torch.compiler.is_compiling():
-            shape = (*users.shape[:-1], self.region.antennas, 2)
-            return untraced(layer, [users], shape, _optimal_layout, self.region, **options)
-        return layer(users)
+        shape = (*users.shape[:-1], self.region.antennas, 2)
+        return untraced(layer, [users], shape, _optimal_layout, self.region, **options)
 
 
 @exportable

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor, nn
@@ -45,15 +45,11 @@ class AntennaProjection(nn.Module):
 
     def __init__(self, region: Region, *, backend: Backend = "cvxpylayers") -> None:
         super().__init__()
-        if backend not in ("cvxpylayers", "exact"):
-            choices = suggestion(backend, ["cvxpylayers", "exact"])
-            raise InputError(f"unknown projection {backend!r}; {choices}")
+        if backend not in (known := get_args(Backend)):
+            raise InputError(f"unknown projection {backend!r}; {suggestion(backend, known)}")
         self.region = region
-        self._solver = (
-            _ConvexLayer(_antenna_program, region.antennas + 3)
-            if backend == "cvxpylayers"
-            else None
-        )
+        half_planes = region.antennas + 3  # one for each other antenna, and four walls
+        self._solver = None if backend == "exact" else _ConvexLayer(_antenna_program, half_planes)
 
     def forward(self, point: TensorLike, positions: TensorLike, index: int) -> Tensor:
         """Project `point` (..., 2) for antenna `index` of feasible `positions` (..., M, 2)."""
@@ -67,12 +63,11 @@ class AntennaProjection(nn.Module):
         if not -self.region.antennas <= index < self.region.antennas:
             raise InputError(f"index {index} is not one of {self.region.antennas} antennas")
         batch = check_batches(point=point.shape[:-1], positions=positions.shape[:-2])
-        layer = partial(self._project, index % self.region.antennas, rounding)
+        index %= self.region.antennas
+        layer = partial(self._project, index, rounding)
         inputs = point.expand(*batch, 2), positions.expand(*batch, *positions.shape[-2:])
-        if not torch.compiler.is_compiling():
-            return layer(*inputs)
         backend = "exact" if self._solver is None else "cvxpylayers"
-        options = {"backend": backend, "index": index % self.region.antennas, "rounding": rounding}
+        options = {"backend": backend, "index": index, "rounding": rounding}
         return untraced(layer, inputs, (*batch, 2), _antenna_projection, self.region, **options)
 
     def _project(self, index: int, rounding: float, point: Tensor, positions: Tensor) -> Tensor:
@@ -132,9 +127,7 @@ class LayoutProjection(nn.Module):
     def forward(self, target: TensorLike) -> Tensor:
         """(..., M, 2) -> (..., M, 2)."""
         target = as_positions(target, self.region.antennas, "target")
-        if torch.compiler.is_compiling():
-            return untraced(self._project, [target], target.shape, _layout_projection, self.region)
-        return self._project(target)
+        return untraced(self._project, [target], target.shape, _layout_projection, self.region)
 
     def _project(self, target: Tensor) -> Tensor:
         if not target.isfinite().all():
@@ -175,16 +168,16 @@ class LayoutProjection(nn.Module):
         unit = max(self.region.min_spacing_m, diagonal(self.region) / 100)
         data = [(reach - self.region.min_spacing_m), lower - goals, upper - goals]
         data = [normals, *(part / unit for part in data)]
-        if goals.requires_grad:
-            # Differentiating an empty set gives NaN, so find the failures first and skip them.
-            with torch.no_grad():
-                trial = goals + unit * solver(self._margins, *data)
-            solved = self.region.violation(trial) <= STRICTLY_FEASIBLE_M
-            if not solved.any():
-                return goals
-            steps = solver(self._margins, *(part[solved] for part in data))
-            return goals.index_put((solved,), goals[solved] + unit * steps)
-        return goals + unit * solver(self._margins, *data)
+        # Differentiating an empty set gives NaN, so find the failures first and skip them.
+        with torch.no_grad():
+            trial = goals + unit * solver(self._margins, *data)
+        if not goals.requires_grad:
+            return trial
+        solved = self.region.violation(trial) <= STRICTLY_FEASIBLE_M
+        if not solved.any():
+            return goals
+        steps = solver(self._margins, *(part[solved] for part in data))
+        return goals.index_put((solved,), goals[solved] + unit * steps)
 
 
 @exportable

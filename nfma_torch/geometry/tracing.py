@@ -34,7 +34,9 @@ def untraced(
     region: Region,
     **options: object,
 ) -> Tensor:
-    """`layer(*inputs)`, of this `shape`, while tracing. `build(region, **options)` is its equal."""
+    """`layer(*inputs)`, of this `shape`, kept out of a trace; `build(region, **options)` is it."""
+    if not torch.compiler.is_compiling():
+        return layer(*inputs)
     if torch.compiler.is_dynamo_compiling():
         result: Tensor = torch.compiler.disable(layer)(*inputs)
         return result
