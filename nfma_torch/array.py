@@ -156,38 +156,24 @@ class MovableArray(nn.Module):
                 f"calling an array gives the gain of phase shifters, not of {self._other_beams} "
                 "beams; use evaluate(scenario, array.positions), which has the same gradients"
             )
-        centre = self.centre_hz if centre_hz is None else centre_hz
-        if isinstance(user, Paths):
-            gains = self._gain_in_multipath(user, frequencies_hz, centre)
-        else:
-            gains = self._gain_in_line_of_sight(user, frequencies_hz, centre)
+        gains = self._gain(user, frequencies_hz, self.centre_hz if centre_hz is None else centre_hz)
         if centre_hz is None and (ends := extremes(frequencies_hz)):
             self._check_centre(*ends)
         return gains
 
-    def _gain_in_multipath(self, paths: Paths, hertz: TensorLike, centre: float | None) -> Tensor:
-        phases, turn, element = (getattr(self, name, None) for name in _OPTIONAL)
-        if phases is None:
-            raise InputError(
-                "paths give the beam nothing to aim at; build the array with phase_shifts_deg"
-            )
-        heard = response(
-            self.positions,
-            paths,
-            hertz,
-            centre_hz=centre,
-            model=self.model,
-            cable_delays_s=self.cable_delays_s,
-            turn_deg=None if turn is None else turn.rad2deg(),
-            element=element,
-        )
-        return _summed(heard, physics.phasor(phases))
-
-    def _gain_in_line_of_sight(
-        self, user: TensorLike, hertz: TensorLike, centre: float | None
-    ) -> Tensor:
+    def _gain(self, user: TensorLike | Paths, hertz: TensorLike, centre: float | None) -> Tensor:
         phases, turn, element = (getattr(self, name, None) for name in _OPTIONAL)
         common: dict[str, Any] = {"model": self.model, "cable_delays_s": self.cable_delays_s}
+        if isinstance(user, Paths):
+            if phases is None:
+                raise InputError(
+                    "paths give the beam nothing to aim at; build the array with phase_shifts_deg"
+                )
+            common |= {"element": element, "turn_deg": None if turn is None else turn.rad2deg()}
+            responses = response(self.positions, user, hertz, centre_hz=centre, **common)
+            return _summed(responses, physics.phasor(phases))
+
+        # A user's wave has unit amplitude everywhere, unlike a path, so `response` cannot give it.
         if turn is not None:
             user = (as_users(user, self.positions)[..., None, :] @ rotation(turn))[..., 0, :]
         if phases is None and element is None:
@@ -199,8 +185,8 @@ class MovableArray(nn.Module):
         else:
             raise InputError("an array with an element needs centre_hz, to aim its beam")
         if pattern := pattern_of(element):
-            ways = directions_to(as_users(user, self.positions), self.positions, self.model)
-            weights = weights * pattern.field(ways)
+            directions = directions_to(as_users(user, self.positions), self.positions, self.model)
+            weights = weights * pattern.field(directions)
         return _summed(physics.channel(self.positions, user, hertz, **common), weights)
 
     def _check_centre(self, low_hz: float, high_hz: float) -> None:

@@ -1,4 +1,4 @@
-"""A room's response and gain as functions of tensors, for use in a caller's own graph."""
+"""A multipath response as a function of tensors, for use in a caller's own graph."""
 
 import torch
 from torch import Tensor
@@ -50,8 +50,9 @@ def response(
     positions = as_positions(positions)
     check_model(model)
     columns = as_columns(paths, positions)
-    check_batches(positions=positions.shape[:-2], paths=columns[0].shape[:-1])
-    warn_if_crossed(positions.shape[:-2], columns[0].shape[:-1], "paths")
+    batches = {"positions": positions.shape[:-2], "paths": columns[0].shape[:-1]}
+    check_batches(**batches)
+    warn_if_crossed(batches["positions"], batches["paths"], "paths")
     subcarriers = _subcarriers(frequencies_hz, centre_hz, positions)
     if columns[0].shape[-1] * positions.shape[-2] * len(subcarriers.offsets) > MAX_PHASES:
         raise InputError(
@@ -62,9 +63,7 @@ def response(
     )
     if turn_deg is not None:
         turn = as_turns(turn_deg, positions).deg2rad()
-        check_batches(
-            positions=positions.shape[:-2], paths=columns[0].shape[:-1], turn_deg=turn.shape[:-1]
-        )
+        check_batches(**batches, turn_deg=turn.shape[:-1])
         channel = channel.turned(rotation(turn))
     values = channel.response(positions, subcarriers)[..., 0, :, :]
     if cable_delays_s is None:
@@ -79,10 +78,8 @@ def _subcarriers(frequencies_hz: TensorLike, centre_hz: float | None, like: Tens
     frequencies = as_frequencies(frequencies_hz, like.new_empty(0, dtype=wide))
     check_hertz(frequencies_hz, "frequencies_hz")
     if centre_hz is None:
-        ends = extremes(
-            frequencies_hz if not isinstance(frequencies_hz, Tensor) else frequencies_hz.cpu()
-        )
-        if ends is None:
+        readable = frequencies_hz.cpu() if isinstance(frequencies_hz, Tensor) else frequencies_hz
+        if (ends := extremes(readable)) is None:
             raise InputError("under a trace or vmap the frequencies cannot be read; give centre_hz")
         centre_hz = sum(ends) / 2
     check_hertz(centre_hz, "centre_hz")
