@@ -9,8 +9,9 @@ import math
 import torch
 from torch import Tensor
 
+from nfma_core.chunks import per_chunk
 from nfma_core.scenario import outer_radius
-from nfma_torch.geometry.region import FEASIBLE_M, can_collide, hull
+from nfma_torch.geometry.region import FEASIBLE_M, can_collide, has_one_box, hull
 from nfma_torch.line_of_sight.circles import Circles
 from nfma_torch.line_of_sight.contours import extreme_points
 from nfma_torch.line_of_sight.problem import LineOfSight
@@ -40,15 +41,12 @@ def line_of_sight_bound(problem: LineOfSight, reached: float) -> float:
 
 def _reach_bound(problem: LineOfSight) -> tuple[Tensor, Tensor]:
     """Some subcarriers (F,), and for each user (K, F) the gain if only the boxes counted."""
-    cables = problem.cables.expand(problem.region.antennas)
-    rows = torch.cat([problem.region.boxes_m, cables[:, None]], 1)
-    if (rows == rows[0]).all():
+    if has_one_box(problem.region) and not problem.has_unequal_cables:
         return problem.upper_offsets[-1:], torch.ones_like(problem.users[:, :1])
-    lower, upper = rows[:, 0:4:2] - FEASIBLE_M, rows[:, 1:4:2] + FEASIBLE_M
-    short, long = map(
-        problem.wavefront.path_lengths, extreme_points(problem.wavefront, lower, upper)
-    )
-    middle, half = (short + long) / 2 + cables, (long - short) / 2  # (K, M)
+    lower, upper = problem.region.bounds(problem.users)
+    ends = extreme_points(problem.wavefront, lower - FEASIBLE_M, upper + FEASIBLE_M)
+    short, long = map(problem.wavefront.path_lengths, ends)
+    middle, half = (short + long) / 2 + problem.cables, (long - short) / 2  # (K, M)
 
     # The band edge first. If its phases span under half a turn, no other subcarrier is worse.
     span = problem.edge * float(((middle - half).amax(-1) - (middle + half).amin(-1)).max())
@@ -59,7 +57,7 @@ def _reach_bound(problem: LineOfSight) -> tuple[Tensor, Tensor]:
     offsets = problem.upper_offsets.flip(0)[::stride]
     phases = torch.arange(_PHASES, dtype=half.dtype)[:, None, None] * (2 * math.pi / _PHASES)
     best = half.new_zeros(len(half), len(offsets))
-    for some in phases.split(max(1, 4 * _REACH_WORK // (half.numel() * len(offsets)))):
+    for some in phases.split(per_chunk(half.numel() * len(offsets))):
         centres, widths = (offsets[:, None] * part[:, None, None] for part in (middle, half))
         miss = (((centres - some + math.pi) % (2 * math.pi) - math.pi).abs() - widths).clamp_min(0)
         best = torch.maximum(best, miss.cos().mean(-1).amax(1))
@@ -68,18 +66,17 @@ def _reach_bound(problem: LineOfSight) -> tuple[Tensor, Tensor]:
 
 def _rate_bound(problem: LineOfSight, offsets: Tensor, gains: Tensor) -> float:
     """The rate with no interference; subcarriers that have no bound count at full gain."""
-    losses = problem.ceiling - (gains.square() / problem.objective.noise).log1p() / math.log(2)
+    loss = problem.ceiling - float(problem.objective.terms(gains.square(), None).min())
     # Each subcarrier of the upper half stands for its mirror image too; the centre loses nothing.
-    return problem.ceiling - 2 * float(losses.sum(-1).max()) / len(problem.offsets)
+    return problem.ceiling - 2 * loss * len(offsets) / len(problem.offsets)
 
 
 def _packing_bound(problem: LineOfSight, wavefront: Wavefront) -> float:
     """The worst gain if discs of diameter D filled the area of the most useful path lengths."""
     disc = (problem.region.min_spacing_m - FEASIBLE_M) / 2
     grown = disc + FEASIBLE_M
-    box = [
-        side + sign * grown for side, sign in zip(hull(problem.region), (-1, 1) * 2, strict=True)
-    ]
+    y_min, y_max, z_min, z_max = hull(problem.region)
+    box = y_min - grown, y_max + grown, z_min - grown, z_max + grown
     circles = Circles.of(wavefront, box)
     radii = circles.radii(_RINGS + 1)
     distances = torch.hypot(radii, circles.height)[0]

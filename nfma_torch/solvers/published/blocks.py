@@ -104,7 +104,9 @@ def _sweep(
         others = fields - phasor(problem.offsets * lengths[antenna])
         try:
             point = propose(Block(antenna, room, lengths, others))
-            _check_proposal(problem, positions, antenna, point)
+            proposed = positions.index_put((torch.tensor(antenna),), point)
+            if problem.region.violation(proposed) > 2 * STRICTLY_FEASIBLE_M:
+                raise NfmaError("the solver's point was not feasible")
         except NfmaError as error:
             failures.append(str(error))
         else:
@@ -113,12 +115,3 @@ def _sweep(
             if moved.abs().min() >= fields.abs().min():
                 positions[antenna], lengths[antenna], fields = point, path, moved
         yield antenna
-
-
-def _check_proposal(problem: LineOfSight, positions: Tensor, antenna: int, point: Tensor) -> None:
-    lower, upper = problem.region.bounds(positions)
-    gaps = (positions - point).norm(dim=-1)
-    gaps[antenna] = torch.inf
-    slack = [gaps - problem.region.min_spacing_m, point - lower[antenna], upper[antenna] - point]
-    if not torch.cat(slack).min() >= -2 * STRICTLY_FEASIBLE_M:
-        raise NfmaError("the solver's point was not feasible")
