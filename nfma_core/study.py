@@ -7,40 +7,25 @@ import numbers
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, NamedTuple, Self, get_args
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from nfma_core.documents import Count, Document, Number, Section, parse
-from nfma_core.errors import InputError, suggestion
+from nfma_core.errors import suggestion
 from nfma_core.methods import MAX_EFFORT, MIN_EFFORT, PUBLISHED, Method
-from nfma_core.rooms.fading import Fading
-from nfma_core.rooms.shoebox import Room
-from nfma_core.scenario import (
-    Array,
-    Band,
-    Beams,
-    Channel,
-    Objective,
-    Scenario,
-    User,
-    with_element_file,
-)
+from nfma_core.scenario import Scenario, with_element_file
 from nfma_core.text import FilePath, read_text
 
 MAX_CASES = 1_000_000
 DRAW_FIELD = "fading.seed"
 
 _SECTIONS: dict[str, type[Section]] = {
-    "band": Band,
-    "array": Array,
-    "users": User,
-    "objective": Objective,
-    "channel": Channel,
-    "beams": Beams,
-    "room": Room,
-    "fading": Fading,
+    name: kind
+    for name, field in Scenario.model_fields.items()
+    for kind in get_args(field.annotation) or [field.annotation]  # inside a tuple or an optional
+    if isinstance(kind, type) and issubclass(kind, Section)
 }
 _FIELD = re.compile(r"(?P<section>\w+)(?:[.\[](?P<user>\d+)\]?)?(?:\.(?P<key>\w+))?")
 
@@ -188,10 +173,7 @@ def _flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
 
 
 def _assign(scenario: dict[str, Any], field: str, value: Any) -> None:
-    found = _FIELD.fullmatch(field)
-    if not found:
-        raise InputError(f"no such field: {field}")
-    section, user, key = found.groups()
+    section, user, key = _FIELD.findall(field)[0]  # `_check_field` has passed it
     if not key:
         scenario[section] = copy.deepcopy(value)
         return

@@ -34,13 +34,9 @@ def on_stages(scenario: Scenario, stages: Stages) -> Scenario:
     boxes = stages.boxes_m
     if len(boxes) == 1:
         boxes = boxes.repeat(scenario.array.count, 0)
-    array = {
-        "boxes_m": boxes,
-        "min_spacing_m": max(scenario.array.min_spacing_m, stages.clearance_m),
-        "cable_delays_s": scenario.array.cable_delays_s,
-        "element": scenario.array.element,
-        "turn": scenario.array.turn,
-    }
+    spacing = max(scenario.array.min_spacing_m, stages.clearance_m)
+    reach = {"antennas": None, "side_m": None, "boxes_m": boxes, "min_spacing_m": spacing}
+    array = dict(scenario.array) | reach
     return Scenario.from_dict({**dict(scenario), "array": array}, "the scenario on this rig")
 
 
