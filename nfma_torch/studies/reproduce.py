@@ -1,7 +1,6 @@
 """The paper's Figs. 2 to 4, computed afresh in its own setting and distance model."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from itertools import product
 from pathlib import Path
 from time import perf_counter
@@ -46,6 +45,8 @@ _CUT_SHORT = {
 }
 _TIMED_SWEEPS = 3
 
+_Table = list[dict[str, Any]]
+
 
 def reproduce(
     out: FilePath, *, quick: bool = False, seeds: int = 1, progress: Progress | None = None
@@ -55,7 +56,7 @@ def reproduce(
     `quick` cuts the solvers short, and the figures say so. Returns the files.
     """
     check_counts(seeds=seeds)
-    folder = _Folder(make_folder(out), "quick run: the solvers were cut short" if quick else "")
+    folder, sweeps = make_folder(out), 1 if quick else _TIMED_SWEEPS
     runs = list(product(range(seeds), _SIZES, _SOLVERS))
     timings = list(product((64, 512) if quick else (64, 256, 1024, 2048, 4096), ("sv", "sgda")))
     results, seconds = {}, {}
@@ -65,30 +66,27 @@ def reproduce(
         results[seed, size, method] = _SOLVERS[method](_setting(size), seed=seed, **options)
         report(len(results) / (len(runs) + len(timings)))
     first = {(size, method): result for (seed, size, method), result in results.items() if not seed}
-    files = [*_convergence(folder, first), *_gains(folder, first), _runs(folder, results)]
+    files = _save(folder / "fig2", *_convergence(first), quick)
+    files += _save(folder / "fig3", *_gains(first), quick)
+    files.append(_write(folder / "runs.csv", _runs(results)))
     for spacings, method in timings:
-        seconds[method, spacings] = _seconds_per_sweep(
-            method, spacings, 1 if quick else _TIMED_SWEEPS
-        )
+        seconds[method, spacings] = _seconds_per_sweep(method, spacings, sweeps)
         report((len(results) + len(seconds)) / (len(runs) + len(timings)))
-    return [*files, *_run_times(folder, seconds)]
+    return files + _save(folder / "fig4", *_run_times(seconds), quick)
 
 
-@dataclass(frozen=True)
-class _Folder:
-    path: Path
-    note: str
+def _save(stem: Path, figure: "Figure", table: _Table, quick: bool) -> list[Path]:
+    if quick:
+        figure.supxlabel("quick run: the solvers were cut short", fontsize=8)
+    pictures = [stem.with_suffix(".png"), stem.with_suffix(".pdf")]
+    for path in pictures:
+        save_figure(figure, path)
+    return [*pictures, _write(stem.with_suffix(".csv"), table)]
 
-    def save(
-        self, name: str, figure: "Figure", header: Sequence[str], rows: Sequence[Sequence[Any]]
-    ) -> Iterator[Path]:
-        if self.note:
-            figure.supxlabel(self.note, fontsize=8)
-        for suffix in (".png", ".pdf"):
-            save_figure(figure, self.path / f"{name}{suffix}")
-            yield self.path / f"{name}{suffix}"
-        write_table(self.path / f"{name}.csv", header, rows)
-        yield self.path / f"{name}.csv"
+
+def _write(path: Path, table: _Table) -> Path:
+    write_table(path, list(table[0]), [list(row.values()) for row in table])
+    return path
 
 
 def _setting(antennas: int) -> Scenario:
@@ -100,25 +98,26 @@ def _gain_curve(scenario: Scenario, positions: Tensor) -> Tensor:
     return gain(positions, user, scenario.band.frequencies_hz, model=scenario.channel.model)
 
 
-def _convergence(folder: _Folder, results: dict[tuple[int, str], Result]) -> Iterator[Path]:
+def _convergence(results: dict[tuple[int, str], Result]) -> tuple["Figure", _Table]:
     figure, (ax,) = new_figure()
-    rows: list[Sequence[Any]] = []
+    table = []
     for number, (size, method) in enumerate(product(_SIZES, ("sv", "sgda"))):
         history = results[size, method].history
         style = line_style(number, mark_all=True)
         ax.plot(history, label=f"{_LABELS[method]}, M = {size}", **style)
-        rows += [(size, method, n, g, (size * g) ** 2) for n, g in enumerate(history)]
+        for sweep, worst in enumerate(history):
+            gains = {"worst_gain": worst, "objective_of_p1": (size * worst) ** 2}
+            table.append({"antennas": size, "method": method, "sweep": sweep, **gains})
     ax.set(xlabel="sweeps (count)", ylabel="worst gain (fraction of M)", ylim=(0, 1.05))
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     ax.grid(alpha=0.3)
     ax.legend(loc="lower right")
-    header = ("antennas", "method", "sweep", "worst_gain", "objective_of_p1")
-    return folder.save("fig2", figure, header, rows)
+    return figure, table
 
 
-def _gains(folder: _Folder, results: dict[tuple[int, str], Result]) -> Iterator[Path]:
+def _gains(results: dict[tuple[int, str], Result]) -> tuple["Figure", _Table]:
     figure, axes = new_figure(columns=2, rows=2)
-    rows: list[Sequence[Any]] = []
+    table = []
     for size, whole, close in zip(_SIZES, axes[:2], axes[2:], strict=True):
         scenario = _setting(size)
         layouts = {method: results[size, method].positions_m for method in _SOLVERS}
@@ -128,40 +127,28 @@ def _gains(folder: _Folder, results: dict[tuple[int, str], Result]) -> Iterator[
             ax.set_ylim(lowest, 1 + (1 - lowest) / 20)
             ax.set_title(f"M = {size}" + ", magnified" * bool(lowest), pad=_ABOVE_LEGEND_PT)
         for name, layout in layouts.items():
-            curve = zip(scenario.band.frequencies_hz, _gain_curve(scenario, layout), strict=True)
-            rows += [(size, name, float(hertz), float(value)) for hertz, value in curve]
-    return folder.save("fig3", figure, ("antennas", "method", "frequency_hz", "gain"), rows)
+            gains = _gain_curve(scenario, layout).tolist()
+            for hertz, value in zip(scenario.band.frequencies_hz.tolist(), gains, strict=True):
+                table += [{"antennas": size, "method": name, "frequency_hz": hertz, "gain": value}]
+    return figure, table
 
 
-def _runs(folder: _Folder, results: dict[tuple[int, int, str], Result]) -> Path:
-    rows = []
-    for (seed, size, method), result in results.items():
-        own, slack = (
-            _gain_curve(r.scenario, r.positions_m) for r in (result, results[seed, size, "sv"])
-        )
-        share = float((own >= slack - 1e-12).double().mean())
-        rows.append(
-            (
-                size,
-                method,
-                seed,
-                result.objective,
-                len(result.history) - 1,
-                share,
-                result.solve_seconds,
-            )
-        )
-    header = (
-        "antennas",
-        "method",
-        "seed",
-        "worst_gain",
-        "iterations",
-        "share_of_band_at_or_above_sv",
-        "solve_seconds",
-    )
-    write_table(folder.path / "runs.csv", header, rows)
-    return folder.path / "runs.csv"
+def _runs(results: dict[tuple[int, int, str], Result]) -> _Table:
+    curves = {run: _gain_curve(found.scenario, found.positions_m) for run, found in results.items()}
+    return [
+        {
+            "antennas": size,
+            "method": method,
+            "seed": seed,
+            "worst_gain": result.objective,
+            "iterations": len(result.history) - 1,
+            "share_of_band_at_or_above_sv": float(
+                (curves[seed, size, method] >= curves[seed, size, "sv"] - 1e-12).double().mean()
+            ),
+            "solve_seconds": result.solve_seconds,
+        }
+        for (seed, size, method), result in results.items()
+    ]
 
 
 def _seconds_per_sweep(method: str, spacings: int, sweeps: int) -> float:
@@ -174,17 +161,17 @@ def _seconds_per_sweep(method: str, spacings: int, sweeps: int) -> float:
     return (turns[-1] - turns[0]) / (len(turns) - 1) * scenario.array.count
 
 
-def _run_times(folder: _Folder, seconds: dict[tuple[str, int], float]) -> Iterator[Path]:
+def _run_times(seconds: dict[tuple[str, int], float]) -> tuple["Figure", _Table]:
     figure, (ax,) = new_figure()
     for number, method in enumerate(("sv", "sgda")):
-        points = [
-            (spacings, taken) for (name, spacings), taken in seconds.items() if name == method
-        ]
+        curve = {spacings: taken for (name, spacings), taken in seconds.items() if name == method}
         style = line_style(number, mark_all=True)
-        ax.plot(*zip(*points, strict=True), label=_LABELS[method], **style)
+        ax.plot(list(curve), list(curve.values()), label=_LABELS[method], **style)
     ax.set(xlabel="L (subcarriers less one)", ylabel=f"time per sweep at M = {_SIZES[0]} (s)")
     ax.set_ylim(bottom=0)
     ax.grid(alpha=0.3)
     legend_above(ax)
-    rows = [(_SIZES[0], *key, taken) for key, taken in seconds.items()]
-    return folder.save("fig4", figure, ("antennas", "method", "L", "seconds_per_sweep"), rows)
+    return figure, [
+        {"antennas": _SIZES[0], "method": method, "L": spacings, "seconds_per_sweep": taken}
+        for (method, spacings), taken in seconds.items()
+    ]
