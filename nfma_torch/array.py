@@ -18,7 +18,7 @@ from nfma_torch.model.multipath import directions_to
 from nfma_torch.model.paths import Paths
 from nfma_torch.model.patterns import ElementFunction, pattern_of
 from nfma_torch.model.responses import response
-from nfma_torch.model.units import check_delays, warn_if_crossed
+from nfma_torch.model.units import check_delays, warn_if_unpaired
 from nfma_torch.tensors import (
     TensorLike,
     as_positions,
@@ -171,7 +171,7 @@ class MovableArray(nn.Module):
                 )
             common |= {"element": element, "turn_deg": None if turn is None else turn.rad2deg()}
             responses = response(self.positions, user, hertz, centre_hz=centre, **common)
-            return _summed(responses, physics.phasor(phases))
+            return _array_factor(responses, physics.phasor(phases))
 
         # A user's wave has unit amplitude everywhere, unlike a path, so `response` cannot give it.
         if turn is not None:
@@ -187,7 +187,7 @@ class MovableArray(nn.Module):
         if pattern := pattern_of(element):
             directions = directions_to(as_users(user, self.positions), self.positions, self.model)
             weights = weights * pattern.field(directions)
-        return _summed(physics.channel(self.positions, user, hertz, **common), weights)
+        return _array_factor(physics.channel(self.positions, user, hertz, **common), weights)
 
     def _check_centre(self, low_hz: float, high_hz: float) -> None:
         """Warn where the weights are probably set for another frequency than the caller thinks."""
@@ -233,7 +233,7 @@ class MovableArray(nn.Module):
         return f"positions={tuple(self.positions.shape)}, model={self.model!r}"
 
 
-def _summed(heard: Tensor, weights: Tensor) -> Tensor:
-    check_batches(response=heard.shape[:-2], phase_shifts=weights.shape[:-1])
-    warn_if_crossed(heard.shape[:-2], weights.shape[:-1], "phase shifts")
-    return (heard * weights[..., None, :]).mean(-1).abs()
+def _array_factor(responses: Tensor, weights: Tensor) -> Tensor:
+    check_batches(response=responses.shape[:-2], phase_shifts=weights.shape[:-1])
+    warn_if_unpaired(responses.shape[:-2], weights.shape[:-1], "phase shifts")
+    return (responses * weights[..., None, :]).mean(-1).abs()

@@ -59,13 +59,13 @@ def _closed_form(region: Region, model: DistanceModel, edge: float, users: Tenso
             f"{region.antennas} antennas, and the gain can be far below the best, even a null; "
             "solve_batch and optimize search for better layouts"
         )
-    if wavefront.distance.requires_grad and arcs.pinned.any():
+    if wavefront.distance.requires_grad and arcs.on_lattice.any():
         warn(
             f"OptimalLayout has no gradient for some of these users: their {region.antennas} "
             "antennas stand on a fixed lattice, which changes only in jumps, so the gradient is 0; "
             "use fewer antennas or more room, or train a MovableArray"
         )
-    if wavefront.distance.requires_grad and (arcs.creased & ~arcs.pinned).any():
+    if wavefront.distance.requires_grad and (arcs.one_sided & ~arcs.on_lattice).any():
         warn(
             "OptimalLayout has only a one-sided gradient for some of these users: they face the "
             "box's middle, an axis or a diagonal, where two mirrored layouts meet; "

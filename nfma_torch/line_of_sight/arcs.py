@@ -37,8 +37,8 @@ class Arcs(NamedTuple):
     """The closed form for U users."""
 
     layouts: Tensor  # (U, M, 2), feasible
-    pinned: Tensor  # (U,): the sites are fixed in the box, so they do not follow the user
-    creased: Tensor  # (U,): two mirror images meet at this user, so there is no derivative
+    on_lattice: Tensor  # (U,): the sites are fixed in the box, so they do not follow the user
+    one_sided: Tensor  # (U,): two mirror images meet at this user, so there is no derivative
 
 
 def may_be_beaten(layouts: Tensor, wavefront: Wavefront, edge: float) -> Tensor:
@@ -60,23 +60,23 @@ def arc_layouts(region: Region, wavefront: Wavefront) -> Arcs:
     lower, upper = region.bounds(users)
     # The margin covers the rounding of very large circles.
     spacing = region.min_spacing_m + 1e-9 * outer_radius(box)
-    pinned = creased = users.new_zeros(len(users), dtype=torch.bool)
+    on_lattice = one_sided = users.new_zeros(len(users), dtype=torch.bool)
     if count == 1:
-        return Arcs((lower + upper) / 2 + 0 * users[:, None, 1:], pinned, creased)
+        return Arcs((lower + upper) / 2 + 0 * users[:, None, 1:], on_lattice, one_sided)
 
     # The circle through the middle moves smoothly with the user, so it is the first choice.
     ring = _ROOMY_PITCH * spacing / (2 * math.sin(math.pi / count))
     middle = circles.to_centre.norm(dim=-1, keepdim=True).clamp_min(ring)
     layouts, fits = _one_arc(circles, middle, count, spacing)
     if not fits.all():
-        rest, creased = circles.only(~fits), ~fits & circles.on_mirror_line
+        rest, one_sided = circles.only(~fits), ~fits & circles.on_mirror_line
         other, other_fits = _one_arc(rest, _roomiest_radius(rest), count, spacing)
         if not other_fits.all():
             crowded = users[~fits][~other_fits].split(per_chunk(4 * count))
             parts = [_several_arcs(region, Wavefront(u, wavefront.model), spacing) for u in crowded]
             several, on_rows = (torch.cat(part) for part in zip(*parts, strict=True))
             other = other.index_put((~other_fits,), several)
-            pinned = pinned.masked_scatter(~fits.masked_scatter(~fits, other_fits), on_rows)
+            on_lattice = on_lattice.masked_scatter(~fits.masked_scatter(~fits, other_fits), on_rows)
         layouts = layouts.index_put((~fits,), other)
     layouts = layouts.clamp(lower, upper)
 
@@ -86,8 +86,8 @@ def arc_layouts(region: Region, wavefront: Wavefront) -> Arcs:
         slid = slide_to_length(flat, layouts, common, lower, upper)
         feasible = region.violation(slid.detach()) <= STRICTLY_FEASIBLE_M
         layouts = torch.where(feasible[:, None, None], slid, layouts)
-        pinned = pinned & ~feasible
-    return Arcs(layouts, pinned, creased)
+        on_lattice = on_lattice & ~feasible
+    return Arcs(layouts, on_lattice, one_sided)
 
 
 def _one_arc(circles: Circles, radius: Tensor, count: int, spacing: float) -> tuple[Tensor, Tensor]:
@@ -141,7 +141,7 @@ def _several_arcs(region: Region, wavefront: Wavefront, spacing: float) -> tuple
     best = region.grid().to(wavefront.users).expand(len(wavefront.users), -1, -1)
     least = wavefront.path_lengths(best).var(-1, correction=0).detach()
     lower, upper = (corner[0] for corner in region.bounds(best))
-    pinned = torch.ones_like(least, dtype=torch.bool)
+    on_lattice = torch.ones_like(least, dtype=torch.bool)
     for sites, fixed in _lattices(region, Circles.of(wavefront, hull(region)), spacing):
         with torch.no_grad():
             inside = ((sites >= lower) & (sites <= upper)).all(-1)
@@ -151,8 +151,8 @@ def _several_arcs(region: Region, wavefront: Wavefront, spacing: float) -> tuple
         layout = pick(sites.expand(len(best), -1, -1), chosen.sort().values)
         better = variance * _TIE < least
         best = torch.where(better[:, None, None], layout, best)
-        pinned, least = pinned.masked_fill(better, fixed), variance.where(better, least)
-    return best, pinned
+        on_lattice, least = on_lattice.masked_fill(better, fixed), variance.where(better, least)
+    return best, on_lattice
 
 
 def _lattices(region: Region, circles: Circles, spacing: float) -> Iterator[tuple[Tensor, bool]]:

@@ -18,7 +18,7 @@ from nfma_torch.line_of_sight.problem import LineOfSight
 from nfma_torch.model.physics import Wavefront
 
 _PHASES = 512
-PHASE_GRID_SLACK = math.cos(math.pi / _PHASES)
+_PHASE_GRID_FACTOR = math.cos(math.pi / _PHASES)
 _REACH_WORK = 2**19  # boxes x users x subcarriers x phases
 _RINGS = 8192
 _PACKING_USERS = 8
@@ -61,7 +61,7 @@ def _reach_bound(problem: LineOfSight) -> tuple[Tensor, Tensor]:
         centres, widths = (offsets[:, None] * part[:, None, None] for part in (middle, half))
         miss = (((centres - some + math.pi) % (2 * math.pi) - math.pi).abs() - widths).clamp_min(0)
         best = torch.maximum(best, miss.cos().mean(-1).amax(1))
-    return offsets, (best / PHASE_GRID_SLACK).clamp_max(1)
+    return offsets, (best / _PHASE_GRID_FACTOR).clamp_max(1)
 
 
 def _rate_bound(problem: LineOfSight, offsets: Tensor, gains: Tensor) -> float:
@@ -86,29 +86,29 @@ def _packing_bound(problem: LineOfSight, wavefront: Wavefront) -> float:
 
     inner, outer = radii[:, :-1], radii[:, 1:]
     areas = (circles.arcs(inner, outer)[1].sum(-1) * (outer - inner) * (outer + inner) / 2)[0]
-    shares = areas * (1 + 1e-6) / (problem.region.antennas * math.pi * disc**2)
+    fractions = areas * (1 + 1e-6) / (problem.region.antennas * math.pi * disc**2)
     slope = float(radii[0, -1] / distances[-1])
     mismatch = _model_error(wavefront, circles) + float(problem.cables.max()) / 2
 
     def at(offset: float) -> float:
         within_disc = disc**2 / 8 * ((offset * slope) ** 2 + 2 * offset / nearest)
-        mean = _best_mean_cosine(offset * (distances - nearest), shares)
-        return (mean + within_disc) / PHASE_GRID_SLACK + offset * mismatch
+        mean = _best_mean_cosine(offset * (distances - nearest), fractions)
+        return (mean + within_disc) / _PHASE_GRID_FACTOR + offset * mismatch
 
     # At the band edge, rings a whole turn apart both count; at a lower subcarrier they do not.
     turns = problem.upper_offsets * (distances[-1] - nearest) / (2 * math.pi)
     return min(map(at, {problem.edge, *problem.upper_offsets[turns < 1.1][-1:].tolist()}))
 
 
-def _best_mean_cosine(phases: Tensor, shares: Tensor) -> float:
-    """The most that cos(phase - phi) can average over rings whose shares add up to 1.
+def _best_mean_cosine(phases: Tensor, fractions: Tensor) -> float:
+    """The most that cos(phase - phi) can average over rings whose fractions add up to 1.
 
     `phases` are those of the rings' borders.
     """
     step = 2 * math.pi / _PHASES
     bins = ((phases[:-1] + phases[1:]) / (2 * step)).round().long() % _PHASES
     blur = step / 2 + float(phases.diff().max()) / 2
-    binned = shares.new_zeros(_PHASES).index_add(0, bins, shares)
+    binned = fractions.new_zeros(_PHASES).index_add(0, bins, fractions)
     # For each phi, fill the bins nearest to it first.
     order = torch.arange(_PHASES)
     away = (order + 1) // 2

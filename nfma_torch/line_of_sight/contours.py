@@ -38,7 +38,7 @@ def extreme_points(wavefront: Wavefront, lower: Tensor, upper: Tensor) -> tuple[
 def point_with_length(
     wavefront: Wavefront, nearest: Tensor, farthest: Tensor, lengths: Tensor
 ) -> Tensor:
-    """The point between each box's extreme points whose path is closest to `paths` (..., M)."""
+    """The point between each box's extreme points whose path is closest to `lengths` (..., M)."""
     lengths = lengths.clamp(wavefront.path_lengths(nearest), wavefront.path_lengths(farthest))
     rise = (wavefront.level_of(lengths) - wavefront.level(nearest)).clamp_min(0)
     span = farthest - nearest
@@ -50,7 +50,7 @@ def point_with_length(
 def slide_to_length(
     wavefront: Wavefront, points: Tensor, lengths: Tensor, lower: Tensor, upper: Tensor
 ) -> Tensor:
-    """Move points inside their boxes, straight across the contours, towards `paths` (..., M)."""
+    """Move points inside their boxes, straight across the contours, towards `lengths` (..., M)."""
     for _ in range(3):  # Newton's method
         excess = (wavefront.path_lengths(points) - lengths)[..., None]
         slopes = wavefront.slopes(points)

@@ -19,7 +19,7 @@ from nfma_torch.model.physics import (
 )
 from nfma_torch.model.problem import MAX_PHASES
 from nfma_torch.model.subcarriers import Subcarriers
-from nfma_torch.model.units import check_hertz, warn_if_crossed
+from nfma_torch.model.units import check_hertz, warn_if_unpaired
 from nfma_torch.tensors import TensorLike, as_positions, as_turns, check_batches, extremes
 
 
@@ -52,7 +52,7 @@ def response(
     columns = as_columns(paths, positions)
     batches = {"positions": positions.shape[:-2], "paths": columns[0].shape[:-1]}
     check_batches(**batches)
-    warn_if_crossed(batches["positions"], batches["paths"], "paths")
+    warn_if_unpaired(batches["positions"], batches["paths"], "paths")
     subcarriers = _subcarriers(frequencies_hz, centre_hz, positions)
     if columns[0].shape[-1] * positions.shape[-2] * len(subcarriers.offsets) > MAX_PHASES:
         raise InputError(

@@ -48,7 +48,7 @@ def check_path_values(given: Mapping[str, TensorLike]) -> None:
             warn("delay_s stands for kilometres of path; if you meant ns, multiply by 1e-9")
 
 
-def warn_if_crossed(layouts: Sequence[int], other: Sequence[int], name: str) -> None:
+def warn_if_unpaired(layouts: Sequence[int], other: Sequence[int], name: str) -> None:
     """For batch shapes (N,) and (N, K): the users' axis pushes the two N apart."""
     if not torch.compiler.is_compiling() and math.prod(layouts) > 1 and other[:-1] == layouts:
         warn(

@@ -34,8 +34,8 @@ def baselines(
     settings = dict(zip(fixed, run.with_phases(torch.stack(list(fixed.values()))), strict=True))
     if (selection := best_of_twice_as_many(run.problem, run.generator)) is not None:
         settings["selection"] = selection
-    rivals = {name: _scored(run, setting, name) for name, setting in settings.items()}
-    return rivals | {"delay": true_time_delay(scenario, channel, element)}
+    results = {name: _scored(run, setting, name) for name, setting in settings.items()}
+    return results | {"delay": true_time_delay(scenario, channel, element)}
 
 
 def true_time_delay(

@@ -54,6 +54,6 @@ def solve_case(case: Case) -> dict[str, Any]:
         outcome |= {
             name: layout[name] for name in ("phase_shifts_deg", "turn_deg") if name in layout
         }
-        for name, rival in baselines(result.scenario, seed=case.seed).items():
-            outcome[name if name == "selection" else f"fixed_{name}"] = rival.objective
+        for name, baseline in baselines(result.scenario, seed=case.seed).items():
+            outcome[name if name == "selection" else f"fixed_{name}"] = baseline.objective
     return outcome

@@ -43,8 +43,8 @@ def check_published_problem(run: Run) -> None:
 
 def own_length(problem: LineOfSight, antenna: int, point: Tensor) -> Tensor:
     """The total path difference of one antenna standing at `point` (..., 2): (...)."""
-    path = problem.wavefront.path_lengths(point.reshape(1, -1, 2)).reshape(point.shape[:-1])
-    return path + problem.cables[antenna] if problem.has_unequal_cables else path
+    length = problem.wavefront.path_lengths(point.reshape(1, -1, 2)).reshape(point.shape[:-1])
+    return length + problem.cables[antenna] if problem.has_unequal_cables else length
 
 
 def sweep_until_settled(
@@ -98,7 +98,7 @@ def _sweep(
 ) -> Iterator[int]:
     """Give each antenna its turn, in place; yields after each."""
     lengths = problem.path_lengths(positions)[0]
-    fields = sum((phasor(problem.offsets * path) for path in lengths), lengths.new_zeros(()))
+    fields = sum((phasor(problem.offsets * length) for length in lengths), lengths.new_zeros(()))
     for antenna in range(len(positions)):
         room = room_to_move(problem.region, positions, antenna)
         others = fields - phasor(problem.offsets * lengths[antenna])
@@ -110,8 +110,8 @@ def _sweep(
         except NfmaError as error:
             failures.append(str(error))
         else:
-            path = own_length(problem, antenna, point)
-            moved = others + phasor(problem.offsets * path)
+            length = own_length(problem, antenna, point)
+            moved = others + phasor(problem.offsets * length)
             if moved.abs().min() >= fields.abs().min():
-                positions[antenna], lengths[antenna], fields = point, path, moved
+                positions[antenna], lengths[antenna], fields = point, length, moved
         yield antenna

@@ -63,13 +63,13 @@ def sgda(
         eta_frequency = frequency_step / (2 * (count * spread) ** 2)
         anchor = block.room.origin
         point = anchor.clone().requires_grad_()
-        path = own_length(problem, block.antenna, point)
+        length = own_length(problem, block.antenna, point)
         # The frequency as a fraction of the half-band, from -1 to 1.
         frequency = 2 * torch.rand((), generator=run.generator, dtype=point.dtype) - 1
         for _ in range(inner_steps):
             # Eq. (12) adds the smoothing term; for a maximiser, smoothed GDA subtracts it.
-            pull = _SMOOTHING * curvature / 2 * (point - anchor).square().sum()
-            smoothed = squared_gain(path, others, problem.edge * frequency) - pull
+            proximal = _SMOOTHING * curvature / 2 * (point - anchor).square().sum()
+            smoothed = squared_gain(length, others, problem.edge * frequency) - proximal
             before = point.detach()
             moved = before + eta_position * torch.autograd.grad(smoothed, point)[0]  # (13)
             if blocked := block.room.clearance(moved).min() < 0:
@@ -78,9 +78,9 @@ def sgda(
             change = problem.edge * float(before.dist(moved))
 
             point = moved.requires_grad_()
-            path = own_length(problem, block.antenna, point)
+            length = own_length(problem, block.antenna, point)
             leaf = frequency.clone().requires_grad_()
-            power = squared_gain(path.detach(), others, problem.edge * leaf)
+            power = squared_gain(length.detach(), others, problem.edge * leaf)
             (slope,) = torch.autograd.grad(power, leaf)
             frequency = (frequency - eta_frequency * slope).clamp(-1, 1)  # (16)
             if change < _SETTLED and (blocked or abs(frequency.item() - leaf.item()) < _SETTLED):
@@ -94,7 +94,7 @@ def sgda(
 
 
 def squared_gain(own: Tensor, others: Tensor, offset: Tensor) -> Tensor:
-    """h = g^2 of eq. (3), not divided by M^2, from one antenna's path and the others' (M - 1,)."""
+    """h = g^2 of eq. (3), not divided by M^2, from its own path length and the others' (M - 1,)."""
     phases = offset * (others - own)
     return (1 + phases.cos().sum()).square() + phases.sin().sum().square()
 

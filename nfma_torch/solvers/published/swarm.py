@@ -81,26 +81,26 @@ def fly(run: Run, start: TensorLike | None, particles: int, iterations: int) -> 
     history = [float(run.value(best))]
     ceiling = run.problem.ceiling
     scale = run.problem.scale or (ceiling if ceiling < math.inf else max(history[0], 1e-30))
-    # Free phases are coordinates too. Two turns keep every optimum away from a wall.
-    turn = torch.full_like(best[:, 2:], 2 * math.pi)
+    # Free phases are coordinates too. Two cycles keep every optimum away from a wall.
+    cycle = torch.full_like(best[:, 2:], 2 * math.pi)
     best[:, 2:] = (best[:, 2:] + math.pi) % (2 * math.pi) - math.pi
     lower, upper = (
-        torch.cat(parts, -1) for parts in zip(region.bounds(best), (-turn, turn), strict=True)
+        torch.cat(parts, -1) for parts in zip(region.bounds(best), (-cycle, cycle), strict=True)
     )
     places = scatter(region, (particles - 1,), run.generator)
-    draws = torch.rand((particles - 1, *turn.shape), generator=run.generator, dtype=best.dtype)
-    swarm = torch.cat([best[None], torch.cat([places, turn * (draws - 0.5)], -1)])
+    draws = torch.rand((particles - 1, *cycle.shape), generator=run.generator, dtype=best.dtype)
+    swarm = torch.cat([best[None], torch.cat([places, cycle * (draws - 0.5)], -1)])
     velocity, own_best = torch.zeros_like(swarm), swarm
     own_fitness: Tensor = swarm.new_full((particles,), -torch.inf)
     for iteration in range(1, iterations + 1):
-        values, crowding = run.value(swarm), overlap(swarm[..., :2], region.min_spacing_m)
-        fitness = values / scale - crowding
+        values, penalty = run.value(swarm), overlap(swarm[..., :2], region.min_spacing_m)
+        fitness = values / scale - penalty
         own_best = torch.where((fitness > own_fitness)[:, None, None], swarm, own_best)
         own_fitness = torch.maximum(fitness, own_fitness)
         leading = own_fitness.argmax()
         leader = own_best[leading]
 
-        broken = crowding > (STRICTLY_FEASIBLE_M / region.min_spacing_m) ** 2
+        broken = penalty > (STRICTLY_FEASIBLE_M / region.min_spacing_m) ** 2
         value, which = values.masked_fill(broken, -torch.inf).max(0)
         best = swarm[which] if value > history[-1] else best
         history.append(max(float(value), history[-1]))
@@ -112,10 +112,10 @@ def fly(run: Run, start: TensorLike | None, particles: int, iterations: int) -> 
             kept = distances.topk(alive).indices
             swarm, velocity = swarm[kept], velocity[kept]
             own_best, own_fitness = own_best[kept], own_fitness[kept]
-        pulls = _ATTRACTION * torch.rand(
+        accel = _ATTRACTION * torch.rand(
             (2, *swarm.shape), generator=run.generator, dtype=best.dtype
         )
-        velocity = _INERTIA * velocity + pulls[0] * (own_best - swarm) + pulls[1] * (leader - swarm)
+        velocity = _INERTIA * velocity + accel[0] * (own_best - swarm) + accel[1] * (leader - swarm)
         fastest = _TOP_SPEED * (upper - lower)
         moved = (swarm + velocity.clamp(-fastest, fastest)).clamp(lower, upper)
         swarm, velocity = moved, moved - swarm
