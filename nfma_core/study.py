@@ -74,10 +74,23 @@ class Case(NamedTuple):
 class Study(Document):
     """Every combination of the values in `vary`, by every method, with every seed.
 
-    `vary` maps a field such as `array.antennas` or `users[2].distance_m` to a list, or to
-    `{start, stop, count}`. A list of tables under a section's name varies its fields together.
     In Python, a range, a generator, an array or a tensor serves as a list.
-    `draws` repeats it all for so many values of `fading.seed`, from the scenario's own upwards.
+
+    Attributes:
+        scenario: What each case starts from.
+        methods: The solvers, by their names in `optimize`.
+        seeds: The solvers' seeds.
+        draws: Repeats it all for so many values of `fading.seed`, from the scenario's own upwards.
+        effort: As in `optimize`; by default 1. `sgda` and `sv` ignore it.
+        vary: Maps a field such as `array.antennas` or `users[2].distance_m` to a list, or to
+            `{start, stop, count}`, in the field's own unit. A list of tables under a section's
+            name varies its fields together.
+
+    Example:
+        >>> import nfma_torch as nt
+        >>> vary = {"array.antennas": [4, 8], "users.azimuth_deg": range(0, 90, 30)}
+        >>> nt.Study(scenario=nt.Scenario.published(), vary=vary, effort=0.5).count
+        6
     """
 
     NEWEST_FORMAT: ClassVar[int] = 3
@@ -92,7 +105,20 @@ class Study(Document):
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
-        """Read a study. Its `scenario` is a table, or the name of a file beside it."""
+        """Read a study.
+
+        Args:
+            path: A TOML file. Its `scenario` is a table, or the name of a file beside it.
+
+        Returns:
+            The checked study.
+
+        Example:
+            >>> import nfma_torch as nt
+            >>> nt.Study(scenario=nt.Scenario.published(), seeds=range(3)).save("study.toml")
+            >>> nt.Study.load("study.toml").seeds
+            (0, 1, 2)
+        """
         data = parse(read_text(path), "toml", path)
         if isinstance(name := data.get("scenario"), str):
             data["scenario"] = Scenario.load(Path(path).parent / name.replace("\\", "/"))
@@ -112,7 +138,18 @@ class Study(Document):
         return math.prod(map(len, [*self._axes(), self.methods, self.seeds]))
 
     def cases(self) -> Iterator[Case]:
-        """The cases in the order of the table: the last field varies fastest, then the method."""
+        """The cases in the table's order: the seed changes fastest, the first field slowest.
+
+        Returns:
+            For each case its `varied` fields, its `scenario` as a dict that is not checked yet, and
+            its `method`, `seed` and `effort`.
+
+        Example:
+            >>> import nfma_torch as nt
+            >>> study = nt.Study(scenario=nt.Scenario.published(), vary={"array.antennas": [4, 8]})
+            >>> [case.varied for case in study.cases()]
+            [{'array.antennas': 4}, {'array.antennas': 8}]
+        """
         base = self.scenario.to_dict()
         for choice in itertools.product(*self._axes()):
             varied = {field: value for part in choice for field, value in part.items()}

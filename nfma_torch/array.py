@@ -39,14 +39,31 @@ _OPTIONAL = ("phases_rad", "turn_rad", "element")
 
 
 class MovableArray(nn.Module):
-    """Antennas at `positions` (..., M, 2): `[y, z]` in metres, held as an `nn.Parameter`.
+    """An array whose antenna positions are learnt. Calling it gives the gain over frequency.
 
-    Calling it gives the gain over frequency. After an optimiser's step, `project_()` returns
-    the antennas to `region`. The weights are set for `centre_hz`; without one, for the middle of
-    each call's frequencies. They aim at the user, unless `phase_shifts_deg` (..., M) is given:
-    that starts the parameter `phases_rad`, which is then learnt with the positions. Likewise
-    `turn_deg` (..., 3) starts `turn_rad`: the pan, tilt and roll of the whole array. `element` is
-    the antennas' pattern, as in `response`.
+    After each step of an optimiser, `project_` returns the antennas to the region.
+
+    Args:
+        positions: `[y, z]` in metres, shape (..., M, 2). They start the parameter `positions`.
+        region: Where the antennas may stand; `project_` needs it.
+        model: As in `path_differences`.
+        cable_delays_s: Each antenna's own delay in seconds, shape (M,).
+        centre_hz: The frequency that the weights are set for, in hertz. By default it is the
+            middle of each call's frequencies.
+        phase_shifts_deg: In degrees, shape (..., M). They start the parameter `phases_rad`.
+            Without them, the beam is aimed at the user.
+        turn_deg: The array's pan, tilt and roll in degrees, shape (..., 3). They start the
+            parameter `turn_rad`.
+        element: The antennas' pattern, as in `response`.
+
+    Example:
+        >>> scenario = nt.Scenario.published(antennas=4)
+        >>> array, user = nt.MovableArray.from_scenario(scenario), nt.scenario_users(scenario)[0]
+        >>> optimiser = torch.optim.SGD(array.parameters(), lr=1e-3, maximize=True)
+        >>> array(user, scenario.band.frequencies_hz).mean().backward()
+        >>> optimiser.step()
+        >>> array.project_()
+        MovableArray(positions=(4, 2), model='exact')
     """
 
     cable_delays_s: Tensor
@@ -98,10 +115,23 @@ class MovableArray(nn.Module):
         positions: TensorLike | None = None,
         phase_shifts_deg: TensorLike | None = None,
     ) -> Self:
-        """The scenario's array and band centre, at `positions` or on the default grid.
+        """The scenario's array, with its weights set for the band's centre.
 
-        With analog beams it learns its phase shifts (K, M), by default from the best ones there.
-        With `array.turn` it learns its turn, within those limits.
+        With analog beams it also learns its phase shifts. With `array.turn` it also learns its
+        turn, within those limits.
+
+        Args:
+            scenario: Gives the region, the band, the cables, the pattern and the distance model.
+            positions: `[y, z]` in metres, shape (..., M, 2); by default `Region.grid`.
+            phase_shifts_deg: In degrees, shape (..., K, M). Analog beams start by default from the
+                best ones at the positions.
+
+        Returns:
+            The array.
+
+        Example:
+            >>> nt.MovableArray.from_scenario(nt.Scenario.published(antennas=4)).positions.shape
+            torch.Size([4, 2])
         """
         region = Region.from_scenario(scenario)
         array = cls(
@@ -147,9 +177,28 @@ class MovableArray(nn.Module):
         *,
         centre_hz: float | None = None,
     ) -> Tensor:
-        """The gain as a fraction of M: user (..., 3) or `Paths` (..., L), (F,) in Hz -> (..., F).
+        """The gain over frequency.
 
-        Paths need phase shifts that are learnt. The batch axes of all of these broadcast.
+        With h the `channel` to a user or the `response` to paths::
+
+            g(f) = |sum over m of h_m(f) exp(j phase_m)| / M
+
+        Unless they are learnt, the phases aim at the user, and this is `gain`, eq. (3). The batch
+        axes (...) of the argument and of all parameters broadcast.
+
+        Args:
+            user: `[x, y, z]` in metres, shape (..., 3). Or `Paths` of shape (..., L), which need
+                phase shifts that are learnt.
+            frequencies_hz: In hertz, shape (F,).
+            centre_hz: In hertz; replaces the array's own for this call.
+
+        Returns:
+            A fraction of M, shape (..., F).
+
+        Example:
+            >>> array = nt.MovableArray([[0, 0], [0.2, 0]], centre_hz=60e9)
+            >>> array([4, 2, 0], [60e9, 61e9]).round(decimals=2).tolist()
+            [1.0, 0.62]
         """
         if self._other_beams:
             raise InputError(
@@ -221,7 +270,16 @@ class MovableArray(nn.Module):
 
     @torch.no_grad()
     def project_(self) -> Self:
-        """Make the positions and the turn feasible, in place."""
+        """Make the positions feasible by `Region.project`, and clamp the turn, in place.
+
+        Returns:
+            The array itself.
+
+        Example:
+            >>> array = nt.MovableArray([[0.3, 0]], region=nt.Region.square(1, 0.2, 0.005))
+            >>> array.project_().positions.tolist()
+            [[0.1, 0.0]]
+        """
         if self.region is None:
             raise InputError("this array has no region to project on; pass region= to build it")
         self.positions.copy_(self.region.project(self.positions))

@@ -17,11 +17,23 @@ from nfma_torch.warning import warn
 
 
 class OptimalLayout(nn.Module):
-    """The closed-form layout as a layer: users (..., 3) -> positions (..., M, 2).
+    """The closed-form layout as a layer, whose gradient reaches the user's position.
 
-    Gradients reach the user's position. The scenario gives the array, the band and the distance
-    model; it needs one box for all antennas, `min-gain` and equal cables. The layer warns where
-    its layout may be far from the best, and where a gradient is wanted but there is none.
+    It puts the antennas on an arc round the user's foot point in the array's plane. Their
+    `path_differences` are then equal, so the gain of eq. (3) is 1 at every frequency. Where no arc
+    holds them all, it makes the paths as equal as it can. It never searches: it warns where its
+    layout may be far from the best, and where a gradient is wanted but there is none.
+
+    Args:
+        scenario: Gives the array, the band and the distance model. It needs one box for all
+            antennas, `min-gain` and equal cables. Its own users are ignored.
+
+    Example:
+        >>> layer = nt.OptimalLayout(nt.Scenario.published(antennas=4))
+        >>> user = nt.user_position(20, 80, 5).requires_grad_()
+        >>> layer(user).square().sum().backward()
+        >>> user.grad.shape
+        torch.Size([3])
     """
 
     _edge = 1e4  # rad/m, wider than any real band: for a pickle that holds none
@@ -37,6 +49,19 @@ class OptimalLayout(nn.Module):
         self.region, self.model, self._edge = problem.region, scenario.channel.model, problem.edge
 
     def forward(self, users: TensorLike) -> Tensor:
+        """A feasible layout for each user, served alone.
+
+        Args:
+            users: `[x, y, z]` in metres, shape (..., 3).
+
+        Returns:
+            `[y, z]` in metres, shape (..., M, 2).
+
+        Example:
+            >>> layer = nt.OptimalLayout(nt.Scenario.published(antennas=4))
+            >>> layer(nt.user_position([10, 20, 30], 80, 5)).shape
+            torch.Size([3, 4, 2])
+        """
         users = as_users(users)
         options = {"model": self.model, "edge": self._edge}
         layer = _optimal_layout(self.region, **options)

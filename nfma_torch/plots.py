@@ -39,7 +39,21 @@ _FIELD_RANGE_DB = 20
 
 
 def plot_layout(scenario: Scenario, positions: Placed, *, ax: "Axes | None" = None) -> "Axes":
-    """The antennas, their reach, and contours of equal path to the first user."""
+    """Draw the antennas, their reach, and contours of equal path length to the first user.
+
+    Args:
+        scenario: Gives the reach and the user.
+        positions: `[y, z]` in metres, shape (M, 2), or a `Result` or a `Layout`.
+        ax: The matplotlib axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from nfma_torch.plots import plot_layout
+        >>> scenario = nt.Scenario.published(antennas=16)
+        >>> plot_layout(scenario, nt.optimize(scenario)).figure.savefig("layout.png")
+    """
     (problem, layout, _), ax = _one_layout(scenario, positions), axes_or_new(ax)
     points = _view(problem.region, layout, 101)
     lengths = Wavefront(problem.users[0], scenario.channel.model).path_lengths(points)
@@ -55,7 +69,24 @@ def plot_layout(scenario: Scenario, positions: Placed, *, ax: "Axes | None" = No
 def plot_field(
     scenario: Scenario, positions: Placed, *, user: int = 0, ax: "Axes | None" = None
 ) -> "Axes":
-    """One user's field over the plane at the band's centre, with the antennas on it."""
+    """Draw one user's field over the array's plane, with the antennas on it.
+
+    The colour is 20 log10 |h| for the `response` h at the band's centre, over its highest 20 dB.
+
+    Args:
+        scenario: Gives the reach and the channel.
+        positions: `[y, z]` in metres, shape (M, 2), or a `Result` or a `Layout`.
+        user: Which user, from 0.
+        ax: The matplotlib axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from nfma_torch.plots import plot_field
+        >>> scenario = nt.Scenario.published(antennas=4).replace(fading=nt.Fading(paths=3))
+        >>> ax = plot_field(scenario, nt.fixed_arrays(scenario)["spread"])
+    """
     problem, layout, _ = _one_layout(_of_user(scenario, user), positions)
     ax = axes_or_new(ax)
     ends = _view(problem.region, layout, 2)
@@ -78,7 +109,20 @@ def plot_field(
 
 
 def plot_paths(scenario: Scenario, *, user: int = 0, ax: "Axes | None" = None) -> "Axes":
-    """One user's paths by direction. Colour is the delay, and area the amplitude."""
+    """Draw one user's paths by direction. Colour is the delay, and area the amplitude.
+
+    Args:
+        scenario: Gives the paths.
+        user: Which user, from 0.
+        ax: The matplotlib axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from nfma_torch.plots import plot_paths
+        >>> ax = plot_paths(nt.Scenario.published().replace(fading=nt.Fading(paths=6)))
+    """
     alone, ax = _of_user(scenario, user), axes_or_new(ax)
     azimuth, elevation, _, delay, gain_db, _ = (
         part[0].numpy() for part in as_columns(Paths.from_scenario(alone))
@@ -103,9 +147,24 @@ def plot_paths(scenario: Scenario, *, user: int = 0, ax: "Axes | None" = None) -
 def plot_gain(
     scenario: Scenario, layouts: Placed | Mapping[str, Placed], *, ax: "Axes | None" = None
 ) -> "Axes":
-    """Gain over frequency, of one layout or of several by name; the lowest over the users.
+    """Draw the gain g_kk(f) of `evaluate` over frequency; the lowest of any user.
 
-    With analog beams, bare positions get their best phase shifts.
+    With analog beams, bare positions get their best phase shifts. A `Result` keeps its own beams.
+
+    Args:
+        scenario: Gives the band, the channel and the beams.
+        layouts: `[y, z]` in metres, shape (M, 2), or a `Result` or a `Layout`. Or several of
+            these, by the names for the legend.
+        ax: The matplotlib axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from nfma_torch.plots import plot_gain
+        >>> scenario = nt.Scenario.published(antennas=16)
+        >>> layouts = {"movable": nt.optimize(scenario), **nt.fixed_arrays(scenario)}
+        >>> ax = plot_gain(scenario, layouts)
     """
     (frequencies, subcarriers), ax = _band(problem_of(scenario), _MOST_FREQUENCIES), axes_or_new(ax)
     named, top = layouts if isinstance(layouts, Mapping) else {"": layouts}, 1.0
@@ -136,10 +195,25 @@ def plot_beam(
     span_deg: float | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The first user's beam over azimuth, elevation or distance, against frequency.
+    """Draw the first user's beam over azimuth, elevation or distance, against frequency.
 
-    Squint shows as a slanted ridge. Angles cover `span_deg`, by default several beam widths.
-    The beam is shown as it would be in empty space, from isotropic antennas.
+    The colour is the gain in dB relative to M, as it would be in empty space and from isotropic
+    antennas. Squint shows as a slanted ridge.
+
+    Args:
+        scenario: Gives the band, the user and the beams, which must not be digital.
+        positions: `[y, z]` in metres, shape (M, 2), or a `Result` or a `Layout`.
+        over: `"azimuth"`, `"elevation"`, or `"distance"`, from a tenth to ten times the user's.
+        span_deg: The angles covered, in degrees; by default, several beam widths.
+        ax: The matplotlib axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from nfma_torch.plots import plot_beam
+        >>> scenario = nt.Scenario.published(antennas=16)
+        >>> ax = plot_beam(scenario, nt.fixed_arrays(scenario)["spread"], span_deg=10)
     """
     if over not in get_args(Sweep):
         raise InputError(f"cannot plot over {over!r}; {suggestion(over, get_args(Sweep))}")

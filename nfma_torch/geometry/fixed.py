@@ -11,11 +11,24 @@ from nfma_torch.geometry.region import Region, has_one_box, hull
 
 
 def fixed_arrays(scenario: Scenario) -> dict[str, Tensor]:
-    """Two feasible layouts (M, 2) that ignore the user.
+    """Two feasible layouts that ignore the users, to compare a movable array with.
 
     `compact` is a centred square grid at half the longest wavelength, or at the minimum spacing
     if that is larger. `spread` is a grid from edge to edge. On rails or in cells, each antenna
     stands as near to its grid point as its box allows.
+
+    Args:
+        scenario: Gives the array and the band.
+
+    Returns:
+        `"compact"` and `"spread"`, each `[y, z]` in metres, shape (M, 2).
+
+    Example:
+        >>> scenario = nt.Scenario.published(antennas=16)
+        >>> for name, layout in nt.fixed_arrays(scenario).items():
+        ...     print(f"{name}: {nt.evaluate(scenario, layout):.4f}")
+        compact: 0.9987
+        spread: 0.0043
     """
     region = Region.from_scenario(scenario)
     box, count = hull(region), region.antennas

@@ -37,10 +37,22 @@ class ProjectionError(NfmaError):
 
 
 class AntennaProjection(nn.Module):
-    """(P6): the nearest point that one antenna may take while the others stand still.
+    """The paper's (P6): the nearest point that one antenna may take while the others stand still.
 
-    `backend="cvxpylayers"` builds its layer once, here. `"exact"` gives the same point from
-    tensor operations alone: faster, and it stays on the device.
+    For antenna m, now at t_m, the spacing is linearised as in eq. (8)::
+
+        minimise    |t - point|^2  over t in the antenna's box
+        subject to  (t_m - t_s) . (t - t_s) / |t_m - t_s| >= min_spacing_m  for all s != m
+
+    Args:
+        region: The boxes and the spacing.
+        backend: `"cvxpylayers"` builds its layer once, here. `"exact"` gives the same point from
+            tensor operations alone: faster, and it stays on the device.
+
+    Example:
+        >>> project = nt.AntennaProjection(nt.Region.square(2, 0.2, 0.01), backend="exact")
+        >>> project([0.002, 0.03], [[0.05, 0], [0, 0]], 0).round(decimals=6).tolist()
+        [0.01, 0.03]
     """
 
     def __init__(self, region: Region, *, backend: Backend = "cvxpylayers") -> None:
@@ -52,7 +64,21 @@ class AntennaProjection(nn.Module):
         self._solver = None if backend == "exact" else _ConvexLayer(_antenna_program, half_planes)
 
     def forward(self, point: TensorLike, positions: TensorLike, index: int) -> Tensor:
-        """Project `point` (..., 2) for antenna `index` of feasible `positions` (..., M, 2)."""
+        """Project one antenna's point. The batch axes (...) broadcast.
+
+        Args:
+            point: Where the antenna should go: `[y, z]` in metres, shape (..., 2).
+            positions: The present layout, which must be feasible, in metres, shape (..., M, 2).
+            index: Which antenna moves, from 0.
+
+        Returns:
+            `[y, z]` in metres, shape (..., 2), with a gradient to `point` and to `positions`.
+
+        Example:
+            >>> project = nt.AntennaProjection(nt.Region.square(2, 0.2, 0.01), backend="exact")
+            >>> project(torch.rand(8, 2), [[0.05, 0], [0, 0]], 1).shape
+            torch.Size([8, 2])
+        """
         rounding = 0.0
         if isinstance(positions, Tensor) and is_half(positions):
             rounding = torch.finfo(positions.dtype).eps
@@ -107,9 +133,21 @@ class AntennaProjection(nn.Module):
 class LayoutProjection(nn.Module):
     """Move all antennas at once to a feasible layout near the target, through cvxpylayers.
 
-    It minimises |x - target|^2 inside the boxes, with n . (x_m - x_s) >= spacing for each pair
-    that could collide, n being the pair's direction in the target. A feasible target is
-    returned as it is. Derivatives of any order are exact.
+    With n_ms the unit vector from antenna s to antenna m in the target, as in eq. (8)::
+
+        minimise    sum over m of |t_m - target_m|^2  over t_m in its box
+        subject to  n_ms . (t_m - t_s) >= min_spacing_m  for each pair that could collide
+
+    If those directions admit no layout, they are taken from a feasible one near the target.
+    Derivatives of any order are exact.
+
+    Args:
+        region: The boxes and the spacing: up to 128 antennas in one box, or 1024 in separate ones.
+
+    Example:
+        >>> project = nt.LayoutProjection(nt.Region.square(2, 0.2, 0.01))
+        >>> project([[0.019, 0.05], [0.021, 0.05]]).round(decimals=6).tolist()
+        [[0.015, 0.05], [0.025, 0.05]]
     """
 
     def __init__(self, region: Region) -> None:
@@ -125,7 +163,20 @@ class LayoutProjection(nn.Module):
         self._solver = _ConvexLayer(_layout_program, region.antennas, pairs) if len(pairs) else None
 
     def forward(self, target: TensorLike) -> Tensor:
-        """(..., M, 2) -> (..., M, 2)."""
+        """Project each layout. One that is feasible is returned as it is.
+
+        Args:
+            target: `[y, z]` in metres, shape (..., M, 2).
+
+        Returns:
+            Feasible layouts in metres, shape (..., M, 2), with a gradient to `target`.
+
+        Example:
+            >>> region = nt.Region.square(2, 0.2, 0.01)
+            >>> target = torch.tensor([[0.3, 0.0], [0.0, 0.0]], requires_grad=True)
+            >>> region.contains(nt.LayoutProjection(region)(target)).item()
+            True
+        """
         target = as_positions(target, self.region.antennas, "target")
         return untraced(self._project, [target], target.shape, _layout_projection, self.region)
 

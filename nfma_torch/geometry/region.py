@@ -24,10 +24,23 @@ _MOST_ROUNDING = 0.01
 
 
 class Region:
-    """Where M antennas may stand.
+    """Where M antennas may stand: the constraints of eqs. (4a) and (4b).
 
-    `boxes_m` is (M, 4): y_min, y_max, z_min, z_max. A rail is a box of no height. Methods take
-    layouts (..., M, 2) and follow their dtype and device; half precision becomes float32.
+    With t_m = [y_m, z_m]::
+
+        y_min_m <= y_m <= y_max_m  and  z_min_m <= z_m <= z_max_m
+        |t_m - t_s| >= min_spacing_m  for all s != m
+
+    The methods follow the layouts' dtype and device; half precision becomes float32.
+
+    Args:
+        boxes_m: y_min, y_max, z_min, z_max in metres, shape (M, 4). A rail is a box of no height.
+        min_spacing_m: The least distance between two antennas, in metres.
+
+    Example:
+        >>> rails = nt.Region([[-0.1, 0.1, 0, 0], [-0.1, 0.1, 0.05, 0.05]], min_spacing_m=0.01)
+        >>> rails.grid().tolist()
+        [[0.0, 0.0], [0.0, 0.05]]
     """
 
     def __init__(self, boxes_m: TensorLike, min_spacing_m: float) -> None:
@@ -43,12 +56,36 @@ class Region:
 
     @classmethod
     def square(cls, antennas: int, side_m: float, min_spacing_m: float) -> Self:
-        """The paper's region: one centred square for all antennas. Lengths are in metres."""
+        """The paper's region: one square for all antennas, centred on the origin.
+
+        Args:
+            antennas: The number of antennas, M.
+            side_m: The square's side, in metres.
+            min_spacing_m: The least distance between two antennas, in metres.
+
+        Returns:
+            The region.
+
+        Example:
+            >>> nt.Region.square(4, 0.2, 0.005).boxes_m[0].tolist()
+            [-0.1, 0.1, -0.1, 0.1]
+        """
         return cls([[-side_m / 2, side_m / 2] * 2] * antennas, min_spacing_m)
 
     @classmethod
     def from_scenario(cls, scenario: Scenario) -> Self:
-        """The scenario's boxes and spacing."""
+        """The region of a scenario's array.
+
+        Args:
+            scenario: Gives the boxes and the spacing.
+
+        Returns:
+            The region.
+
+        Example:
+            >>> nt.Region.from_scenario(nt.Scenario.published(antennas=4)).antennas
+            4
+        """
         return cls(scenario.array.reach_m, scenario.array.min_spacing_m)
 
     def __repr__(self) -> str:
@@ -56,16 +93,43 @@ class Region:
 
     @property
     def antennas(self) -> int:
+        """The number of antennas, M."""
         return len(self.boxes_m)
 
     def bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """The lower and upper corners, each (M, 2), in the dtype and on the device of `like`."""
+        """The corners of each antenna's box.
+
+        Args:
+            like: A tensor of any shape, which gives the dtype and the device.
+
+        Returns:
+            The lowest and the highest `[y, z]` in metres, each of shape (M, 2).
+
+        Example:
+            >>> positions = torch.tensor([[0.0, 3.0]])
+            >>> positions.clamp(*nt.Region.square(1, 1.0, 0.005).bounds(positions)).tolist()
+            [[0.0, 0.5]]
+        """
         # A copy, since autograd cannot save a tensor that was made under inference mode.
         boxes = self.boxes_m.to(as_real(like, "like"), copy=True)
         return boxes[:, ::2], boxes[:, 1::2]
 
     def violation(self, positions: TensorLike) -> Tensor:
-        """The largest breach of reach or spacing in metres, shape (...); infinite for NaN."""
+        """How far each layout is from feasible, with its gradient.
+
+        It is the most that a coordinate lies outside its box, or that a pair is short of the
+        spacing.
+
+        Args:
+            positions: `[y, z]` in metres, shape (..., M, 2).
+
+        Returns:
+            Metres, shape (...): 0 for a feasible layout, and infinite for one that holds NaN.
+
+        Example:
+            >>> nt.Region.square(2, 1.0, 0.25).violation([[0, 0], [0.125, 0]]).item()
+            0.125
+        """
         positions = as_positions(positions, self.antennas)
         lower, upper = self.bounds(positions)
         outside = torch.maximum(lower - positions, positions - upper).amax((-2, -1))
@@ -73,7 +137,19 @@ class Region:
         return breach.nan_to_num(math.inf, math.inf)
 
     def contains(self, positions: TensorLike) -> Tensor:
-        """Whether each layout is feasible to 1e-9 m, or to the rounding of float32."""
+        """Whether each layout's `violation` is within 1e-9 m, or within the rounding of float32.
+
+        Args:
+            positions: `[y, z]` in metres, shape (..., M, 2).
+
+        Returns:
+            Booleans, shape (...).
+
+        Example:
+            >>> region = nt.Region.square(2, 0.2, 0.005)
+            >>> region.contains([[[0, 0], [0.01, 0]], [[0, 0], [0.001, 0]]]).tolist()
+            [True, False]
+        """
         breach = self.violation(positions)
         rounding = 4 * torch.finfo(breach.dtype).eps * float(self.boxes_m.abs().max())
         return breach <= max(FEASIBLE_M, min(rounding, _MOST_ROUNDING * self.min_spacing_m))
@@ -81,8 +157,18 @@ class Region:
     def project(self, positions: TensorLike) -> Tensor:
         """A feasible layout near each given one: clamped to the boxes, then pushed apart.
 
-        The set is not convex, so this need not be the nearest. It carries no gradient;
-        `LayoutProjection` does.
+        The set is not convex, so this need not be the nearest.
+
+        Args:
+            positions: `[y, z]` in metres, shape (..., M, 2).
+
+        Returns:
+            Metres, shape (..., M, 2), without gradient. `LayoutProjection` has one.
+
+        Example:
+            >>> region = nt.Region.square(4, 0.2, 0.005)
+            >>> region.contains(region.project(torch.zeros(4, 2))).item()
+            True
         """
         positions = as_positions(positions, self.antennas).detach()
         if not positions.isfinite().all():
@@ -95,11 +181,31 @@ class Region:
         return moved.to(positions.dtype)
 
     def sample(self, count: int, *, seed: int = 0) -> Tensor:
-        """`count` random feasible layouts, (count, M, 2) in float64."""
+        """Random feasible layouts: drawn evenly from the boxes, then projected.
+
+        Args:
+            count: The number of layouts, N.
+            seed: Fixes the draw.
+
+        Returns:
+            `[y, z]` in metres, shape (N, M, 2), in float64.
+
+        Example:
+            >>> nt.Region.square(4, 0.2, 0.005).sample(10).shape
+            torch.Size([10, 4, 2])
+        """
         return self.project(scatter(self, (count,), torch.Generator().manual_seed(seed)))
 
     def grid(self) -> Tensor:
-        """The default start, (M, 2): box centres, and an edge-to-edge grid in a shared box."""
+        """The solvers' default start: box centres, and an edge-to-edge grid in a shared box.
+
+        Returns:
+            A feasible layout in metres, shape (M, 2), in float64.
+
+        Example:
+            >>> nt.Region.square(4, 0.2, 0.005).grid().tolist()
+            [[-0.1, -0.1], [0.1, -0.1], [-0.1, 0.1], [0.1, 0.1]]
+        """
         return self._grid.clone()
 
     @cached_property

@@ -24,9 +24,23 @@ _MODELS = get_args(DistanceModel)
 def user_position(
     azimuth_deg: TensorLike, elevation_deg: TensorLike, distance_m: TensorLike
 ) -> Tensor:
-    """r (cos az sin el, sin az sin el, cos el), in metres, shape (..., 3).
+    """Turn a direction and a distance r into Cartesian coordinates.
 
-    The three arguments broadcast to (...). Azimuth counts from +x to +y, and elevation from +z.
+    The array lies in the y-z plane, and faces +x::
+
+        [x, y, z] = r [cos(azimuth) sin(elevation), sin(azimuth) sin(elevation), cos(elevation)]
+
+    Args:
+        azimuth_deg: From +x towards +y, in degrees, shape (...).
+        elevation_deg: From +z, in degrees, shape (...); 90 is level.
+        distance_m: From the array's origin, in metres, shape (...). The three shapes broadcast.
+
+    Returns:
+        Metres, shape (..., 3).
+
+    Example:
+        >>> nt.user_position(30, 90, 2).round(decimals=3).tolist()
+        [1.732, 1.0, 0.0]
     """
     given = (azimuth_deg, elevation_deg, distance_m)
     like = next((as_real(v, "user") for v in given if isinstance(v, Tensor)), None)
@@ -108,9 +122,28 @@ def path_differences(
     model: DistanceModel = "exact",
     cable_delays_s: TensorLike | None = None,
 ) -> Tensor:
-    """p_m = |user - antenna m| - |user| + c x cable delay, in metres.
+    """How much longer each antenna's path to the user is than the origin's.
 
-    positions (..., M, 2), user (..., 3), cable_delays_s (M,) -> (..., M).
+    With u the user, r = |u|, t_m = [0, y_m, z_m] and tau_m the cable's delay::
+
+        exact      p_m = |u - t_m| - r + c tau_m
+        fresnel    p_m = -u.t_m / r + (|t_m|^2 - (u.t_m / r)^2) / (2 r) + c tau_m
+        far-field  p_m = -u.t_m / r + c tau_m
+
+    The Fresnel distance is the paper's eq. (2). The batch axes (...) broadcast.
+
+    Args:
+        positions: `[y, z]` in metres, shape (..., M, 2).
+        user: `[x, y, z]` in metres, shape (..., 3).
+        model: `"exact"`, `"fresnel"` or `"far-field"`.
+        cable_delays_s: Each antenna's own delay in seconds, shape (M,).
+
+    Returns:
+        Metres, shape (..., M).
+
+    Example:
+        >>> nt.path_differences([[0, 0], [3, 0]], [4, 0, 0]).tolist()
+        [0.0, 1.0]
     """
     positions = as_positions(positions)
     user = as_users(user, positions)
@@ -139,9 +172,25 @@ def channel(
     model: DistanceModel = "exact",
     cable_delays_s: TensorLike | None = None,
 ) -> Tensor:
-    """b_m(f) = exp(-j 2 pi f p_m / c): eq. (1) without the phase that all antennas share.
+    """The line-of-sight channel: eq. (1), without the phase that all antennas share.
 
-    positions (..., M, 2), user (..., 3), frequencies_hz (F,) -> complex (..., F, M).
+    With p the `path_differences`, a longer path lags::
+
+        b_m(f) = exp(-j 2 pi f p_m / c)
+
+    Args:
+        positions: `[y, z]` in metres, shape (..., M, 2).
+        user: `[x, y, z]` in metres, shape (..., 3).
+        frequencies_hz: In hertz, shape (F,).
+        model: As in `path_differences`.
+        cable_delays_s: Each antenna's own delay in seconds, shape (M,).
+
+    Returns:
+        Complex, of magnitude 1, shape (..., F, M).
+
+    Example:
+        >>> nt.channel([[0, 0], [0.1, 0]], [4, 1, 0], [59e9, 60e9, 61e9]).shape
+        torch.Size([3, 2])
     """
     lengths = path_differences(positions, user, model=model, cable_delays_s=cable_delays_s)
     wavenumbers = RADIANS_PER_METRE_HZ * as_frequencies(frequencies_hz, lengths)
@@ -157,9 +206,27 @@ def analog_weights(
     model: DistanceModel = "exact",
     cable_delays_s: TensorLike | None = None,
 ) -> Tensor:
-    """w = b(centre_hz), whose conjugate the phase shifters apply.
+    """The weights of a beam that is aimed at the user: the `channel` at the band's centre.
 
-    positions (..., M, 2) and user (..., 3) in metres -> complex (..., M).
+    The phase shifters apply their conjugate::
+
+        w_m = exp(-j 2 pi centre_hz p_m / c)
+
+    Args:
+        positions: `[y, z]` in metres, shape (..., M, 2).
+        user: `[x, y, z]` in metres, shape (..., 3).
+        centre_hz: The frequency that the weights are set for, in hertz.
+        model: As in `path_differences`.
+        cable_delays_s: Each antenna's own delay in seconds, shape (M,).
+
+    Returns:
+        Complex, of magnitude 1, shape (..., M).
+
+    Example:
+        >>> positions, user = [[0, 0], [0.1, 0]], [4, 1, 0]
+        >>> weights = nt.analog_weights(positions, user, 60e9)
+        >>> (nt.channel(positions, user, [60e9]) @ weights.conj()).abs().round(decimals=6).tolist()
+        [2.0]
     """
     lengths = path_differences(positions, user, model=model, cable_delays_s=cable_delays_s)
     check_hertz(centre_hz, "centre_hz")
@@ -175,11 +242,28 @@ def gain(
     model: DistanceModel = "exact",
     cable_delays_s: TensorLike | None = None,
 ) -> Tensor:
-    """|w^H b(f)| / M: eq. (3) as a fraction of full gain.
+    """The beam's gain over frequency: eq. (3), as a fraction of full gain.
 
-    positions (..., M, 2), user (..., 3), frequencies_hz (F,) -> (..., F).
-    The weights are set for `centre_hz`, by default midway between the extreme frequencies.
-    So give it whenever `frequencies_hz` is only a part of the band.
+    With b the `channel`, w the `analog_weights` and p the `path_differences`::
+
+        g(f) = |w^H b(f)| / M = |sum over m of exp(-j 2 pi (f - centre_hz) p_m / c)| / M
+
+    Args:
+        positions: `[y, z]` in metres, shape (..., M, 2).
+        user: `[x, y, z]` in metres, shape (..., 3).
+        frequencies_hz: In hertz, shape (F,).
+        centre_hz: The frequency that the weights are set for, in hertz. By default it is midway
+            between the extreme frequencies, so give it whenever those are only a part of the band.
+        model: As in `path_differences`.
+        cable_delays_s: Each antenna's own delay in seconds, shape (M,).
+
+    Returns:
+        From 0 to 1, shape (..., F).
+
+    Example:
+        >>> gains = nt.gain([[0, 0], [0.2, 0]], [4, 2, 0], [59e9, 60e9, 61e9])
+        >>> gains.round(decimals=2).tolist()
+        [0.62, 1.0, 0.62]
     """
     lengths = path_differences(positions, user, model=model, cable_delays_s=cable_delays_s)
     frequencies = as_frequencies(frequencies_hz, lengths)

@@ -34,18 +34,35 @@ def response(
     turn_deg: TensorLike | None = None,
     element: Element | ElementFunction | None = None,
 ) -> Tensor:
-    """Each antenna's response: the sum over the paths of
+    """Each antenna's response to a sum of spherical or plane waves.
 
-        10^(gain_db / 20) (r / d) exp(j phase - j 2 pi (f (d - r) / c + (f - centre_hz) delay)),
+    With r_l and d_lm the distances of path l's source from the origin and from antenna m::
 
-    where r and d are the source's distances from the origin and from the antenna.
+        a_l    = 10^(gain_db_l / 20) exp(j phase_l - j 2 pi (f - centre_hz) delay_l)
+        h_m(f) = sum over l of a_l (r_l / d_lm) exp(-j 2 pi f (d_lm - r_l) / c)
 
-    positions (..., M, 2) in metres, paths (..., L), frequencies_hz (F,) -> complex (..., F, M).
-    The paths' phases hold at `centre_hz`, by default midway between the extreme frequencies.
-    So give it whenever `frequencies_hz` is only a part of the band.
+    A pattern multiplies each term, and a cable multiplies the sum by exp(-j 2 pi f tau_m). The
+    batch axes (...) broadcast.
 
-    `turn_deg` (..., 3) is the array's pan, tilt and roll. `element` is its antennas' pattern: an
-    `Element`, or a function from unit vectors (..., 3) in the array's axes to factors (...).
+    Args:
+        positions: `[y, z]` in metres, shape (..., M, 2).
+        paths: Shape (..., L).
+        frequencies_hz: In hertz, shape (F,).
+        centre_hz: Where the paths' phases hold, in hertz. By default it is midway between the
+            extreme frequencies, so give it whenever those are only a part of the band.
+        model: How d - r is computed, as in `path_differences`. `"far-field"` also drops r / d.
+        cable_delays_s: Each antenna's own delay tau in seconds, shape (M,).
+        turn_deg: The array's pan, tilt and roll in degrees, shape (..., 3).
+        element: The antennas' pattern: an `Element`, or a function from unit vectors (..., 3) in
+            the array's own axes to the factors on the field (...).
+
+    Returns:
+        Complex, shape (..., F, M).
+
+    Example:
+        >>> paths = nt.Paths([0, 40], 90, math.inf, delay_s=[0, 5e-9], gain_db=[0, -6])
+        >>> nt.response([[0, 0], [0.1, 0]], paths, [27.9e9, 28e9, 28.1e9]).shape
+        torch.Size([3, 2])
     """
     positions = as_positions(positions)
     check_model(model)

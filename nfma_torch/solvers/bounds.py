@@ -18,7 +18,22 @@ _ROUNDING = 1 + 1e-12
 
 
 def upper_bound(scenario: Scenario) -> float:
-    """No feasible layout has a higher objective than this, whatever its beams and its turn."""
+    """A proven limit: no feasible layout has a higher objective, whatever its beams and its turn.
+
+    In line of sight it follows from the path lengths that each antenna can reach, and from how
+    many antennas fit near one length. In multipath it follows from the most power that one antenna
+    can average over the band, and is often loose. docs/methods.md has the proofs.
+
+    Args:
+        scenario: The problem.
+
+    Returns:
+        The gain as a fraction of M, or the rate in bit/s/Hz.
+
+    Example:
+        >>> nt.upper_bound(nt.Scenario.published(antennas=16))
+        1.0
+    """
     return bound_of(problem_of(scenario), reached=0.0) or 0.0
 
 

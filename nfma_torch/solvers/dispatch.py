@@ -47,21 +47,40 @@ def optimize(
     element: ElementFunction | None = None,
     effort: float = 1.0,
 ) -> Result:
-    """Place the antennas, and in a room choose their phase shifts too. Runs on the CPU.
+    """Place the antennas, and choose any phase shifts of analog beams and any turn with them.
 
-    `objective` replaces the scenario's: a differentiable function from positions (M, 2) to one
-    number to maximise. Or `channel` replaces its paths: a differentiable function from points
-    (N, 2) in metres and the subcarriers (F,) in hertz to the complex response (K, F, N).
-    Or `element` replaces its pattern: a differentiable function from unit vectors (..., 3) in the
-    array's own axes to the factors on the field (...).
+    It maximises `evaluate` over the scenario's `Region`; for one user's worst gain, that is the
+    paper's (P1). It runs on the CPU.
 
-    `effort` multiplies the work of `auto` and the swarms.
-    `start` (M, 2), in metres, is a feasible layout to begin from. `seed` fixes all random choices,
-    and `progress` is called with the fraction that is done.
+    Args:
+        scenario: The problem.
+        method: `"auto"` takes the closed form where that holds, and searches elsewhere. `"sgda"`,
+            `"sv"`, `"pso"` and `"dnppso"` are the functions of those names, with their defaults.
+        objective: A differentiable function to maximise in place of the scenario's. It may take a
+            batch of layouts in metres, (N, M, 2) -> (N,), which is fastest, or one layout,
+            (M, 2) -> one number.
+        start: A feasible layout to begin from, in metres, shape (M, 2).
+        seed: Fixes all random choices.
+        rig: An `nfma_hardware.Rig`. It gives the reach and the clearance, and the result lies on
+            its grid of motor steps.
+        present: Where the antennas are now, in metres, shape (M, 2). The result is then the layout
+            nearest to it within `travel_tolerance`, and row i is the antenna now at `present[i]`.
+        travel_tolerance: The fraction of the best objective that less travel may cost.
+        progress: Called with the fraction that is done.
+        channel: A differentiable function in place of the scenario's paths: points (N, 2) in
+            metres and the subcarriers (F,) in hertz -> the complex response (K, F, N).
+        element: A differentiable function in place of the scenario's pattern: unit vectors
+            (..., 3) in the array's own axes -> the factors on the field (...).
+        effort: From 0.01 to 1000. It widens the search of `auto`, which stops when it no longer
+            gains, and multiplies the iterations of the swarms.
 
-    `rig` gives reach and clearance, and the result lies on its step grid.
-    With `present` (M, 2), the result is the layout nearest to it whose objective is within the
-    fraction `travel_tolerance` of the best; row i is then the antenna now at `present[i]`.
+    Returns:
+        A feasible layout, with its objective and the upper bound.
+
+    Example:
+        >>> result = nt.optimize(nt.Scenario.published(antennas=16))
+        >>> result.positions_m.shape, round(result.objective, 4), result.stop_reason
+        (torch.Size([16, 2]), 1.0, 'closed form')
     """
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}; {suggestion(str(method), METHODS)}")

@@ -12,24 +12,44 @@ from nfma_torch.model.problem import Problem
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
-    """A feasible layout and how it was found."""
+    """A feasible layout and how it was found. `evaluate` and the plots take it as it is.
 
-    positions_m: Tensor = field(repr=False)  # (M, 2), float64
+    Attributes:
+        positions_m: `[y, z]` in metres, shape (M, 2), in float64.
+        objective: The gain as a fraction of M, the rate in bit/s/Hz, or a caller's own objective.
+        upper_bound: Proven over all feasible layouts; None with a caller's own function.
+        history: The best objective at the start, then after each sweep, iteration or stage; all
+            before `rig` or `present` adjust the layout.
+        solve_seconds: How long the solver took.
+        stop_reason: Why it stopped.
+        method: The solver's name.
+        seed: The seed that repeats it.
+        scenario: The problem that was solved, with the reach of any rig.
+        warnings: Why the layout may be far from the best.
+        turn_deg: Pan, tilt and roll in degrees, shape (3,); None unless the array turns.
+
+    Example:
+        >>> result = nt.optimize(nt.Scenario.published(antennas=4))
+        >>> result.objective_kind, result.phase_shifts_deg.shape
+        ('min-gain', torch.Size([1, 4]))
+    """
+
+    positions_m: Tensor = field(repr=False)
     objective: float
-    upper_bound: float | None  # proven over all feasible layouts; None for a caller's function
-    history: tuple[float, ...] = field(repr=False)  # at the start, then after each sweep or stage
+    upper_bound: float | None
+    history: tuple[float, ...] = field(repr=False)
     solve_seconds: float
     stop_reason: str
     method: str
     seed: int
     scenario: Scenario = field(repr=False)
-    warnings: tuple[str, ...] = ()  # why the layout may be far from the best
-    turn_deg: Tensor | None = None  # pan, tilt and roll, if the array turns
+    warnings: tuple[str, ...] = ()
+    turn_deg: Tensor | None = None
     _chosen_deg: Tensor | None = field(default=None, repr=False)
 
     @property
     def phase_shifts_deg(self) -> Tensor | None:
-        """The phase to add to each antenna's signal for each user's beam, (K, M).
+        """The phase to add to each antenna's signal for each user's beam: degrees, (K, M).
 
         None for digital beams and true time delay, which have no phase shifters.
         """
@@ -48,10 +68,27 @@ class Result:
         return "custom" if self.upper_bound is None else self.scenario.objective.kind
 
     def to_layout(self) -> Layout:
-        """The positions with their phase shifts, figures and scenario."""
+        """The result as plain numbers, which need no torch.
+
+        Returns:
+            The positions with their phase shifts, figures and scenario.
+
+        Example:
+            >>> nt.optimize(nt.Scenario.published(antennas=4)).to_layout().method
+            'auto'
+        """
         shared = {name: getattr(self, name) for name in Layout.model_fields if hasattr(self, name)}
         return Layout.from_dict(shared | {"solver_warnings": self.warnings or None})
 
     def save(self, path: FilePath) -> None:
-        """Write a JSON layout, or a table if the name ends in `.csv`."""
+        """Write the layout's file.
+
+        Args:
+            path: A JSON file or, if the name ends in `.csv`, a table of positions and phases.
+
+        Example:
+            >>> nt.optimize(nt.Scenario.published(antennas=4)).save("layout.json")
+            >>> len(nt.Layout.load("layout.json").positions_m)
+            4
+        """
         self.to_layout().save(path)

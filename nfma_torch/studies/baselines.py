@@ -21,12 +21,25 @@ def baselines(
     element: ElementFunction | None = None,
     seed: int = 0,
 ) -> dict[str, Result]:
-    """The rivals of a movable array, which neither move nor turn.
+    """What arrays reach that neither move nor turn.
 
     `compact` and `spread` are those of `fixed_arrays`. `selection` is the best M antennas of a
-    fixed grid of 2M, compact or spread; it is left out where 2M do not fit. They have the
+    fixed grid of 2M, compact or spread; it is left out where 2M do not fit. These three have the
     scenario's beams, with the best phase shifts that a search finds if those have any. `delay` is
-    the better of the first two with true time delay. Warnings are in the results, and not raised.
+    the better of the first two with true time delay.
+
+    Args:
+        scenario: The problem.
+        channel: As in `optimize`.
+        element: As in `optimize`.
+        seed: Fixes the searches for phase shifts and for the selection.
+
+    Returns:
+        A result for each of those names. Their warnings are in the results, and are not raised.
+
+    Example:
+        >>> list(nt.baselines(nt.Scenario.published(antennas=2)))
+        ['compact', 'spread', 'selection', 'delay']
     """
     kind = "analog" if problem_of(scenario).scenario.beam_kind == "matched" else scenario.beam_kind
     run = Run("baselines", _with_beams(scenario, kind), seed, None, None, channel, element)

@@ -51,9 +51,22 @@ _Table = list[dict[str, Any]]
 def reproduce(
     out: FilePath, *, quick: bool = False, seeds: int = 1, progress: Progress | None = None
 ) -> list[Path]:
-    """Write each figure as PNG, PDF and CSV, from seed 0, and `runs.csv` with every seed.
+    """Compute the paper's Figs. 2 to 4, in its own setting and with its Fresnel distances.
 
-    `quick` cuts the solvers short, and the figures say so. Returns the files.
+    Each figure is written as PNG, PDF and CSV, from seed 0. `runs.csv` holds every seed.
+
+    Args:
+        out: The folder to write to; it is made if need be.
+        quick: Cuts the solvers short, from minutes to under one, and the figures say so.
+        seeds: How many seeds each solver runs with, from 0 upwards.
+        progress: Called with the fraction that is done.
+
+    Returns:
+        The files that were written.
+
+    Example:
+        >>> nt.reproduce("paper", quick=True)[0].name  # doctest: +SKIP
+        'fig2.png'
     """
     check_counts(seeds=seeds)
     folder, sweeps = make_folder(out), 1 if quick else _TIMED_SWEEPS

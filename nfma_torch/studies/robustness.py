@@ -19,7 +19,18 @@ _MOST_PHASE_BITS = 32
 
 @dataclass(frozen=True)
 class Robustness:
-    """The objective over random errors: its mean, and the value that 95% of trials reach."""
+    """The objective over random errors, as `robustness` gives it.
+
+    Attributes:
+        mean: Over the trials, in the objective's own unit.
+        fifth_percentile: The value that 95% of the trials reach.
+        trials: How many were scored; 1 if there is no position error.
+
+    Example:
+        >>> scenario = nt.Scenario.published(antennas=4)
+        >>> nt.robustness(scenario, nt.optimize(scenario), phase_bits=3).trials
+        1
+    """
 
     mean: float
     fifth_percentile: float
@@ -40,12 +51,35 @@ def robustness(
     channel: ChannelFunction | None = None,
     element: ElementFunction | None = None,
 ) -> Robustness:
-    """Score one layout (M, 2) with weights computed from the commanded positions.
+    """Score one layout on an array whose antennas and phase shifters miss their commands.
 
-    Each true y and z is off by an independent normal error of standard deviation
-    `position_error_m`. Each phase shift is rounded to the nearest of 2^`phase_bits` values.
-    Digital beams follow the true channel, which they estimate. The last four arguments are those
-    of `evaluate`.
+    The weights are computed from the commanded positions, and `evaluate` scores the true ones::
+
+        true y, z   = commanded y, z + position_error_m n,  each n independent and standard normal
+        true phase  = the multiple of 360 / 2^phase_bits degrees nearest to the commanded one
+
+    Digital beams follow the true channel, which they estimate.
+
+    Args:
+        scenario: The problem.
+        positions: `[y, z]` in metres, shape (M, 2), or a `Result` or a `Layout`.
+        position_error_m: The standard deviation of each coordinate, in metres.
+        phase_bits: The phase shifters' resolution, from 1 to 32; by default they are exact.
+        trials: How many sets of errors are drawn.
+        seed: Fixes the draws.
+        phase_shifts_deg: As in `evaluate`: degrees, shape (K, M).
+        turn_deg: As in `evaluate`: degrees, shape (3,).
+        channel: As in `optimize`.
+        element: As in `optimize`.
+
+    Returns:
+        The objective's mean and fifth percentile.
+
+    Example:
+        >>> scenario = nt.Scenario.published(antennas=16)
+        >>> found = nt.robustness(scenario, nt.optimize(scenario), position_error_m=0.5e-3)
+        >>> found.fifth_percentile < found.mean < 1
+        True
     """
     check_not_negative(position_error_m=position_error_m)
     check_counts(trials=trials)

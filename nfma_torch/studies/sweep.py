@@ -25,12 +25,25 @@ def sweep(
     progress: Progress | None = None,
     means: FilePath | None = None,
 ) -> list[dict[str, Any]]:
-    """Solve a study on `workers` local processes, or on the Dask cluster at `scheduler`.
+    """Solve every case of a study, on local processes or on a Dask cluster.
 
-    Writes a CSV table to `output` and returns its rows. Each result also goes at once to a
-    journal beside it, ending in `.jsonl`, from which a later call resumes. A case that fails is
-    a row with its `error`, and is tried again by the next call. `means` names a second CSV table,
-    of each figure's mean and standard error over the draws and seeds.
+    Each result goes at once to a journal beside `output`, ending in `.jsonl`, from which a later
+    call resumes. A case that fails is a row with its `error`, and is tried again by the next call.
+
+    Args:
+        study: The cases.
+        output: The CSV table to write, with a row for each case.
+        workers: The number of local processes; by default, one for each core.
+        scheduler: The address of a Dask scheduler, in place of `workers`.
+        progress: Called with the fraction of the unsolved cases that is done.
+        means: A second CSV table, of each figure's mean and standard error over draws and seeds.
+
+    Returns:
+        The rows of `output`, each by column name.
+
+    Example:
+        >>> study = nt.Study(scenario=nt.Scenario.published(), vary={"array.antennas": [4, 8]})
+        >>> rows = nt.sweep(study, "results.csv", workers=1)  # doctest: +SKIP
     """
     rows = run_study(study, output, f"{__name__}:solve_case", workers, scheduler, progress, means)
     if message := warning_of(rows):

@@ -38,12 +38,37 @@ def sgda(
     projection: Backend = "cvxpylayers",
     progress: Progress | None = None,
 ) -> Result:
-    """Maximise one user's worst gain by Algorithm 2, with every gradient from autograd.
+    """Maximise one user's worst gain by the paper's Algorithm 2, smoothed gradient descent-ascent.
 
-    The steps of eqs. (13) and (16) are `position_step` and `frequency_step` over the curvature
-    of h, so they need no tuning to the band. `projection` picks how (P6) is solved.
-    A sweep gives each antenna up to `inner_steps`. They end after `max_sweeps`, or once eight
-    together gain less than `tolerance`. The other arguments are those of `optimize`.
+    One antenna at a time takes these steps, where h = (M g)^2 and autograd gives its gradients::
+
+        K     = h(t, f) - p_S |t - alpha|^2 / 2                  (12)
+        t     = the AntennaProjection of t + eta_t dK/dt         (13), (P6)
+        f     = f - eta_f dh/df, clamped to the band             (16)
+        alpha = alpha + (t - alpha) / 2                          (17)
+
+    The paper adds the second term of eq. (12); a maximiser must subtract it. A move is kept only
+    if the worst gain does not fall.
+
+    Args:
+        scenario: The paper's problem: one user in line of sight, matched beams and `min-gain`.
+        start: A feasible layout in metres, shape (M, 2); by default `Region.grid`.
+        seed: Fixes the frequency that each antenna's steps begin at, and any restart.
+        max_sweeps: The most sweeps. In a sweep, each antenna moves once.
+        tolerance: It stops once eight sweeps together gain less, or the gain is this close to 1.
+        inner_steps: The most steps of one antenna in a sweep.
+        position_step: eta_t times the curvature of h in t, so it needs no tuning to the band.
+        frequency_step: eta_f times the curvature of h in f.
+        projection: The `backend` of `AntennaProjection`.
+        progress: Called with the fraction that is done.
+
+    Returns:
+        The best layout, with the worst gain after each sweep as its `history`.
+
+    Example:
+        >>> result = nt.sgda(nt.Scenario.published(antennas=4), max_sweeps=2, projection="exact")
+        >>> result.objective > result.history[0]
+        True
     """
     run = Run("sgda", scenario, seed, progress)
     check_published_problem(run)

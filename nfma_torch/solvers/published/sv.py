@@ -44,12 +44,33 @@ def sv(
     tolerance: float = 1e-6,
     progress: Progress | None = None,
 ) -> Result:
-    """Maximise one user's worst gain by Algorithm 1, solving (P4) with cvxpy.
+    """Maximise one user's worst gain by the paper's Algorithm 1, with a slack variable.
 
-    Values and slopes come from the scenario's distance model, and the curvature from Appendix B,
-    which is proven for the Fresnel model. `seed` matters only if the sweeps stall on a null.
-    A sweep gives each antenna a turn. They end after `max_sweeps`, or once three together gain
-    less than `tolerance`. The other arguments are those of `optimize`.
+    One antenna at a time takes the step s that solves (P4), by cvxpy. With h_l = (M g)^2 on
+    subcarrier l, each constraint is the concave lower bound of eq. (10)::
+
+        maximise    kappa
+        subject to  h_l + grad h_l . s + s' M_l s / 2 >= kappa  for every l
+
+    The step also keeps to the constraints of `AntennaProjection`. Values and slopes come from the
+    scenario's distance model, and the curvature M_l from Appendix B, which is proven for the
+    Fresnel model. A move is kept only if the worst gain does not fall.
+
+    Args:
+        scenario: The paper's problem: one user in line of sight, matched beams and `min-gain`.
+        start: A feasible layout in metres, shape (M, 2); by default `Region.grid`.
+        seed: Matters only if the sweeps stall on a null, and restart.
+        max_sweeps: The most sweeps. In a sweep, each antenna moves once.
+        tolerance: It stops once three sweeps together gain less, or the gain is this close to 1.
+        progress: Called with the fraction that is done.
+
+    Returns:
+        The best layout, with the worst gain after each sweep as its `history`.
+
+    Example:
+        >>> result = nt.sv(nt.Scenario.published(antennas=4), max_sweeps=2)
+        >>> result.objective > result.history[0]
+        True
     """
     run = Run("sv", scenario, seed, progress)
     check_published_problem(run)

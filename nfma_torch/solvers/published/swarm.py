@@ -42,7 +42,32 @@ def pso(
 ) -> Result:
     """Global-best particle swarm optimisation, with a penalty on broken spacing.
 
-    So many `particles` fly for so many `iterations`. The other arguments are those of `optimize`.
+    A particle x is a layout, with any phase shifts of analog beams. With r1 and r2 drawn evenly
+    from 0 to 1, and Clerc and Kennedy's constriction::
+
+        v = 0.7298 v + 1.49618 (r1 (its own best - x) + r2 (the swarm's best - x))
+        x = x + v
+
+    Each step is limited to 0.15 of the box, and ends inside it.
+
+    Args:
+        scenario: Any problem whose array does not turn.
+        objective: As in `optimize`.
+        start: One particle's layout, feasible, in metres, shape (M, 2); by default `Region.grid`.
+        seed: Fixes all random choices.
+        particles: The size of the swarm.
+        iterations: How often each particle moves.
+        progress: Called with the fraction that is done.
+        channel: As in `optimize`.
+        element: As in `optimize`.
+
+    Returns:
+        The best feasible layout that any particle reached.
+
+    Example:
+        >>> result = nt.pso(nt.Scenario.published(antennas=4), particles=20, iterations=30)
+        >>> result.objective > result.history[0]
+        True
     """
     run = Run("pso", scenario, seed, progress, objective, channel, element)
     return fly(run, start, particles, iterations)
@@ -64,6 +89,25 @@ def dnppso(
     """`pso` that drops the particles nearest the swarm's best, evenly down to a tenth of them.
 
     The paper only cites dynamic neighbourhood pruning, so this is our interpretation of it.
+
+    Args:
+        scenario: Any problem whose array does not turn.
+        objective: As in `optimize`.
+        start: One particle's layout, feasible, in metres, shape (M, 2); by default `Region.grid`.
+        seed: Fixes all random choices.
+        particles: The size of the swarm at the start.
+        iterations: How often each particle moves.
+        progress: Called with the fraction that is done.
+        channel: As in `optimize`.
+        element: As in `optimize`.
+
+    Returns:
+        The best feasible layout that any particle reached.
+
+    Example:
+        >>> result = nt.dnppso(nt.Scenario.published(antennas=4), particles=20, iterations=30)
+        >>> result.objective > result.history[0]
+        True
     """
     run = Run("dnppso", scenario, seed, progress, objective, channel, element)
     return fly(run, start, particles, iterations)
