@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args
 import torch
 from torch import Tensor, nn
 
-from nfma_core.errors import InputError, NfmaError, suggestion
+from nfma_core.errors import InputError, NfmaError, check_known
 from nfma_torch.geometry.curvature import Margins, with_higher_derivatives
 from nfma_torch.geometry.halfplanes import HalfPlanes, nearest_point, room_to_move
 from nfma_torch.geometry.region import STRICTLY_FEASIBLE_M, Region, colliding_pairs, diagonal
@@ -57,8 +57,7 @@ class AntennaProjection(nn.Module):
 
     def __init__(self, region: Region, *, backend: Backend = "cvxpylayers") -> None:
         super().__init__()
-        if backend not in (known := get_args(Backend)):
-            raise InputError(f"unknown projection {backend!r}; {suggestion(backend, known)}")
+        check_known("projection", backend, get_args(Backend))
         self.region = region
         half_planes = region.antennas + 3  # one for each other antenna, and four walls
         self._solver = None if backend == "exact" else _ConvexLayer(_antenna_program, half_planes)

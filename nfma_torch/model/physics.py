@@ -11,14 +11,13 @@ from typing import get_args
 import torch
 from torch import Tensor
 
-from nfma_core.errors import InputError, suggestion
+from nfma_core.errors import InputError, check_known
 from nfma_core.scenario import LIGHT_SPEED, DistanceModel
 from nfma_torch.model.units import check_delays, check_hertz
 from nfma_torch.tensors import TensorLike, as_positions, as_real, as_users, check_batches
 from nfma_torch.warning import warn
 
 RADIANS_PER_METRE_HZ = 2 * math.pi / LIGHT_SPEED
-_MODELS = get_args(DistanceModel)
 
 
 def user_position(
@@ -53,8 +52,7 @@ def user_position(
 
 
 def check_model(model: str) -> None:
-    if model not in _MODELS:
-        raise InputError(f"unknown model {model!r}; {suggestion(model, _MODELS)}")
+    check_known("distance model", model, get_args(DistanceModel))
 
 
 class Wavefront:

@@ -7,7 +7,7 @@ from typing import get_args
 import torch
 from torch import Tensor
 
-from nfma_core.errors import InputError, suggestion
+from nfma_core.errors import InputError, check_known
 from nfma_core.methods import Method
 from nfma_core.scenario import Scenario
 from nfma_torch.arguments import check_effort
@@ -25,8 +25,6 @@ from nfma_torch.solvers.rigs import Stages, on_stages, to_whole_steps, with_room
 from nfma_torch.solvers.run import Progress, Run
 from nfma_torch.tensors import TensorLike
 from nfma_torch.warning import warn
-
-METHODS: tuple[str, ...] = get_args(Method)
 
 _PUBLISHED = {"sgda": sgda, "sv": sv}
 
@@ -82,8 +80,7 @@ def optimize(
         >>> result.positions_m.shape, round(result.objective, 4), result.stop_reason
         (torch.Size([16, 2]), 1.0, 'closed form')
     """
-    if method not in METHODS:
-        raise InputError(f"unknown method {method!r}; {suggestion(str(method), METHODS)}")
+    check_known("method", method, get_args(Method))
     check_effort(effort)
     asked = {
         "a custom objective": objective,
