@@ -15,8 +15,8 @@ from nfma_torch.model.subcarriers import Subcarriers
 Powers = tuple[Tensor, Tensor | None]
 
 # Zero forcing is regularised by at least this power of the rounding, so that users who are alike
-# give no singular matrix. In float64 that stands for an SNR of 117 dB.
-_LEAST_REGULARISATION = 0.75
+# give no singular matrix. In float64 that stands for an SNR of `MOST_SNR_DB`.
+_LEAST_REGULARISATION, MOST_SNR_DB = 0.75, 117
 # Added to a Gram matrix's diagonal, in roundings, so that it has a Cholesky factor at any rank.
 _LOADING = 16
 

@@ -32,6 +32,7 @@ MAX_WAVES = 2**22
 SUBCARRIERS_PER_TURN = 6
 # The same for the search and for its exact finish, which errs by 1e-4. A mean needs fewer.
 _GAIN_PER_TURN, _RATE_PER_TURN = (SUBCARRIERS_PER_TURN, 200), (3, 12)
+MOST_SEARCH_SUBCARRIERS = 2049  # until the exact finish
 # Noise below this fraction of the channel's power is lost in the rounding of float32.
 _FAINT_NOISE = 1e-4
 
@@ -78,6 +79,7 @@ class Problem:
         self.cables = self.users.new_tensor([LIGHT_SPEED * (d - shortest) for d in delays])
         self.objective = objective_of(scenario.objective)
         self.has_interference = self.objective.counts_interference and self.users.shape[-2] > 1
+        self.users_per_beam = self.users.shape[-2] if self.has_interference else 1
 
     @cached_property
     def region(self) -> Region:
@@ -190,8 +192,8 @@ class Problem:
 
     def terms_of_sum(self, fields: Tensor) -> Tensor:
         """The terms (..., T) for the sum (..., K, X) of all antennas' contributions."""
-        reached = self.users.shape[-2] if self.has_interference else 1
-        return self.objective.terms(*self.beams.powers_of_sum(fields.unflatten(-1, (reached, -1))))
+        fields = fields.unflatten(-1, (self.users_per_beam, -1))
+        return self.objective.terms(*self.beams.powers_of_sum(fields))
 
     def cable_factors(self, subcarriers: Subcarriers, given_phases: bool = False) -> Tensor:
         """What remains of each antenna's cable in its field: (F, M), or (F, 1) if all are equal."""
@@ -215,7 +217,7 @@ class Problem:
         like = self.users.new_empty(0, dtype=torch.float64 if exact or is_faint else torch.float32)
         band, spread = self.scenario.band, self.delay_spread_m()
         per_turn = (_RATE_PER_TURN if self.objective.counts_interference else _GAIN_PER_TURN)[exact]
-        count = band.subcarriers
+        count = band.subcarriers if exact else min(band.subcarriers, MOST_SEARCH_SUBCARRIERS)
         if spread is not None:
             turns = spread * (band.stop_hz - band.start_hz) / LIGHT_SPEED
             count = min(count, math.ceil(per_turn * (turns + 1)))
@@ -250,6 +252,17 @@ def check_size(scenario: Scenario, paths: int) -> None:
 
 
 def scenario_users(scenario: Scenario) -> Tensor:
-    """The scenario's users as x, y, z in metres: (K, 3), float64."""
+    """The `user_position` of each of a scenario's K users.
+
+    Args:
+        scenario: Gives the users.
+
+    Returns:
+        `[x, y, z]` in metres, shape (K, 3), in float64.
+
+    Example:
+        >>> nt.scenario_users(nt.Scenario.published()).shape
+        torch.Size([1, 3])
+    """
     rows = [(user.azimuth_deg, user.elevation_deg, user.distance_m) for user in scenario.users]
     return user_position(*zip(*rows, strict=True))

@@ -7,7 +7,8 @@ import torch
 
 from nfma_core.chunks import MEMORY_VALUES, per_memory
 from nfma_core.errors import InputError
-from nfma_torch.model.problem import Problem
+from nfma_torch.line_of_sight.problem import LineOfSight
+from nfma_torch.model.problem import MOST_SEARCH_SUBCARRIERS, Problem
 
 MAX_ANTENNAS = 4096
 
@@ -41,7 +42,7 @@ class Budget(NamedTuple):
             len(problem.search_subcarriers().offsets),
             problem.channel.work_per_point,
         )
-        size = users * subcarriers * (users if problem.has_interference else 1)
+        size = users * subcarriers * problem.users_per_beam
         work = 8 * antennas * paths + (8 + antennas) * size  # of one layout, in one generation
         terms = problem.objective.terms(torch.ones(users, subcarriers), None).numel()
         useful = min(antennas, _ENOUGH) ** 2 * min(max(terms, 2), _ENOUGH)
@@ -62,9 +63,17 @@ class Budget(NamedTuple):
 
 
 def check_size(problem: Problem) -> None:
-    if not Budget.of(problem, effort=1).sites:
+    """Gains in line of sight follow from the path lengths, so they have no such limit."""
+    antennas, band = problem.scenario.array.count, problem.scenario.band
+    fields = problem.users.shape[-2] * problem.users_per_beam
+    is_large = antennas * fields * min(band.subcarriers, MOST_SEARCH_SUBCARRIERS) > MEMORY_VALUES
+    if isinstance(problem, LineOfSight):
+        is_refused = is_large and problem.is_rate
+    else:
+        is_refused = is_large or antennas > MAX_ANTENNAS
+    if is_refused:
         raise InputError(
-            f"the search for a room takes at most {MAX_ANTENNAS} antennas, and "
+            f"the search takes at most {MAX_ANTENNAS} antennas, and "
             f"{MEMORY_VALUES:,} antennas x users x subcarriers (x users again, for a rate); "
             "use fewer"
         )

@@ -81,10 +81,8 @@ class Landscape:
     @cached_property
     def cables(self) -> Tensor:
         """The factor on each antenna's contribution: (M, X)."""
-        problem = self.problem
-        reached = problem.users.shape[-2] if problem.has_interference else 1
-        factors = problem.cable_factors(self.subcarriers).T.tile(reached)
-        return factors.expand(problem.region.antennas, -1)
+        factors = self.problem.cable_factors(self.subcarriers).T.tile(self.problem.users_per_beam)
+        return factors.expand(self.problem.region.antennas, -1)
 
     @cached_property
     def wavenumber(self) -> float:

@@ -28,11 +28,10 @@ _MOST_STARTS = 96  # the families hold no more that differ
 
 @torch.no_grad()
 def auto(run: Run, start: TensorLike | None, effort: float) -> Result:
-    problem = run.problem
+    check_size(problem := run.problem)
     if isinstance(problem, LineOfSight):
         default = closed_form_or_grid(problem)[0]
     else:
-        check_size(problem)
         default = fixed_arrays(problem.scenario)["compact"]
     known = run.with_phases(
         torch.stack([default] if start is None else [run.start(start), default])

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from nfma_core.scenario import LIGHT_SPEED, gap_to_reach, hull_of
+from nfma_torch.model.beams import MOST_SNR_DB
 from nfma_torch.model.problem import MAX_PHASES, SUBCARRIERS_PER_TURN, Problem
 from nfma_torch.model.subcarriers import Subcarriers
 
-# Between the subcarriers, the objective may be lower by this share before it is worth a warning.
+# Between the subcarriers, the objective may be lower by this fraction before it is worth a warning.
 _TOLERATED_LOSS = 0.05
-# A check may cost this share of the largest evaluation. Fewer frequencies still show dips.
+# A check may cost this fraction of the largest evaluation. Fewer frequencies still show dips.
 _MOST_CHECK_PHASES, _MOST_CHECK_SUBCARRIERS = MAX_PHASES // 50, 2**13
 
 
@@ -21,7 +22,14 @@ def layout_warnings(
 ) -> list[str]:
     """For one layout (M, 2) with these phase shifts (K, M), whose objective is `value`."""
     found = [_between_subcarriers(problem, positions, phases, value), _near_source(problem)]
-    inherited = () if problem.has_own_channel else problem.scenario.warnings or ()
+    scenario = problem.scenario
+    is_zero_forcing = problem.has_interference and scenario.beam_kind == "digital"
+    if is_zero_forcing and (scenario.objective.snr_db or 0) > MOST_SNR_DB:
+        found.append(
+            f"zero forcing is regularised as for {MOST_SNR_DB} dB, which is all that double "
+            "precision resolves, so the rate may be too low; snr_db is in dB, not a ratio"
+        )
+    inherited = () if problem.has_own_channel else scenario.warnings or ()
     return [*(f"from the scenario: {text}" for text in inherited), *filter(None, found)]
 
 

@@ -8,6 +8,7 @@ from nfma_torch.geometry.fixed import fixed_arrays
 from nfma_torch.line_of_sight.problem import problem_of
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.patterns import ElementFunction
+from nfma_torch.search.budget import check_size
 from nfma_torch.search.selection import best_of_twice_as_many
 from nfma_torch.solvers.result import Result
 from nfma_torch.solvers.run import Run
@@ -43,6 +44,7 @@ def baselines(
     """
     kind = "analog" if problem_of(scenario).scenario.beam_kind == "matched" else scenario.beam_kind
     run = Run("baselines", _with_beams(scenario, kind), seed, None, None, channel, element)
+    check_size(run.problem)
     fixed = fixed_arrays(scenario)
     settings = dict(zip(fixed, run.with_phases(torch.stack(list(fixed.values()))), strict=True))
     if (selection := best_of_twice_as_many(run.problem, run.generator)) is not None:

@@ -74,7 +74,8 @@ def test_sections_serve_as_tables():
         ('vary = {"array.side_m" = [1], array = [{side_m = 2}]}', "varied twice"),
         ('methods = ["sdga"]', "methods[1]: should be 'auto', 'sgda'"),
         ("seeds = [0, 1]\nvary.array.side_m = {start = 1, stop = 2, count = 600000}", "limit"),
-        ("format = 3", "newer"),
+        ("format = 4", "newer"),
+        ("effort = 0", "effort"),
         ("draws = 5", "draws: nothing in the scenario is random; add [fading]"),
         ("draws = 5\nvary.fading = {paths = [2], seed = [1]}", "both choose the draws"),
         (

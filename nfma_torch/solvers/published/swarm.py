@@ -12,6 +12,7 @@ from nfma_torch.geometry.region import STRICTLY_FEASIBLE_M, scatter, separate
 from nfma_torch.geometry.spacing import overlap
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.patterns import ElementFunction
+from nfma_torch.search.budget import check_size
 from nfma_torch.solvers.custom import CustomObjective
 from nfma_torch.solvers.result import Result
 from nfma_torch.solvers.run import Progress, Run
@@ -119,6 +120,7 @@ def fly(run: Run, start: TensorLike | None, particles: int, iterations: int) -> 
     survivors = max(1, round(_SURVIVORS * particles)) if run.method == "dnppso" else particles
     region = run.problem.region
     run.refuse_past(MAX_SWARM_ANTENNAS, region.antennas, "antennas")
+    check_size(run.problem)
     if run.problem.turn is not None:
         raise InputError(f"{run.method} does not choose array.turn; use the method auto")
     best = run.with_phases(run.start(start)[None])[0]
