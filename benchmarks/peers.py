@@ -1,4 +1,4 @@
-"""Generic optimisers, given the library's own vectorised objective and its SLSQP polish."""
+"""Generic optimisers, given the library's own vectorised objective and its exact finish."""
 
 import contextlib
 import logging
@@ -8,8 +8,6 @@ from time import process_time
 
 import numpy as np
 import torch
-from nfma_torch.solvers.goals import ScenarioGoal
-from nfma_torch.solvers.search.polish import polish
 
 from nfma_core.elements import Turn
 from nfma_core.scenario import LIGHT_SPEED
@@ -18,28 +16,28 @@ from nfma_torch.geometry.region import can_collide, diagonal, scatter, separate
 from nfma_torch.geometry.spacing import overlap
 from nfma_torch.geometry.turns import rotation, turn_limits
 from nfma_torch.line_of_sight.problem import LineOfSight, problem_of
+from nfma_torch.model.beams import powers_of
 from nfma_torch.model.channels import fields_of
 from nfma_torch.model.patterns import pattern_of
-from nfma_torch.model.physics import gain_of_lengths
+from nfma_torch.model.subcarriers import Subcarriers
+from nfma_torch.search.search import finish
 
 
 def multi_start(scenario: Scenario, seed: int = 0, starts: int = 128, steps: int = 800) -> float:
-    """Adam from random starts on a soft minimum over 33 frequencies; SLSQP on the best four."""
+    """Adam from random starts on a soft minimum over 33 frequencies; the best four are finished."""
     problem = LineOfSight(scenario)
-    region, goal, collides = problem.region, ScenarioGoal(problem), can_collide(problem.region)
-    layouts = scatter(region, (starts,), torch.Generator().manual_seed(seed))
+    region, collides = problem.region, can_collide(problem.region)
+    layouts = scatter(region, (starts,), generator := torch.Generator().manual_seed(seed))
     # Starts of every size, from a bunch round their first antenna to the whole region.
     sizes = torch.linspace(0.1, 1, starts, dtype=torch.float64)[:, None, None]
     layouts = layouts[:, :1].lerp(layouts, sizes).clamp(*region.bounds(layouts)).requires_grad_()
     adam = torch.optim.Adam([layouts], lr=diagonal(region) / 40)
     schedule = torch.optim.lr_scheduler.ExponentialLR(adam, 0.005 ** (1 / steps))
-    offsets = problem.edge * torch.linspace(-1, 1, 33, dtype=torch.float64)
+    some = Subcarriers.across(scenario.band, 33, layouts)
+    some = some if problem.is_rate else some._replace(offsets=some.offsets[17:])  # it is symmetric
     for step in range(steps):
-        paths, sharpness = problem.path_lengths(layouts), 10 * 100 ** (step / steps)
-        if problem.is_rate:
-            terms = problem.rates(paths, offsets).mean(-1) / problem.ceiling
-        else:
-            terms = gain_of_lengths(paths, offsets[17:]).flatten(-2)  # the gain is symmetric
+        sharpness = 10 * 100 ** (step / steps)
+        terms = problem.terms(layouts, None, some) / problem.ceiling
         cost = (-sharpness * terms).logsumexp(-1) / sharpness
         if collides:
             cost = cost + sharpness / 300 * overlap(layouts, region.min_spacing_m)
@@ -50,8 +48,9 @@ def multi_start(scenario: Scenario, seed: int = 0, starts: int = 128, steps: int
         layouts.data.clamp_(*region.bounds(layouts))
     with torch.no_grad():
         parted, feasible = separate(region, layouts)
-        best = parted[feasible][goal.value(parted[feasible]).argsort(descending=True)[:4]]
-        return max((float(goal.value(polish(region, goal, one))) for one in best), default=0.0)
+        best = parted[feasible][problem.value(parted[feasible]).argsort(descending=True)[:4]]
+        values = [finish(problem, one[None, None], generator)[1] for one in best]
+        return max(map(float, [*values, *problem.value(best)]), default=0.0)
 
 
 def plain_multi_start(
@@ -80,7 +79,8 @@ def plain_multi_start(
         response = torch.complex((sizes * angles.cos()).sum(-2), (sizes * angles.sin()).sum(-2))
         phases = None if phases is None else phases + problem.aimed_phases(positions)
         weights = beams.weights(positions, phases, subcarriers, response) / region.antennas
-        return problem.terms_of(fields_of(response, weights, problem.has_interference))
+        fields = fields_of(response, weights, problem.has_interference)
+        return problem.objective.terms(*powers_of(fields))
 
     def draws(*shape: int) -> torch.Tensor:
         return torch.rand(shape, generator=generator, dtype=torch.float64)
@@ -118,7 +118,8 @@ class _Flat:
         lower, upper = problem.region.bounds(problem.users)
         self.lower, self.upper = torch.cat([lower, -turn], -1), torch.cat([upper, turn], -1)
         self.free = self.upper > self.lower
-        self.size, self.scale = int(self.free.sum()), getattr(problem, "ceiling", 1.0)
+        self.size = int(self.free.sum())
+        self.scale = problem.ceiling if np.isfinite(problem.ceiling) else 1.0
 
     def layouts(self, points: np.ndarray) -> torch.Tensor:
         shares = self.lower.new_zeros(len(points), *self.lower.shape)

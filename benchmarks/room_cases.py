@@ -68,3 +68,17 @@ def metal_room(seed: int) -> nt.Scenario:
         },
     }
     return nt.Scenario.from_dict(data)
+
+
+def fading_draws(count: int) -> list[nt.Scenario]:
+    """Four antennas serve four users of six random paths by digital beams; the sum rate."""
+    base = nt.Scenario.from_dict(
+        {
+            "band": {"start_hz": 3e9, "stop_hz": 3e9, "subcarriers": 1},
+            "array": {"antennas": 4, "side_m": 0.4, "min_spacing_m": 0.05},
+            "users": [{"azimuth_deg": 0, "elevation_deg": 90, "distance_m": 50}] * 4,
+            "beams": {"kind": "digital"},
+            "objective": {"kind": "sum-rate", "snr_db": 15},
+        }
+    )
+    return [base.replace(fading=nt.Fading(paths=6, seed=seed)) for seed in range(count)]

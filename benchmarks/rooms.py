@@ -1,6 +1,7 @@
 """The search in rooms, beside its peers in one run. Times are CPU times.
 
-Usage: python benchmarks/rooms.py reference FOLDER [generic] | others | scaling | batch
+Usage: python benchmarks/rooms.py reference FOLDER [generic]
+       python benchmarks/rooms.py others | metal | scaling | batch | score | objective
 
 FOLDER holds scenarios and their best-known.json.
 """
@@ -18,7 +19,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import peers
 import torch
-from room_cases import drawn_room
+from room_cases import drawn_room, fading_draws, metal_room
 
 import nfma_torch as nt
 
@@ -53,14 +54,26 @@ def reference(folder: str, generic: str = "") -> None:
 
 def others() -> None:
     """Rooms that the search was not tuned on, against five times the effort and the plain peer."""
-    shares, leads = [], []
+    ratios, leads = [], []
     for seed in range(100, 108):
         scenario = drawn_room(seed)
         found, more = (nt.optimize(scenario, effort=effort).objective for effort in (1, 5))
-        shares.append(found / more)
+        ratios.append(found / more)
         leads.append(found / peers.plain_multi_start(scenario))
-    print(f"of effort 5: mean {mean(shares):.4f}, lowest {min(shares):.4f}")
+    print(f"of effort 5: mean {mean(ratios):.4f}, lowest {min(ratios):.4f}")
     print(f"of the plain multi-start: mean {mean(leads):.3f}, lowest {min(leads):.3f}")
+
+
+def metal(first: str = "10", count: str = "6") -> None:
+    """Whether five seeds agree. Rooms below 10 were used to tune the search."""
+    for room in range(int(first), int(first) + int(count)):
+        runs = [timed(nt.optimize, metal_room(room), seed=seed) for seed in range(5)]
+        low, *_, high = sorted(result.objective for result, _ in runs)
+        seconds = median(taken for _, taken in runs)
+        print(
+            f"room {room}: {low:.4f} to {high:.4f}, {1 - low / high:.1%}, {seconds:.0f} s",
+            flush=True,
+        )
 
 
 def scaling() -> None:
@@ -85,17 +98,8 @@ def scaling() -> None:
 
 def batch(count: int = 1000, compared: int = 40) -> None:
     """The draws for one point of a paper's curve in one call, against optimize on the first."""
-    base = nt.Scenario.from_dict(
-        {
-            "band": {"start_hz": 3e9, "stop_hz": 3e9, "subcarriers": 1},
-            "array": {"antennas": 4, "side_m": 0.4, "min_spacing_m": 0.05},
-            "users": [{"azimuth_deg": 0, "elevation_deg": 90, "distance_m": 50}] * 4,
-            "beams": {"kind": "digital"},
-            "objective": {"kind": "sum-rate", "snr_db": 15},
-        }
-    )
-    draws = [base.replace(fading=nt.Fading(paths=6, seed=seed)) for seed in range(count)]
-    found, seconds = timed(nt.solve_rooms, base, nt.Paths.from_scenario(draws))
+    draws = fading_draws(count)
+    found, seconds = timed(nt.solve_rooms, draws[0], nt.Paths.from_scenario(draws))
     alone, taken = timed(lambda: [nt.optimize(draw).objective for draw in draws[:compared]])
     print(
         f"{count} channels in {seconds:.1f} s, {taken / compared * count / seconds:.0f} times as "
@@ -103,9 +107,48 @@ def batch(count: int = 1000, compared: int = 40) -> None:
     )
 
 
+def score(count: int = 64) -> None:
+    """A sum-rate loss and its gradient, in one call and in loops over the channels."""
+    draws = [draw.with_paths() for draw in fading_draws(count)]
+    paths, at = nt.Paths.from_scenario(draws), nt.Region.from_scenario(draws[0]).sample(count)
+    at, each = at.requires_grad_(), list(paths)
+    losses = {
+        "one call": lambda: nt.evaluate(draws[0], at, paths=paths).sum(),
+        "a loop over scenarios": lambda: sum(map(nt.evaluate, draws, at)),
+        "a loop over paths": lambda: sum(
+            nt.evaluate(draws[0], one, paths=own) for one, own in zip(at, each, strict=True)
+        ),
+    }
+    seconds = {
+        name: median(timed(lambda loss=loss: loss().backward())[1] for _ in range(9))
+        for name, loss in losses.items()
+    }
+    for name, taken in seconds.items():
+        print(f"{name}: {taken * 1e3:.1f} ms, {taken / seconds['one call']:.0f}x")
+
+
+def objective(count: int = 8) -> None:
+    """A sum rate that is written by hand for batches of layouts, against the built-in one."""
+    for draw in fading_draws(count):
+        paths, noise = nt.Paths.from_scenario(draw), 10 ** (-draw.objective.snr_db / 10)
+
+        def sum_rate(layouts: torch.Tensor, paths: nt.Paths = paths, noise: float = noise):
+            rows = nt.response(layouts[:, None], paths, 3e9)[:, :, 0] / 2
+            weights = rows.mH @ torch.linalg.inv(rows @ rows.mH + noise * torch.eye(4))
+            powers = (rows @ (weights / weights.norm(dim=1, keepdim=True))).abs().square()
+            own = powers.diagonal(dim1=1, dim2=2)
+            return (1 + own / (powers.sum(-1) - own + noise)).log2().sum(-1)
+
+        built_in, seconds = timed(nt.optimize, draw)
+        own, taken = timed(nt.optimize, draw, objective=sum_rate)
+        print(
+            f"{own.objective / built_in.objective:.4f} of {built_in.objective:.3f}, "
+            f"in {taken / seconds:.1f} times {seconds:.2f} s"
+        )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", nt.NfmaWarning)
     nt.optimize(drawn_room(1), effort=0.01)  # first calls are not timed
-    {"reference": reference, "others": others, "scaling": scaling, "batch": batch}[sys.argv[1]](
-        *sys.argv[2:]
-    )
+    benchmarks = reference, others, metal, scaling, batch, score, objective
+    {one.__name__: one for one in benchmarks}[sys.argv[1]](*sys.argv[2:])

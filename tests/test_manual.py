@@ -64,7 +64,7 @@ def test_links_lead_somewhere(page):
 
 EXPECTED = {
     "optimise.py": r"Adam: (0\.999|1\.000)",
-    "train_network.py": r"before training: 0\.[0-6].*after training: (0\.9|1)",
+    "train_network.py": r"spread array +1[01]\..*untrained network +1[0-2]\..*\nnetwork +1[56]\.",
     "dry_run.py": r"after reconnecting: \['middle'\].*true error: [01]\.\d um",
     "closed_loop.py": r"movable +predicted 0\.99\d+, measured 0\.99",
 }

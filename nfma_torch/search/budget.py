@@ -18,10 +18,10 @@ _WORK, _LARGE_WORK = 3.5e5, 2.5e7
 _FEWEST_LAYOUTS = 6
 _ENOUGH = 8  # antennas, or terms of the minimum: more of either ask for no larger population
 _PATIENCE = 5
-_RUNS = 4  # in rooms of metal, one run in three ends on a lower optimum
+_RUNS = 7  # in the hardest rooms of metal, one run in three finds the best optimum
 _TABLE_WORK = 3e8  # sites x paths x subcarriers: about a tenth of the search
 _FEWEST_SITES, _MOST_SITES = 4000, 40_000
-POOL = 8  # layouts that are built for each one that descends
+POOL = 6  # layouts that are built for each one that descends
 _TURNS = 14  # with few antennas, most get a second turn, which mends what the first ones left
 _SHORTLIST = 1500  # ranking so many sites costs as much as the rest of a move
 

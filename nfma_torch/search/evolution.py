@@ -32,7 +32,7 @@ _MOST_CHILDREN = 8  # of one parent; more are mostly alike
 _TIE, _QUORUM = 1e-3, 1 / 4  # so many families at one cost have found the same optimum
 _COPY = 0.7  # of a site's size, for each antenna
 _DONORS = 32  # the best layouts, whose antennas' places join the table
-_SHORTLIST_PARENTS = 8  # the best layouts, whose fields choose the shortlist
+_SHORTLIST_PARENTS = 32  # the best layouts, whose fields choose the shortlist
 _SHORTLIST_EVERY = 3  # generations
 _SHORTLIST_SHARPNESS = 2.0  # nearly the mean, so that the list suits any dip
 

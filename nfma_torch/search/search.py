@@ -1,6 +1,7 @@
 """The whole search, for one channel or a batch: evolve while that gains, then finish exactly."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -19,15 +20,18 @@ Progress = Callable[[float], object]
 
 # Nearer to the bound than this, no search is worth its time.
 GOOD_ENOUGH = 2e-4
-_NEAR = 4e-3  # of the bound
-_SHORT_PATIENCE = 3  # near the bound, or where many layouts agree
+_SHORT_PATIENCE = 3  # where many layouts agree
 _MOST_GENERATIONS = 200  # ends a search that creeps on
-# The relative gain that counts as progress. A generation of more antennas than these costs more.
-_WORTHWHILE, _FEW_ANTENNAS = 1e-3, 8
-# A run that climbed by more than this had many optima to choose from. Runs are then repeated
-# until two end as near to each other as _AGREEMENT.
-_RUGGED, _AGREEMENT = 0.04, 0.01
+_WORTHWHILE = 1e-3  # the relative gain that counts as progress
+# Past so many antennas a generation costs more, and the same climb passes more local optima.
+_FEW_ANTENNAS = 8
+# A run that climbs by more than this met many optima. Runs are then repeated until some end within
+# _AGREEMENT of the best: two, or more for a longer climb.
+_RUGGED_CLIMB, _AGREEMENT = 0.04, 0.01
+_VERY_RUGGED = 1.4  # such a run also pauses for longer between its gains
 _FINALISTS, _KEPT = 16, 4
+# Each with the number of layouts that go on. Tightly packed antennas take many steps to settle.
+_START_STAGES = (Stage(40, 60), 48), (Stage(100, 90), 16), (Stage(400, 120), 16)
 _LAST_STAGES = Stage(1000, 100), Stage(10_000, 80), Stage(200_000, 40)
 _SLIGHT_RAD = 0.01  # antennas that were pushed apart by more need their phases set again
 
@@ -53,7 +57,7 @@ def search(
         turn, starts = promising_turn(unturned, generator, effort)
         problem = unturned.turned(turn)
     landscape = Landscape(problem, generator)
-    finalists, peaks, generations = [], [], itertools.count(1)
+    finalists, peaks, needed, generations = [], [], 1.0, itertools.count(1)
 
     def count_generation() -> None:
         done = next(generations)
@@ -64,11 +68,13 @@ def search(
         table = SiteTable.over_region(landscape, budget.sites, generator) if budget.sites else None
         evolution = Evolution(landscape, table, budget, generator)
         generations_of_run = evolution.generations(None if run else starts)
-        settings, climbed = evolve(landscape, generations_of_run, budget, bound, count_generation)
+        settings, ruggedness = evolve(
+            landscape, generations_of_run, budget, bound, count_generation
+        )
         finalists.append(settings)
         peaks.append(float(landscape.terms(settings[:, :1]).amin(-1).mean()))
         agreeing = sum(max(peaks) - peak < _AGREEMENT * landscape.level.mean() for peak in peaks)
-        if agreeing > 1 or (climbed < _RUGGED and not run):
+        if agreeing >= (needed := max(needed, ruggedness)):
             break
     settings = lowest(*landscape.descend(torch.cat(finalists, 1), FINE._replace(steps=0)), _KEPT)[0]
     if turn is not None:
@@ -86,9 +92,9 @@ def evolve(
     bound: float | None = None,
     on_generation: Callable[[], None] = lambda: None,
 ) -> tuple[Tensor, float]:
-    """The best few settings (U, S, M, 2 + P) once it stops gaining, and its relative gain."""
+    """The best few settings (U, S, M, 2 + P) once it stops gaining, and how many runs must agree."""
     history: list[Tensor] = []
-    worthwhile = _WORTHWHILE * max(1, landscape.problem.region.antennas / _FEW_ANTENNAS) ** 2
+    size = max(1, landscape.problem.region.antennas / _FEW_ANTENNAS)
 
     def gain_over(count: int) -> float:
         return float(((history[-1] - history[-1 - count]) / landscape.level).mean())
@@ -96,13 +102,24 @@ def evolve(
     for generation in itertools.islice(generations, _MOST_GENERATIONS):
         on_generation()
         history.append(generation.values[:, :1])
-        gap, patience = 1 - float(history[-1].max()) / bound if bound else 1, budget.patience
-        if generation.is_agreed or gap < _NEAR:
-            patience = min(patience, _SHORT_PATIENCE)
-        if gap < GOOD_ENOUGH or (len(history) > patience and not gain_over(patience) > worthwhile):
+        ruggedness = min(size, 2) * math.sqrt(max(gain_over(len(history) - 1), 0) / _RUGGED_CLIMB)
+        patience = budget.patience * (2 if ruggedness > _VERY_RUGGED else 1)
+        patience = min(patience, _SHORT_PATIENCE) if generation.is_agreed else patience
+        if bound and history[-1].max() >= bound * (1 - GOOD_ENOUGH):
+            break
+        if len(history) > patience and not gain_over(patience) > _WORTHWHILE * size**2:
             break
     finalists = landscape.descend(generation.settings[:, :_FINALISTS], FINE)
-    return lowest(*finalists, _KEPT)[0], gain_over(len(history) - 1)
+    return lowest(*finalists, _KEPT)[0], ruggedness
+
+
+def descend_starts(problem: Problem, starts: Tensor, generator: torch.Generator) -> Tensor:
+    """The best few of these settings (U, S, M, 2 + P) after a long descent, the best first."""
+    landscape = Landscape(problem, generator)
+    for stage, kept in _START_STAGES:
+        landscape.rescale(starts)
+        starts, _ = lowest(*landscape.descend(starts, stage), kept)
+    return starts
 
 
 def finish(

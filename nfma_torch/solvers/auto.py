@@ -1,5 +1,7 @@
 """The default method: the closed form where it holds, and the search everywhere else."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -10,8 +12,8 @@ from nfma_torch.line_of_sight.problem import LineOfSight
 from nfma_torch.line_of_sight.sites import best_sites
 from nfma_torch.line_of_sight.starts import Starts
 from nfma_torch.model.physics import Wavefront
-from nfma_torch.search.budget import Budget, check_size
-from nfma_torch.search.search import GOOD_ENOUGH, Found, Progress, finish, search
+from nfma_torch.search.budget import check_size
+from nfma_torch.search.search import GOOD_ENOUGH, Found, Progress, descend_starts, finish, search
 from nfma_torch.solvers.result import Result
 from nfma_torch.solvers.run import Run
 from nfma_torch.tensors import TensorLike, pick
@@ -22,8 +24,9 @@ _MOST_SEARCHED_ANTENNAS = 256
 # only where that has lost more than a quarter of the gain.
 _MOST_SITED_ANTENNAS, _SPOILT_GAIN = 16_384, 0.75
 _TOO_SMALL_FOR_SITES = 0.01  # a gap to the bound; a lattice is too coarse to close a smaller one
-_SITE_STARTS, _SITE_FINALISTS = 32, 4
-_MOST_STARTS = 96  # the families hold no more that differ
+_SITE_STARTS, _FINALISTS = 32, 4
+_FULL_STARTS, _ANTENNAS_FOR_FULL_STARTS = 96, 16  # more antennas get fewer starts
+_NEAR = 2.5e-3  # to the bound; the search then adds less than a tenth of a percent
 
 
 @torch.no_grad()
@@ -77,18 +80,26 @@ def search_line_of_sight(
         best = pick(layouts, values.topk(min(count, values.shape[1])).indices)
         return torch.cat([known, best], 1)
 
+    def is_within(gap: float) -> bool:
+        return bound is not None and bool(problem.value(known).max() >= bound * (1 - gap))
+
     if problem.has_closed_form and (is_large or problem.value(known).min() < TRUSTED_GAIN):
         with torch.autocast(known.device.type, enabled=False):  # it would spoil the sites' ranking
             sites = best_sites(problem, known[:, -1:], generator, _SITE_STARTS)
-        known = with_best_of(sites, _SITE_FINALISTS)
+        known = with_best_of(sites, _FINALISTS)
     if problem.has_closed_form and is_large:
-        known = with_best_of(finish(problem, known[:, -_SITE_FINALISTS:][:, :1], generator)[0])
+        known = with_best_of(finish(problem, known[:, -_FINALISTS:][:, :1], generator)[0])
     else:
-        count = min(Budget.of(problem, effort).population, _MOST_STARTS)
-        starts = Starts(problem, generator).promising(count)
-        starts = torch.cat([known, starts.expand(len(known), -1, -1, -1)], 1)
+        count = math.ceil(
+            _FULL_STARTS * min(effort, _ANTENNAS_FOR_FULL_STARTS / region.antennas) ** 0.5
+        )
+        starts = Starts(problem, generator).promising(count).expand(len(known), -1, -1, -1)
+        starts = torch.cat([known, starts], 1)
         known = with_best_of(starts)
-        if not bound or problem.value(known).max() < bound * (1 - GOOD_ENOUGH):
+        if not is_within(GOOD_ENOUGH):
+            starts = descend_starts(problem, starts, generator)
+            known = with_best_of(finish(problem, starts[:, :_FINALISTS], generator)[0])
+        if not is_within(_NEAR):
             known = with_best_of(search(problem, generator, effort, starts, bound, report).settings)
     values = problem.value(known).masked_fill(~region.contains(known), -torch.inf)
     values, best = values.max(1, keepdim=True)

@@ -63,11 +63,11 @@ def test_two_users_meet_where_their_gains_cross():
 
 
 def test_evolution_improves_on_the_starts(monkeypatch):
-    array, found = boxes([(-0.6, 0.6, 0, 0)] * 8, 0.05), []
-    scenario = scenario_of(array, [(35, 90, 2), (-50, 90, 4)], subcarriers=17)
+    band, found = nt.Band(start_hz=21e9, stop_hz=35e9, subcarriers=129), []
+    scenario = scenario_of(boxes([(-0.5, 0.5, 0, 0)] * 8, 0.04), [(60, 90, 5)]).replace(band=band)
     for most in (1, 1000):
         monkeypatch.setattr(search, "_MOST_GENERATIONS", most)
-        found.append(worst_gain(scenario, nt.optimize(scenario).positions_m.numpy()))
+        found.append(worst_gain(scenario, nt.optimize(scenario, effort=0.1).positions_m.numpy()))
     assert found[1] > 1.01 * found[0]
 
 
