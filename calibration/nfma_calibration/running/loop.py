@@ -10,10 +10,10 @@ from nfma_calibration.fitting.room.paths import FEWEST_SITES
 from nfma_calibration.instruments.base import Instrument
 from nfma_calibration.instruments.corrected import CorrectedInstrument
 from nfma_calibration.running.line_of_sight import is_line_of_sight, place_for_source
-from nfma_calibration.running.multipath import place_for_map, sweeps_for_arrays
+from nfma_calibration.running.multipath import place_for_map
 from nfma_calibration.running.report import RunReport
 from nfma_calibration.running.scanner import Progress, Survey, check_instrument
-from nfma_calibration.running.session import Session, sweeps_for
+from nfma_calibration.running.session import Session, sweeps_for, sweeps_for_arrays
 from nfma_calibration.running.sites import grid_sites
 from nfma_calibration.scans.background import Background, correction_for
 from nfma_calibration.scans.journal import refuse_existing

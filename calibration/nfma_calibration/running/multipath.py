@@ -18,7 +18,7 @@ from nfma_calibration.running.report import Gain, RunReport
 from nfma_calibration.running.room_model import RoomModel
 from nfma_calibration.running.scanner import Survey
 from nfma_calibration.running.selection import select
-from nfma_calibration.running.session import Session, sweeps_for, traces_at
+from nfma_calibration.running.session import Session, sweeps_for, sweeps_for_arrays, traces_at
 from nfma_calibration.running.sites import Reach, own_boxes, scatter_over
 from nfma_calibration.scans import Scan
 from nfma_calibration.scans.value import MAX_VALUES
@@ -26,7 +26,6 @@ from nfma_calibration.waves import Complexes, Floats
 from nfma_core.errors import InputError
 from nfma_core.layout import Layout
 from nfma_core.scenario import Scenario
-from nfma_hardware import Rig
 
 # Scattered stops before the first map, which most rooms of a few dozen paths need, and the fraction
 # of all stops so far that each further batch adds.
@@ -67,12 +66,6 @@ class _Trial:
     @property
     def is_as_mapped(self) -> bool:
         return self.level > _AS_MAPPED * self.expected and not self.missed
-
-
-def sweeps_for_arrays(rig: Rig, positions: int, arrays: int) -> int:
-    """What so many arrays and the final verification cost."""
-    each = sweeps_for(rig, positions if rig.virtual else 1)
-    return (arrays + 1) * each + 1
 
 
 def place_for_map(

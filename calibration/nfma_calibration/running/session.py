@@ -170,3 +170,9 @@ def traces_at(found: Scan, positions: Floats) -> Complexes:
 def sweeps_for(rig: Rig, stops: int) -> int:
     """What a scan of so many stops costs, with its visits to the reference."""
     return (stops + 1 + math.ceil(stops / REFERENCE_EVERY)) * len(rig.antennas)
+
+
+def sweeps_for_arrays(rig: Rig, positions: int, arrays: int) -> int:
+    """What so many arrays and the final verification cost."""
+    each = sweeps_for(rig, positions if rig.virtual else 1)
+    return (arrays + 1) * each + 1
