@@ -1,6 +1,6 @@
 """Measure on a testbed: instruments, scans, locating, maps, calibration and the closed loop.
 
-The public names are those in `__all__`. Only `run` loads torch.
+The public names are those in `__all__`. Only `run` and `select` load torch.
 """
 
 import sys

@@ -32,7 +32,13 @@ def best_of_twice_as_many(problem: Problem, generator: torch.Generator) -> Tenso
 
 @torch.no_grad()
 def select(
-    problem: Problem, sites: Tensor, groups: Tensor, group_of: Tensor, generator: torch.Generator
+    problem: Problem,
+    sites: Tensor,
+    groups: Tensor,
+    group_of: Tensor,
+    generator: torch.Generator,
+    effort: float = 1,
+    starts: Tensor | None = None,
 ) -> Tensor:
     """A setting on `sites` (N, 2). Antenna m takes one whose entry in `groups` is `group_of[m]`."""
     members = [(groups == group).nonzero()[:, 0] for group in range(int(group_of.max()) + 1)]
@@ -40,8 +46,8 @@ def select(
     rows = torch.stack([some[torch.arange(most) % len(some)] for some in members])
     landscape = Landscape(problem, generator, fixed=True)
     table = SiteTable.at(landscape, sites[rows][None], group_of.tolist())
-    budget = Budget.of(problem, effort=1)
-    generations = Evolution(landscape, table, budget, generator).generations()
+    budget = Budget.of(problem, effort)
+    generations = Evolution(landscape, table, budget, generator).generations(starts)
     finalists, _ = evolve(landscape, generations, budget)
     setting = finish(problem, finalists, generator, fixed=True)[0][0, 0]
     # The search holds the sites in float32.

@@ -109,6 +109,27 @@ def test_left_out_frequencies_expose_a_choice_that_fits_noise():
     assert chosen.held_out_objective < 0.5 < chosen.trial_objective
 
 
+def test_select_takes_the_best_few_of_several_antennas_on_uneven_frequencies():
+    sites, antennas = square(4, 0.3), np.arange(16) // 4
+    band = np.geomspace(BAND[0], BAND[-1], 33)
+    field = wave((20, 70, 2), sites, band) + 0.7 * wave((-40, 70, 2.3), sites, band)
+    scan = rf.Scan(band, sites, field * (1 + antennas[:, None]), antennas=antennas)
+    allowed = [list(c) for c in combinations(range(16), 2) if np.ptp(antennas[list(c)])]
+    chosen = rf.select(scan, 2, min_spacing_m=0)
+    assert list(chosen.sites) in allowed
+    assert chosen.objective == pytest.approx(max(worst_gain(scan, c, False) for c in allowed))
+
+
+@pytest.mark.parametrize("choose_phases", [False, True])
+def test_select_takes_a_repeated_site_once_and_a_seed_repeats(choose_phases):
+    scan = noisy_scan((20, 70, 2), np.tile(square(3), (2, 1)), BAND[:2])
+    one, other = (
+        rf.select(scan, 4, min_spacing_m=0, seed=7, choose_phases=choose_phases) for _ in range(2)
+    )
+    assert pdist(one.positions_m).min() > 0
+    assert one == other
+
+
 def test_select_fills_tight_room_and_refuses_too_little():
     scan = noisy_scan((20, 70, 2), square(5, 0.04))
     assert pdist(rf.select(scan, 9, min_spacing_m=0.02).positions_m).min() == pytest.approx(0.02)

@@ -161,13 +161,12 @@ def test_slips_are_named_and_cost_nothing(nfma, arguments, message):
     assert Path("old.jsonl").read_bytes() == before
 
 
-def test_only_run_loads_torch(tmp_path):
+def test_scanning_and_fitting_load_no_torch(tmp_path):
     script = """
 import contextlib, sys
 from nfma_cli.main import main
 assert "numpy" not in sys.modules
-for line in ("scan --rig xy-stage --dry-run", "locate scan.jsonl", "calibrate scan.jsonl",
-             "select scan.jsonl --antennas 2 --min-spacing-mm 1"):
+for line in ("scan --rig xy-stage --dry-run", "locate scan.jsonl", "calibrate scan.jsonl"):
     with contextlib.suppress(SystemExit):
         main(line.split())
 print("torch" in sys.modules)

@@ -1,14 +1,15 @@
 """The loop in line of sight: locate the source, and place the antennas for it."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+import nfma_torch
 from nfma_calibration.fitting.locating import locate
 from nfma_calibration.fitting.mapping import decibels
 from nfma_calibration.fitting.scan_checks import usable_sites
-from nfma_calibration.running.phasing import best_shifts, worst_gain, worst_level
+from nfma_calibration.running.measured import best_shifts
+from nfma_calibration.running.phasing import worst_gain, worst_level
 from nfma_calibration.running.report import Gain, RunReport
 from nfma_calibration.running.session import Session
 from nfma_calibration.running.sites import in_rail_order
@@ -76,8 +77,6 @@ def is_line_of_sight(coarse: Scan) -> bool:
 
 def place_for_source(session: Session, task: Scenario, coarse: Scan, *, guessed: bool) -> RunReport:
     """If the task's user is `guessed`, it fills in a distance that the data lack."""
-    import nfma_torch
-
     rig, location = session.testbed.rig, locate(coarse)
     session.warnings += location.warnings
     user = location.user
@@ -148,18 +147,16 @@ class _Loop:
         self._user, self._centre_hz = task.users[0], middle(session.instrument.frequencies_hz)
         self._k = wavenumbers(session.instrument.frequencies_hz)
 
-    def optimize(self, task: Scenario, present: Floats | None) -> Any:
-        from nfma_torch import optimize
-
+    def optimize(self, task: Scenario, present: Floats | None) -> nfma_torch.Result:
         rig, seed = self._rig, self._session.seed
-        result = optimize(
+        result = nfma_torch.optimize(
             task, rig=rig, present=present, travel_tolerance=_TRAVEL_TOLERANCE, seed=seed
         )
         ordered, reach = in_rail_order(rig, result.positions_m.numpy())
         if np.allclose(ordered, result.positions_m.numpy(), rtol=0, atol=1e-9):
             return result
         # The bound of the narrower problem does not hold for the rig.
-        narrower = optimize(task, rig=reach, seed=seed)
+        narrower = nfma_torch.optimize(task, rig=reach, seed=seed)
         return replace(narrower, scenario=result.scenario, upper_bound=result.upper_bound)
 
     def with_delays(self, delays_m: Floats | None) -> Scenario:

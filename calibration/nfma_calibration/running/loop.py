@@ -9,8 +9,6 @@ from nfma_calibration.fitting.mapping import antenna_count, band_and_array
 from nfma_calibration.fitting.room.paths import FEWEST_SITES
 from nfma_calibration.instruments.base import Instrument
 from nfma_calibration.instruments.corrected import CorrectedInstrument
-from nfma_calibration.running.line_of_sight import is_line_of_sight, place_for_source
-from nfma_calibration.running.multipath import place_for_map
 from nfma_calibration.running.report import RunReport
 from nfma_calibration.running.scanner import Progress, Survey, check_instrument
 from nfma_calibration.running.session import Session, sweeps_for, sweeps_for_arrays
@@ -102,7 +100,9 @@ def run(
         correction = correction_for(band, len(rig.antennas), background, conjugate)
         instrument = CorrectedInstrument(instrument, correction)
 
-    import nfma_torch  # noqa: F401 - a broken installation must show before anything moves
+    # These load torch, and a broken installation must show before anything moves.
+    from nfma_calibration.running.line_of_sight import is_line_of_sight, place_for_source
+    from nfma_calibration.running.multipath import place_for_map
 
     if rig.homing_steps():
         testbed.home()

@@ -7,13 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+import nfma_torch
 from nfma_calibration.calibration_file import warnings_of
 from nfma_calibration.fitting.direct import by_map
 from nfma_calibration.fitting.locating import Location, locate, location_of
 from nfma_calibration.fitting.mapping import decibels, map_warnings
 from nfma_calibration.fitting.room.model import power
 from nfma_calibration.fitting.scan_checks import usable_sites
-from nfma_calibration.running.phasing import best_shifts, worst_gain, worst_level
+from nfma_calibration.running.measured import best_shifts
+from nfma_calibration.running.phasing import worst_gain, worst_level
 from nfma_calibration.running.report import Gain, RunReport
 from nfma_calibration.running.room_model import RoomModel
 from nfma_calibration.running.scanner import Survey
@@ -148,8 +150,6 @@ class _Loop:
 
     def optimised(self, start: Layout | None) -> tuple[Layout, Floats]:
         """The map's best layout, whose objective is its level, and its phase shifts in radians."""
-        import nfma_torch
-
         rig, (scenario, channel) = self._rig, self.model.problem(self._task)
         reach = Reach(self._boxes, rig.clearance_m, rig.step_m, rig.grid_origin_m)
         with warnings.catch_warnings():

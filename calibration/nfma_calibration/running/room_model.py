@@ -4,19 +4,18 @@ A map of its own takes up an antenna's cable and mounting errors, so no calibrat
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
+from torch import Tensor
 
+import nfma_torch
 from nfma_calibration.fitting.room.paths import PathFit, fit_one_site, fit_paths
 from nfma_calibration.fitting.scan_checks import usable_sites
 from nfma_calibration.scans import Scan
 from nfma_calibration.waves import Complexes, Floats, Indices, in_space
 from nfma_core.errors import naming
 from nfma_core.scenario import LIGHT_SPEED, Scenario
-
-if TYPE_CHECKING:
-    from torch import Tensor
 
 # Sites for each wavelength in a rail's table. Between them, a straight line is right to -40 dB.
 _TABLE_DENSITY = 20
@@ -70,7 +69,7 @@ class RoomModel:
         """Measured traces, by default a layout's, in these units and without the leakage."""
         return np.asarray((traces - self.leakage[antennas]) / self.unit)
 
-    def problem(self, task: Scenario) -> "tuple[Scenario, Callable[..., Tensor] | None]":
+    def problem(self, task: Scenario) -> tuple[Scenario, Callable[..., Tensor] | None]:
         """For `optimize`. One map is a scenario's paths; several need a channel function."""
         if len(self.fits) == 1:
             (fit,) = self.fits
@@ -81,25 +80,21 @@ class RoomModel:
         traces = self.fits[antenna].traces(in_space(sites), np.zeros(len(sites), np.intp))
         return np.asarray(traces / self.unit)
 
-    def _channel(self) -> "Callable[[Tensor, Tensor], Tensor]":
-        import torch
-
+    def _channel(self) -> Callable[[Tensor, Tensor], Tensor]:
         low, high = (torch.tensor(self._boxes[:, end::2]) for end in (0, 1))
         spans = self._boxes[:, 1::2] - self._boxes[:, 0::2]
         count = int(spans.max() * self._band[-1] / LIGHT_SPEED * _TABLE_DENSITY) + 2
         on_rails = not spans.min(1).any() and count * len(spans) * len(self._band) < _LARGEST_TABLE
         respond = self._from_table(count) if on_rails else self._from_paths()
 
-        def channel(points: "Tensor", frequencies_hz: "Tensor") -> "Tensor":
+        def channel(points: Tensor, frequencies_hz: Tensor) -> Tensor:
             outside = (points.detach()[:, None].clamp(low, high) - points.detach()[:, None]).abs()
             return respond(points, outside.sum(2).argmin(1)).T
 
         return channel
 
-    def _from_table(self, count: int) -> "Callable[[Tensor, Tensor], Tensor]":
+    def _from_table(self, count: int) -> Callable[[Tensor, Tensor], Tensor]:
         """Looking a rail up costs a small part of summing its paths."""
-        import torch
-
         low, high = self._boxes[:, 0::2], self._boxes[:, 1::2]
         traces = [self._traces(a, np.linspace(low[a], high[a], count)) for a in range(len(low))]
         table = torch.view_as_real(torch.tensor(np.vstack(traces).astype(np.complex64))).flatten(1)
@@ -107,7 +102,7 @@ class RoomModel:
         starts = torch.tensor(low)
         paces = torch.tensor((count - 1) * (high > low) / np.maximum(high - low, 1e-12))
 
-        def respond(points: "Tensor", antennas: "Tensor") -> "Tensor":
+        def respond(points: Tensor, antennas: Tensor) -> Tensor:
             places = ((points - starts[antennas]) * paces[antennas]).sum(1)
             cells = places.detach().long().clamp(0, count - 2)
             rows, parts = cells + count * antennas, (places - cells).float().clamp(-1, 2)
@@ -118,11 +113,7 @@ class RoomModel:
 
         return respond
 
-    def _from_paths(self) -> "Callable[[Tensor, Tensor], Tensor]":
-        import torch
-
-        import nfma_torch
-
+    def _from_paths(self) -> Callable[[Tensor, Tensor], Tensor]:
         band, paths, feeds = torch.tensor(self._band), [], []
         for antenna, fit in enumerate(self.fits):
             rows = [dict(path) for path in fit.user(fit.scale).paths or ()]
@@ -134,7 +125,7 @@ class RoomModel:
             feed /= (np.abs(plain) ** 2).sum(0)
             feeds.append(torch.tensor(feed, dtype=torch.complex64))
 
-        def respond(points: "Tensor", antennas: "Tensor") -> "Tensor":
+        def respond(points: Tensor, antennas: Tensor) -> Tensor:
             values = torch.zeros(len(points), len(band), dtype=torch.complex64)
             for antenna in antennas.unique().tolist():
                 own = antennas == antenna

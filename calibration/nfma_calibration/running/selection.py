@@ -7,21 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nfma_calibration.fitting.scan_checks import check_scan, coarse_steps
-from nfma_calibration.running.phasing import best_shifts, pull_of, worst_level
+from nfma_calibration.running.phasing import worst_level
 from nfma_calibration.scans import Scan
-from nfma_calibration.waves import Complexes, Floats, middle
+from nfma_calibration.waves import Floats, middle
 from nfma_core.documents import Count, Number
 from nfma_core.errors import InputError
 from nfma_core.layout import Layout
 
 MAX_SELECTED = 1024
-
-_WORK = 4e8  # values scored in one search; a count, so that results do not depend on the machine
-_POLISH_WORK = 200  # scorings in one polish of the phases
-_MOST_ROUNDS = 120
-_MOST_COMPARED = 2_000_000
-_SPACING_TOLERANCE_M = 1e-9
-_PHASE_PASSES = 8  # over all antennas; the first few bring nearly all of the gain
 
 _Choice = tuple[list[int], Floats]  # sites, and the radians added to their matched shifts
 
@@ -123,19 +116,18 @@ def select(
     shifts = -np.angle(values[:, centre])
     values = values / np.maximum(sizes, 1e-150) * np.exp(1j * shifts)[:, None]
 
-    def choose(columns: NDArray[np.bool_]) -> _Choice:
-        chooser = _Chooser(scan, values[:, columns], antennas, min_spacing_m, seed)
-        sites = chooser.best()
-        return chooser.with_phases(sites) if choose_phases else (sites, np.zeros(antennas))
+    from nfma_calibration.running.measured import SiteSearch  # loads torch
+
+    search = SiteSearch(scan, antennas, min_spacing_m, seed, free_phases=choose_phases)
 
     def worst(choice: _Choice, columns: NDArray[np.bool_]) -> float:
         return worst_level(values[choice[0]][:, columns], choice[1])
 
     everything = np.ones(len(frequencies), dtype=bool)
-    choice, trial = choose(everything), {}
+    choice, trial = search.best(values), {}
     if len(frequencies) > 2:
         used = np.arange(len(frequencies)) % 2 == centre % 2
-        tried = choose(used)
+        tried = search.best(values[:, used])
         trial = {"trial_objective": worst(tried, used), "held_out_objective": worst(tried, ~used)}
         choice = max(choice, tried, key=lambda one: worst(one, everything))
     shifts[choice[0]] += choice[1]
@@ -164,116 +156,3 @@ def _within_reach(scan: Scan) -> Floats:
     boxes, read = scan.rig.boxes_m[scan.antennas], scan.positions_m
     inside = read.clip(boxes[:, 0::2], boxes[:, 1::2])
     return np.where(np.abs(inside - read) < 2 * scan.rig.tolerance_m[scan.antennas], inside, read)
-
-
-class _Chooser:
-    """Greedy choice and swaps, repeated from fresh starts and from parts of the best so far."""
-
-    def __init__(
-        self, scan: Scan, values: Complexes, count: int, spacing_m: float, seed: int
-    ) -> None:
-        self._values = np.ascontiguousarray(values.T, dtype=np.complex64)  # (F, N)
-        self._places = scan.positions_m @ np.array([1, 1j])
-        self._owners = scan.antennas if np.ptp(scan.antennas) else np.arange(len(scan))
-        self._count, self._spacing = count, max(spacing_m, 1e-6)
-        self._random, self._work = np.random.default_rng(seed), 0
-
-    def best(self) -> list[int]:
-        best: list[int] = []
-        top, starts = -1.0, self._promising()
-        for attempt in range(_MOST_ROUNDS):
-            if best and attempt % 2:
-                keep = self._random.integers(self._count // 4, self._count)
-                start = self._random.permutation(best)[:keep].tolist()
-            else:
-                start = [starts[attempt // 2 % len(starts)]]
-            sites = self._filled(start) or self._packed(attempt)
-            if sites and (score := self._swap(sites)) > top:
-                best, top = sites, score
-            if self._work > _WORK and attempt:
-                break
-        if not best:
-            raise InputError(
-                f"found no {self._count} sites that are {self._spacing * 1e3:g} mm apart; "
-                "use fewer antennas or a smaller spacing"
-            )
-        return best
-
-    def with_phases(self, sites: list[int]) -> _Choice:
-        """Move one antenna at a time to the site that, at its own best phase, lifts the dips."""
-        values, self._work = self._values.T.astype(complex), 0
-        shifts = best_shifts(values[sites])
-        top, unchanged = worst_level(values[sites], shifts), 0
-        blockers = np.sum([self._excluded_by(site) for site in sites], axis=0)
-        for index in list(range(self._count)) * _PHASE_PASSES:
-            if unchanged == self._count or self._work > _WORK:
-                break
-            self._work += values.size + _POLISH_WORK * self._count * values.shape[1]
-            blockers -= self._excluded_by(sites[index])
-            shares = values[sites] * np.exp(1j * shifts)[:, None]
-            rest = shares.sum(0) - shares[index]
-            turned = np.exp(-1j * np.angle(values @ pull_of(rest / self._count)))
-            scores = np.abs(rest + values * turned[:, None]).min(1)
-            scores[blockers > 0] = scores[sites[index]] = -1
-            moved, start = sites.copy(), shifts.copy()
-            moved[index] = site = int(scores.argmax())
-            start[index] = np.angle(turned[site])
-            found, unchanged = best_shifts(values[moved], start), unchanged + 1
-            if scores[site] >= 0 and (level := worst_level(values[moved], found)) > top:
-                sites, shifts, top, unchanged = moved, found, level, 0
-            blockers += self._excluded_by(sites[index])
-        return sites, shifts
-
-    def _promising(self) -> list[int]:
-        """Sites by how many others agree with them over the band, the best first."""
-        count = len(self._places)
-        sample = self._random.permutation(count)[: _MOST_COMPARED // count + 1]
-        shapes = self._values[:, sample]
-        shapes = shapes.conj() / np.maximum(np.linalg.norm(shapes, axis=0), 1e-30)
-        agreement = np.sort((shapes.T @ self._values).real, axis=1)[:, -4 * self._count :].sum(1)
-        return list(sample[np.argsort(-agreement, kind="stable")].tolist())
-
-    def _excluded_by(self, site: int) -> NDArray[np.bool_]:
-        near = np.abs(self._places - self._places[site]) < self._spacing - _SPACING_TOLERANCE_M
-        return np.asarray(near | (self._owners == self._owners[site]))
-
-    def _best_addition(self, sites: list[int], free: NDArray[np.bool_]) -> tuple[int, float]:
-        self._work += self._values.size
-        total = self._values[:, sites].sum(1, keepdims=True)
-        scores = np.where(free, np.abs(self._values + total).min(0), -1)
-        return int(scores.argmax()), float(scores.max())
-
-    def _filled(self, sites: list[int]) -> list[int]:
-        free = np.ones(len(self._places), dtype=bool)
-        for index in range(self._count):
-            if index == len(sites):
-                if not free.any():
-                    return []
-                sites.append(self._best_addition(sites, free)[0])
-            free &= ~self._excluded_by(sites[index])
-        return sites
-
-    def _packed(self, attempt: int) -> list[int]:
-        """Where a greedy choice wastes room: fill up row by row, from one side or another."""
-        turned = self._places * 1j**attempt
-        free = np.ones(len(turned), dtype=bool)
-        sites: list[int] = []
-        for site in np.lexsort((turned.real, turned.imag.round(6))).tolist():
-            if free[site] and len(sites) < self._count:
-                sites.append(site)
-                free &= ~self._excluded_by(site)
-        return sites if len(sites) == self._count else []
-
-    def _swap(self, sites: list[int]) -> float:
-        """Replace one site at a time while that helps, and give the score."""
-        blockers = np.sum([self._excluded_by(site) for site in sites], axis=0)
-        score = float(np.abs(self._values[:, sites].sum(1)).min())
-        index = unchanged = 0
-        while unchanged < self._count and self._work < 4 * _WORK:
-            blockers -= self._excluded_by(sites[index])
-            site, new = self._best_addition(sites[:index] + sites[index + 1 :], blockers == 0)
-            if new > score * (1 + 1e-6):
-                sites[index], score, unchanged = site, new, 0
-            blockers += self._excluded_by(sites[index])
-            index, unchanged = (index + 1) % self._count, unchanged + 1
-        return score

@@ -1,0 +1,157 @@
+"""The library's search on measured traces: the best phase shifts, and the best sites.
+
+This module loads torch, so `select` and `run` import it only when they are called.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from nfma_calibration.scans import Scan
+from nfma_calibration.waves import Complexes, Floats
+from nfma_core.errors import InputError
+from nfma_core.scenario import MIN_SPACING_M, Scenario
+from nfma_torch.geometry.region import FEASIBLE_M, Region
+from nfma_torch.model.channels import ChannelModel
+from nfma_torch.model.physics import phasor
+from nfma_torch.model.problem import Problem, Score
+from nfma_torch.model.subcarriers import Subcarriers
+from nfma_torch.search.moves import _BLOCKING
+from nfma_torch.search.phases import with_best_phases
+from nfma_torch.search.selection import select
+from nfma_torch.tensors import TensorLike
+
+# Antennas x frequencies. Past these, a search takes every so many frequencies, to bound its time.
+_MOST_FOR_PHASES, _MOST_FOR_SITES = 2**21, 2**16
+_FULL_EFFORT_UP_TO = 64  # antennas; with more, a longer search gains under 1%
+_JITTER = 2e-6  # of the scan's size: a few roundings of float32, which tell repeats of a site apart
+_DEALS = 4  # searches, if fewer antennas are wanted than took the scan
+
+
+class _Lookup(ChannelModel):
+    """The trace of the nearest site, at the measured frequencies, which may be uneven."""
+
+    def __init__(self, sites: Floats, traces: Complexes) -> None:
+        self.sites, self.traces = KDTree(sites), torch.tensor(traces)
+
+    def rows(self, points: Tensor) -> Tensor:
+        return torch.as_tensor(self.sites.query(points.detach())[1])
+
+    def response(self, points: Tensor, subcarriers: Subcarriers) -> Tensor:
+        return self.traces[self.rows(points)].mT[..., None, :, :].to(points.dtype.to_complex())
+
+
+class _Measured(Problem):
+    """The worst level of `count` traces of about unit size. The scenario's band is not used."""
+
+    channel: _Lookup
+    scale = 0.25  # of that size; a softer minimum blurs the small differences between sites
+
+    def __init__(self, sites: Floats, traces: Complexes, count: int, most_values: int) -> None:
+        some = traces[:, :: math.ceil(count * traces.shape[1] / most_values)]
+        super().__init__(Scenario.published(count), channel=_Lookup(sites, some))
+
+    def search_subcarriers(self, exact: bool = False) -> Subcarriers:
+        offsets = torch.zeros(self.channel.traces.shape[1], dtype=torch.float64)
+        return Subcarriers(self.subcarriers.centre_hz, offsets if exact else offsets.float())
+
+    def terms(self, positions: Tensor, phases: Tensor | None, subcarriers: Subcarriers) -> Tensor:
+        return self.score_at(positions, subcarriers)(positions, phases)
+
+    def score_at(self, positions: Tensor, subcarriers: Subcarriers) -> Score:
+        traces = self.response(positions, subcarriers) / positions.shape[-2]
+        zeros = positions.new_zeros(positions.shape[-2])
+        return lambda _, phases: torch.einsum(
+            "...kfm,...m->...f", traces, phasor(zeros if phases is None else phases[..., 0, :])
+        ).abs()
+
+
+class _Sites(Region):
+    def project(self, positions: TensorLike) -> Tensor:
+        """Nothing may push an antenna off its site."""
+        return torch.as_tensor(positions)
+
+
+def best_shifts(traces: Complexes, start: Floats | None = None) -> Floats:
+    """The radians (M,) that give traces (M, F) their best worst level. `start` is tried too."""
+    sites, size = np.linspace([0.0, 0], [1, 0], len(traces)), np.abs(traces).mean() + 1e-300
+    problem = _Measured(sites, traces / size, len(traces), _MOST_FOR_PHASES)
+    given = None if start is None else torch.tensor(start)[None, :, None]
+    found = with_best_phases(
+        problem, torch.tensor(sites)[None], torch.Generator().manual_seed(0), given
+    )
+    return found[0, :, 2].numpy()
+
+
+class SiteSearch:
+    """For `count` sites of a scan that keep the spacing, with at most one of each antenna."""
+
+    def __init__(
+        self, scan: Scan, count: int, spacing_m: float, seed: int, *, free_phases: bool
+    ) -> None:
+        self._count, self._spacing = count, max(spacing_m, MIN_SPACING_M)
+        self._generator, self._free = torch.Generator().manual_seed(int(seed) % 2**64), free_phases
+        self._places, self._is_virtual = scan.positions_m @ [1, 1j], not np.ptp(scan.antennas)
+        owners = np.arange(len(scan)) if self._is_virtual else scan.antennas
+        self._owners = np.unique(owners, return_inverse=True)[1]
+        sites = scan.positions_m - scan.positions_m.mean(0)
+        jitter = _JITTER * (np.ptp(sites) + self._spacing)
+        self._sites = sites + jitter * np.random.default_rng(0).random(sites.shape)
+        # The search lets antennas overlap a little, and counts on a descent to part them.
+        self._blocked_m = max(self._spacing - 2 * jitter, 2 * jitter) / _BLOCKING
+
+    def best(self, values: Complexes) -> tuple[list[int], Floats]:
+        """The rows of `values` (N, F) with the best worst level, and the radians to add to them."""
+        count, owners, sites = self._count, self._owners, torch.tensor(self._sites)
+        problem = _Measured(self._sites, values, count, _MOST_FOR_SITES)
+        problem.beams.has_free_phases, rows_at = self._free, problem.channel.rows
+        problem.coupling = lambda lone, at, _: lone * self._fit(rows_at(at))[..., None, None, None]
+        effort, packed = min(_FULL_EFFORT_UP_TO / count, 1) ** 2, self._packed()
+        best = torch.nn.functional.pad(sites[packed], (0, int(self._free)))
+        for _ in range(1 if self._is_virtual or owners.max() < count else _DEALS):
+            # Each antenna chooses among the sites of the owners that are dealt to it.
+            kinds = 1 if self._is_virtual else count
+            dealt = torch.randperm(owners.max() + 1, generator=self._generator) % kinds
+            group_of = torch.arange(count) % kinds
+            dealt[owners[rows_at(best[:, :2]).numpy()]] = group_of[: len(best)]
+            ends = [torch.stack(sites[dealt[owners] == n].aminmax(dim=0), 1) for n in range(kinds)]
+            problem.region = _Sites(torch.stack(ends).flatten(1)[group_of], self._blocked_m)
+            starts = best[None, None] if len(best) else None
+            found = select(problem, sites, dealt[owners], group_of, self._generator, effort, starts)
+            best = found if self._fit(rows_at(found[:, :2])) else best
+        if not len(best):
+            raise InputError(
+                f"found no {count} sites that are {self._spacing * 1e3:g} mm apart; "
+                "use fewer antennas or a smaller spacing"
+            )
+        rows = rows_at(best[:, :2]).tolist()
+        shifts = best_shifts(values[rows], best[:, 2].numpy()) if self._free else np.zeros(count)
+        return rows, shifts
+
+    def _clash(self, one: Any, other: Any) -> NDArray[np.bool_]:
+        near = np.abs(self._places[one] - self._places[other]) < self._spacing - FEASIBLE_M
+        return np.asarray(near | (self._owners[one] == self._owners[other]))
+
+    def _fit(self, rows: Tensor) -> Tensor:
+        """Whether each choice of sites (..., M) is allowed."""
+        clashes = [
+            self._clash(one[:, None], one).sum() for one in rows.view(-1, self._count).numpy()
+        ]
+        return torch.tensor(clashes).view(rows.shape[:-1]) == self._count
+
+    def _packed(self) -> list[int]:
+        """A start where a greedy choice wastes room: fill up row by row, from any side."""
+        for turned in self._places * 1j ** np.arange(4)[:, None]:
+            free, rows = np.ones(len(turned), dtype=bool), list[int]()
+            for row in np.lexsort((turned.real, turned.imag.round(6))).tolist():
+                if free[row]:
+                    rows.append(row)
+                    free &= ~self._clash(row, np.s_[:])
+                if len(rows) == self._count:
+                    return rows
+        return []
