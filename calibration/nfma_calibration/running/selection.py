@@ -100,8 +100,8 @@ def select(
         raise InputError("the spacing must be finite and not negative")
     if not scan.transmission.any():
         raise InputError("the scan holds only zeros")
-    soundness = check_scan(scan)
-    rows = np.flatnonzero(soundness.usable)
+    checked = check_scan(scan)
+    rows = np.flatnonzero(checked.usable)
     if not len(rows):
         raise InputError("no site of the scan holds a measurement")
     whole, scan = scan, scan._with(rows)
@@ -142,7 +142,7 @@ def select(
         "centre_hz": float(frequencies[centre]),
         "simulated": whole.simulated,
         "warnings": [
-            *soundness.warnings,
+            *checked.warnings,
             *coarse_steps(frequencies, scan.positions_m[sites], min(owners, antennas)),
         ],
     }

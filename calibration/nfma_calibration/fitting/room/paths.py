@@ -82,8 +82,8 @@ class PathFit:
     @property
     def leakage_trace(self) -> Complexes:
         """The first antenna's leakage: (F,)."""
-        still = self.echoes.still
-        return 0 * self.echoes.common if still is None else np.asarray(self.scale * still[0])
+        leakage = self.echoes.still
+        return 0 * self.echoes.common if leakage is None else np.asarray(self.scale * leakage[0])
 
     def traces(self, points: Floats, antennas: Indices, columns: slice = np.s_[:]) -> Complexes:
         """What points (N, 3) would read at some frequencies, less the leakage: (N, F)."""
@@ -214,8 +214,8 @@ def _thinned(samples: Samples) -> tuple[Samples, slice]:
 
 
 def _at_columns(echoes: Echoes, columns: slice) -> Echoes:
-    still = None if echoes.still is None else echoes.still[:, columns]
-    return replace(echoes, common=echoes.common[columns], still=still)
+    leakage = None if echoes.still is None else echoes.still[:, columns]
+    return replace(echoes, common=echoes.common[columns], still=leakage)
 
 
 def _site_numbers(points: Floats, antennas: Indices, k: float) -> Indices:
@@ -238,6 +238,6 @@ def _held_out(samples: Samples, sites: Indices, fold: int) -> NDArray[np.bool_]:
 
 
 def _at_every_frequency(samples: Samples, echoes: Echoes) -> Echoes:
-    still = None if echoes.still is None else samples.means(samples.values)
-    flat = replace(echoes, common=np.ones(len(samples.offsets), complex), still=still)
+    leakage = None if echoes.still is None else samples.means(samples.values)
+    flat = replace(echoes, common=np.ones(len(samples.offsets), complex), still=leakage)
     return with_common(samples, flat, flat.field(samples))[0]

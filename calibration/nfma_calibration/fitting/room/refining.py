@@ -86,9 +86,9 @@ def with_common(samples: Samples, echoes: Echoes, field: Complexes) -> tuple[Ech
     change = (basis.conj() * samples.values).sum(0) / ((np.abs(basis) ** 2).sum(0) + 1e-300)
     # The level belongs to the paths, so that the common response keeps a mean power of 1.
     level = math.sqrt(power(echoes.common * change)) or 1.0
-    still = None if echoes.still is None else samples.means(samples.values - model * change)
+    leakage = None if echoes.still is None else samples.means(samples.values - model * change)
     common, amplitudes = echoes.common * change / level, echoes.amplitudes * level
-    return replace(echoes, common=common, amplitudes=amplitudes, still=still), level
+    return replace(echoes, common=common, amplitudes=amplitudes, still=leakage), level
 
 
 def _completed(samples: Samples, echoes: Echoes, free_common: bool) -> _Fit:

@@ -138,7 +138,7 @@ class _Search:
         spectrum = np.abs(self._relative).sum(0) + 1e-300
         carrier = float(np.average(traces.k, weights=spectrum))
         offsets = traces.k - carrier
-        turned = self._relative * np.exp(1j * np.outer(self._relative_paths(wave), offsets))
+        turned = self._relative * np.exp(1j * np.outer(self._relative_lengths(wave), offsets))
         values = turned.sum(1) * np.sqrt(traces.power / traces.power[self._references])
         bandwidth = math.sqrt(np.average(offsets**2, weights=spectrum))
         return lobes.Phases(traces, values, self._site_delays(wave), carrier, bandwidth)
@@ -146,7 +146,7 @@ class _Search:
     def _site_delays(self, wave: Floats) -> Floats:
         """The peak of each site's profile that is near this wave's delay."""
         pitch = self._delays[1] - self._delays[0]
-        near = np.abs(self._delays - self._relative_paths(wave)[:, None]) < 2.5 / self._edge
+        near = np.abs(self._delays - self._relative_lengths(wave)[:, None]) < 2.5 / self._edge
         heights = np.abs(self._profiles)
         peaks = (heights * near).argmax(1).clip(1, len(self._delays) - 2)
         before, top, after = (heights[np.arange(len(peaks)), peaks + n] for n in (-1, 0, 1))
@@ -193,14 +193,14 @@ class _Search:
         trials = trials[np.hypot(trials[:, 0], trials[:, 1]) < 1]
         return np.vstack([physical((low + high) / 2), trials]), (high - low) / (counts - 1)
 
-    def _relative_paths(self, waves: Floats) -> Floats:
+    def _relative_lengths(self, waves: Floats) -> Floats:
         lengths = path_lengths(waves, self._traces.points)
         return np.asarray(lengths - lengths[..., self._references])
 
     def _scores(self, trials: Floats) -> Floats:
         scores, sites = [], np.arange(len(self._profiles))
         for some in np.array_split(trials, len(trials) // per_chunk(len(sites)) + 1):
-            lengths = self._relative_paths(some)
+            lengths = self._relative_lengths(some)
             cells = np.rint((lengths - self._delays[0]) / (self._delays[1] - self._delays[0]))
             values = self._profiles[sites, cells.astype(np.intp).clip(0, len(self._delays) - 1)]
             scores.append(np.abs(values).sum(1))
