@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from nfma_core.errors import InputError
+from nfma_core.errors import InputError, naming
 from nfma_core.rooms.paths import Floats
 
 SUFFIXES = (".npz", ".mat", ".npy")
@@ -24,7 +24,7 @@ MAX_ROW_NUMBERS = 300_000
 
 def shape_of(path: Path, name: str) -> tuple[int, ...]:
     """The array's shape, from the head of the file."""
-    with _reading(path):
+    with naming(path.name), reading_arrays(path, "; copy it again"):
         if path.suffix.lower() == ".mat":
             return _mat_shape(path, name)
         with _opened(path, name) as file:
@@ -33,7 +33,7 @@ def shape_of(path: Path, name: str) -> tuple[int, ...]:
 
 def read_rows(path: Path, name: str, rows: Sequence[int]) -> Floats:
     """These entries of the array's first axis, in this order."""
-    with _reading(path):
+    with naming(path.name), reading_arrays(path, "; copy it again"):
         if path.suffix.lower() == ".mat":
             from scipy.io import loadmat
 
@@ -46,15 +46,18 @@ def read_rows(path: Path, name: str, rows: Sequence[int]) -> Floats:
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def reading_arrays(path: Path, cure: str = "") -> Iterator[None]:
+    """Turn whatever NumPy's and SciPy's readers raise on a bad file into an `InputError`."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
-    except InputError as error:
-        raise InputError(f"{path.name}: {error}") from None
-    except Exception as error:  # the readers let through whatever their parsing raises
+    except InputError:
+        raise
+    except Exception as error:
+        if isinstance(error, NotImplementedError) and path.suffix.lower() == ".mat":
+            raise InputError("is in MATLAB's format 7.3; save it again with '-v7'") from None
         cause = getattr(error, "strerror", None) or f"damaged, or of another kind: {error!s:.80}"
-        raise InputError(f"{path.name}: cannot read it: {cause}; copy it again") from None
+        raise InputError(f"cannot read it: {cause}{cure}") from None
 
 
 @contextmanager
@@ -108,10 +111,7 @@ def _streamed(file: IO[bytes], rows: Sequence[int]) -> Floats:
 def _mat_shape(path: Path, name: str) -> tuple[int, ...]:
     from scipy.io import whosmat
 
-    try:
-        found = {key: (shape, kind) for key, shape, kind in whosmat(str(path))}
-    except NotImplementedError:
-        raise InputError("is in MATLAB's format 7.3; save it again with '-v7'") from None
+    found = {key: (shape, kind) for key, shape, kind in whosmat(str(path))}
     shape, kind = found.get(name, ((), ""))
     if not kind.startswith(("single", "double", "int", "uint")):
         raise _lacking(name)

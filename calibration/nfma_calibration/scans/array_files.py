@@ -1,7 +1,6 @@
 """Scans in NumPy's .npz and MATLAB's .mat files. Only arrays of numbers are read, never pickles."""
 
 import math
-import warnings
 import zipfile
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -17,6 +16,7 @@ from nfma_calibration.scans.plane import AXES, plane_of
 from nfma_calibration.scans.value import ScanData, as_frequencies
 from nfma_calibration.waves import Floats, polar
 from nfma_core.errors import InputError, naming
+from nfma_core.traces.matrices import reading_arrays
 from nfma_core.units import FREQUENCY, LENGTH, normalise
 
 SUFFIXES = (".npz", ".mat")
@@ -51,16 +51,8 @@ def read_arrays(path: Path) -> ScanData:
 
 
 def _load(path: Path) -> _Arrays:
-    try:
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            found = _npz(file) if path.suffix.lower() == ".npz" else _mat(file)
-    except InputError:
-        raise
-    except NotImplementedError:
-        raise InputError("is in MATLAB's format 7.3; save it again with '-v7'") from None
-    except Exception as error:  # the readers let through whatever their parsing raises
-        cause = getattr(error, "strerror", None) or f"damaged, or of another kind: {error!s:.80}"
-        raise InputError(f"cannot read it: {cause}") from None
+    with reading_arrays(path), path.open("rb") as file:
+        found = _npz(file) if path.suffix.lower() == ".npz" else _mat(file)
     arrays = {}
     for name, value in found.items():
         with suppress(ValueError):  # a ragged cell array
