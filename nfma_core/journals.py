@@ -17,7 +17,8 @@ def locked(lock_file: Path, busy: NfmaError) -> Iterator[None]:
     from filelock import FileLock, Timeout
 
     try:
-        lock = FileLock(lock_file).acquire(timeout=0)
+        # Not thread-local, since another thread may be the one that closes.
+        lock = FileLock(lock_file, thread_local=False).acquire(timeout=0)
     except Timeout:
         raise busy from None
     with lock:

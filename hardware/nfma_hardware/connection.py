@@ -151,9 +151,7 @@ def _hold(url: str, resources: ExitStack, stage: str | None = None) -> Ledger:
     """Lock a port, or the `stage` of this name, and give what is saved about it."""
     if simulated := DEVICES.get(url) or STAGES.get(url):
         return simulated.ledger
-    ledger = MemoryLedger() if url.startswith("sim://") else PortLedger(url, stage)
-    resources.callback(ledger.release)
-    return ledger
+    return MemoryLedger() if url.startswith("sim://") else PortLedger(url, resources, stage)
 
 
 def _note_position(driver: Driver, ledger: Ledger) -> None:

@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import ExitStack
 
 from nfma_core.errors import InputError
 from nfma_hardware.boards.board import Board
@@ -151,11 +152,9 @@ def _changed_port(controller: Controller, url: str) -> bool:
     """Whether a board that is found by USB was last driven under another device name."""
     if "://" in url:
         return False
-    ledger = PortLedger(f"usb {controller.usb_serial} {controller.usb_location}")
-    try:
+    with ExitStack() as lock:
+        ledger = PortLedger(f"usb {controller.usb_serial} {controller.usb_location}", lock)
         before, ledger.occupant = ledger.occupant, Occupant(controller="", usb=url)
-    finally:
-        ledger.release()
     return before is not None and before.usb != url
 
 

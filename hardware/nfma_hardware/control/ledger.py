@@ -4,15 +4,15 @@ import hashlib
 import json
 import os
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import ClassVar
 
-from filelock import FileLock, Timeout
 from platformdirs import user_state_dir
 
 from nfma_core.documents import Count, Document
 from nfma_core.errors import InputError
+from nfma_core.journals import locked
 from nfma_core.text import make_folder, write_file
 from nfma_hardware.errors import HardwareError
 
@@ -45,22 +45,19 @@ class Occupant(Document):
 
 
 class PortLedger:
-    """Holds a port against other processes until `release`, and keeps its record in a file."""
+    """Holds a port against other processes until `resources` close, and keeps its record."""
 
-    def __init__(self, url: str, stage: str | None = None) -> None:
+    def __init__(self, url: str, resources: ExitStack, stage: str | None = None) -> None:
         folder = make_folder(
             os.environ.get("NFMA_STATE_DIR") or user_state_dir("nfma-torch", False)
         )
         device = device_of(url)
         self._path = Path(folder, hashlib.sha256(ascii(device).encode()).hexdigest()[:20] + ".json")
-        self._lock = FileLock(self._path.with_suffix(".lock"), thread_local=False)
-        try:
-            self._lock.acquire(timeout=0)
-        except Timeout:
-            raise HardwareError(
-                f"{stage or url}: another nfma command or script is using this "
-                f"{'stage' if stage else 'port'}; end that one first"
-            ) from None
+        busy = HardwareError(
+            f"{stage or url}: another nfma command or script is using this "
+            f"{'stage' if stage else 'port'}; end that one first"
+        )
+        resources.enter_context(locked(self._path.with_suffix(".lock"), busy))
 
     def take(self) -> Record | None:
         """Read the record and void it, so that a crash leaves the position unknown."""
@@ -83,9 +80,6 @@ class PortLedger:
     def occupant(self, occupant: Occupant) -> None:
         occupant.save(self._path.with_suffix(".usb"))
 
-    def release(self) -> None:
-        self._lock.release()
-
 
 class MemoryLedger:
     """For a board that lives in this process, and ends with it."""
@@ -100,9 +94,6 @@ class MemoryLedger:
 
     def put(self, record: Record) -> None:
         self._record = record
-
-    def release(self) -> None:
-        pass
 
 
 Ledger = PortLedger | MemoryLedger
