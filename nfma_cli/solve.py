@@ -99,8 +99,7 @@ def optimize(
             progress=progress,
             effort=effort,
         )
-    for message in result.warnings:
-        warn(message)
+    warn(*result.warnings)
     if output:
         result.save(output)
     names = ("objective", "upper_bound", "method", "solve_seconds", "stop_reason", "warnings")
@@ -189,8 +188,7 @@ def evaluate(
         figures |= with_errors(scenario, layout, position_error_mm, phase_bits, seed)
         problem, at, shifts = place(scenario, layout)
         figures["warnings"] = notes + layout_warnings(problem, at, shifts(), figures["objective"])
-    for message in figures["warnings"]:
-        warn(message)
+    warn(*figures["warnings"])
     if as_json:
         print_json(figures)
     else:

@@ -17,16 +17,7 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 
-class Picture(StrEnum):
-    layout = "layout"
-    gain = "gain"
-    field = "field"
-    paths = "paths"
-    azimuth = "azimuth"
-    elevation = "elevation"
-    distance = "distance"
-    scan = "scan"
-    map = "map"
+Picture = StrEnum("Picture", "layout gain field paths azimuth elevation distance scan map")
 
 
 @app.command(rich_help_panel=STUDY)
