@@ -27,10 +27,13 @@ from nfma_torch.search.selection import select
 from nfma_torch.tensors import TensorLike
 
 # Antennas x frequencies. Past these, a search takes every so many frequencies, to bound its time.
-_MOST_FOR_PHASES, _MOST_FOR_SITES = 2**21, 2**16
+_MOST_FOR_PHASES, _MOST_FOR_SITES = 2**21, 2**17
 _FULL_EFFORT_UP_TO = 64  # antennas; with more, a longer search gains under 1%
 _JITTER = 2e-6  # of the scan's size: a few roundings of float32, which tell repeats of a site apart
-_DEALS = 4  # searches, if fewer antennas are wanted than took the scan
+_DEALS = 3  # searches, if fewer antennas are wanted than took the scan
+# The usual soft minimum finds the better basins, but blurs the small differences between sites.
+# So a last search is sharper by this scale, and shorter by this effort.
+_LAST_SCALE, _LAST_EFFORT = 0.25, 0.25
 
 
 class _Lookup(ChannelModel):
@@ -50,7 +53,6 @@ class _Measured(Problem):
     """The worst level of `count` traces of about unit size. The scenario's band is not used."""
 
     channel: _Lookup
-    scale = 0.25  # of that size; a softer minimum blurs the small differences between sites
 
     def __init__(self, sites: Floats, traces: Complexes, count: int, most_values: int) -> None:
         some = traces[:, :: math.ceil(count * traces.shape[1] / most_values)]
@@ -111,9 +113,10 @@ class SiteSearch:
         problem = _Measured(self._sites, values, count, _MOST_FOR_SITES)
         problem.beams.has_free_phases, rows_at = self._free, problem.channel.rows
         problem.coupling = lambda lone, at, _: lone * self._fit(rows_at(at))[..., None, None, None]
-        effort, packed = min(_FULL_EFFORT_UP_TO / count, 1) ** 2, self._packed()
+        usual, packed = min(_FULL_EFFORT_UP_TO / count, 1) ** 2, self._packed()
         best = torch.nn.functional.pad(sites[packed], (0, int(self._free)))
-        for _ in range(1 if self._is_virtual or owners.max() < count else _DEALS):
+        deals = 1 if self._is_virtual or owners.max() < count else _DEALS
+        for scale, effort in [(None, usual)] * deals + [(_LAST_SCALE, _LAST_EFFORT * usual)]:
             # Each antenna chooses among the sites of the owners that are dealt to it.
             kinds = 1 if self._is_virtual else count
             dealt = torch.randperm(owners.max() + 1, generator=self._generator) % kinds
@@ -121,7 +124,7 @@ class SiteSearch:
             dealt[owners[rows_at(best[:, :2]).numpy()]] = group_of[: len(best)]
             ends = [torch.stack(sites[dealt[owners] == n].aminmax(dim=0), 1) for n in range(kinds)]
             problem.region = _Sites(torch.stack(ends).flatten(1)[group_of], self._blocked_m)
-            starts = best[None, None] if len(best) else None
+            problem.scale, starts = scale, best[None, None] if len(best) else None
             found = select(problem, sites, dealt[owners], group_of, self._generator, effort, starts)
             best = found if self._fit(rows_at(found[:, :2])) else best
         if not len(best):
