@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from nfma_calibration.scans import Scan
-from nfma_calibration.waves import Complexes, Floats
+from nfma_calibration.waves import Complexes, Floats, Indices
 from nfma_core.errors import InputError
 from nfma_core.scenario import MIN_SPACING_M, Scenario
 from nfma_torch.geometry.region import FEASIBLE_M, Region
@@ -30,23 +30,21 @@ from nfma_torch.tensors import TensorLike
 _MOST_FOR_PHASES, _MOST_FOR_SITES = 2**21, 2**17
 _FULL_EFFORT_UP_TO = 64  # antennas; with more, a longer search gains under 1%
 _JITTER = 2e-6  # of the scan's size: a few roundings of float32, which tell repeats of a site apart
-_DEALS = 3  # searches, if fewer antennas are wanted than took the scan
-# The usual soft minimum finds the better basins, but blurs the small differences between sites.
-# So a last search is sharper by this scale, and shorter by this effort.
-_LAST_SCALE, _LAST_EFFORT = 0.25, 0.25
+# The searches in turn, each from the last one's best, as frequencies at most, scale and effort.
+# On few frequencies the library tries more layouts. Its usual soft minimum finds the better basins,
+# but blurs the small differences between sites, so the last search is sharper.
+_SEARCHES = (64, None, 1), (math.inf, None, 0.5), (math.inf, 0.25, 0.25)
 
 
 class _Lookup(ChannelModel):
     """The trace of the nearest site, at the measured frequencies, which may be uneven."""
 
-    def __init__(self, sites: Floats, traces: Complexes) -> None:
-        self.sites, self.traces = KDTree(sites), torch.tensor(traces)
-
-    def rows(self, points: Tensor) -> Tensor:
-        return torch.as_tensor(self.sites.query(points.detach())[1])
+    def __init__(self, sites: KDTree, traces: Complexes) -> None:
+        self.sites, self.traces = sites, torch.tensor(traces)
 
     def response(self, points: Tensor, subcarriers: Subcarriers) -> Tensor:
-        return self.traces[self.rows(points)].mT[..., None, :, :].to(points.dtype.to_complex())
+        rows = torch.as_tensor(self.sites.query(points.detach())[1])
+        return self.traces[rows].mT[..., None, :, :].to(points.dtype.to_complex())
 
 
 class _Measured(Problem):
@@ -54,7 +52,7 @@ class _Measured(Problem):
 
     channel: _Lookup
 
-    def __init__(self, sites: Floats, traces: Complexes, count: int, most_values: int) -> None:
+    def __init__(self, sites: KDTree, traces: Complexes, count: int, most_values: float) -> None:
         some = traces[:, :: math.ceil(count * traces.shape[1] / most_values)]
         super().__init__(Scenario.published(count), channel=_Lookup(sites, some))
 
@@ -82,7 +80,7 @@ class _Sites(Region):
 def best_shifts(traces: Complexes, start: Floats | None = None) -> Floats:
     """The radians (M,) that give traces (M, F) their best worst level. `start` is tried too."""
     sites, size = np.linspace([0.0, 0], [1, 0], len(traces)), np.abs(traces).mean() + 1e-300
-    problem = _Measured(sites, traces / size, len(traces), _MOST_FOR_PHASES)
+    problem = _Measured(KDTree(sites), traces / size, len(traces), _MOST_FOR_PHASES)
     given = None if start is None else torch.tensor(start)[None, :, None]
     found = with_best_phases(
         problem, torch.tensor(sites)[None], torch.Generator().manual_seed(0), given
@@ -103,36 +101,37 @@ class SiteSearch:
         self._owners = np.unique(owners, return_inverse=True)[1]
         sites = scan.positions_m - scan.positions_m.mean(0)
         jitter = _JITTER * (np.ptp(sites) + self._spacing)
-        self._sites = sites + jitter * np.random.default_rng(0).random(sites.shape)
+        self._tree = KDTree(sites + jitter * np.random.default_rng(0).random(sites.shape))
         # The search lets antennas overlap a little, and counts on a descent to part them.
         self._blocked_m = max(self._spacing - 2 * jitter, 2 * jitter) / _BLOCKING
 
     def best(self, values: Complexes) -> tuple[list[int], Floats]:
         """The rows of `values` (N, F) with the best worst level, and the radians to add to them."""
-        count, owners, sites = self._count, self._owners, torch.tensor(self._sites)
-        problem = _Measured(self._sites, values, count, _MOST_FOR_SITES)
-        problem.beams.has_free_phases, rows_at = self._free, problem.channel.rows
-        problem.coupling = lambda lone, at, _: lone * self._fit(rows_at(at))[..., None, None, None]
-        usual, packed = min(_FULL_EFFORT_UP_TO / count, 1) ** 2, self._packed()
-        best = torch.nn.functional.pad(sites[packed], (0, int(self._free)))
-        deals = 1 if self._is_virtual or owners.max() < count else _DEALS
-        for scale, effort in [(None, usual)] * deals + [(_LAST_SCALE, _LAST_EFFORT * usual)]:
+        count, owners, sites = self._count, self._owners, torch.tensor(self._tree.data)
+        kinds = 1 if self._is_virtual else count
+        group_of = torch.arange(count) % kinds
+        best = torch.nn.functional.pad(sites[self._packed()], (0, int(self._free)))
+        for frequencies, scale, effort in _SEARCHES:
+            problem = _Measured(
+                self._tree, values, count, min(count * frequencies, _MOST_FOR_SITES)
+            )
+            problem.beams.has_free_phases, problem.scale = self._free, scale
+            problem.coupling = lambda lone, at, _: lone * self._fit(at)[..., None, None, None]
             # Each antenna chooses among the sites of the owners that are dealt to it.
-            kinds = 1 if self._is_virtual else count
             dealt = torch.randperm(owners.max() + 1, generator=self._generator) % kinds
-            group_of = torch.arange(count) % kinds
-            dealt[owners[rows_at(best[:, :2]).numpy()]] = group_of[: len(best)]
+            dealt[owners[self._rows(best)]] = group_of[: len(best)]
             ends = [torch.stack(sites[dealt[owners] == n].aminmax(dim=0), 1) for n in range(kinds)]
             problem.region = _Sites(torch.stack(ends).flatten(1)[group_of], self._blocked_m)
-            problem.scale, starts = scale, best[None, None] if len(best) else None
+            starts = best[None, None] if len(best) else None
+            effort *= min(_FULL_EFFORT_UP_TO / count, 1) ** 2
             found = select(problem, sites, dealt[owners], group_of, self._generator, effort, starts)
-            best = found if self._fit(rows_at(found[:, :2])) else best
+            best = found if self._fit(found) else best
         if not len(best):
             raise InputError(
                 f"found no {count} sites that are {self._spacing * 1e3:g} mm apart; "
                 "use fewer antennas or a smaller spacing"
             )
-        rows = rows_at(best[:, :2]).tolist()
+        rows = self._rows(best).tolist()
         shifts = best_shifts(values[rows], best[:, 2].numpy()) if self._free else np.zeros(count)
         return rows, shifts
 
@@ -140,12 +139,14 @@ class SiteSearch:
         near = np.abs(self._places[one] - self._places[other]) < self._spacing - FEASIBLE_M
         return np.asarray(near | (self._owners[one] == self._owners[other]))
 
-    def _fit(self, rows: Tensor) -> Tensor:
-        """Whether each choice of sites (..., M) is allowed."""
-        clashes = [
-            self._clash(one[:, None], one).sum() for one in rows.view(-1, self._count).numpy()
-        ]
-        return torch.tensor(clashes).view(rows.shape[:-1]) == self._count
+    def _rows(self, settings: Tensor) -> Indices:
+        return np.asarray(self._tree.query(settings[..., :2].detach())[1])
+
+    def _fit(self, settings: Tensor) -> Tensor:
+        """Whether each choice of sites (..., M, 2 or 3) is allowed."""
+        choices = self._rows(settings).reshape(-1, self._count)
+        clashes = torch.tensor([self._clash(rows[:, None], rows).sum() for rows in choices])
+        return clashes.view(settings.shape[:-2]) == self._count
 
     def _packed(self) -> list[int]:
         """A start where a greedy choice wastes room: fill up row by row, from any side."""
