@@ -9,8 +9,7 @@ from nfma_calibration.fitting.locating import locate
 from nfma_calibration.fitting.mapping import decibels
 from nfma_calibration.fitting.scan_checks import usable_sites
 from nfma_calibration.running.measured import best_shifts
-from nfma_calibration.running.phasing import worst_gain, worst_level
-from nfma_calibration.running.report import Gain, RunReport
+from nfma_calibration.running.report import Gain, RunReport, worst_gain, worst_level
 from nfma_calibration.running.session import Session
 from nfma_calibration.running.sites import in_rail_order
 from nfma_calibration.scans import Scan

@@ -15,8 +15,7 @@ from nfma_calibration.fitting.mapping import decibels, map_warnings
 from nfma_calibration.fitting.room.model import power
 from nfma_calibration.fitting.scan_checks import usable_sites
 from nfma_calibration.running.measured import best_shifts
-from nfma_calibration.running.phasing import worst_gain, worst_level
-from nfma_calibration.running.report import Gain, RunReport
+from nfma_calibration.running.report import Gain, RunReport, worst_gain, worst_level
 from nfma_calibration.running.room_model import RoomModel
 from nfma_calibration.running.scanner import Survey
 from nfma_calibration.running.selection import select

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from nfma_calibration.fitting.locating import Location
+from nfma_calibration.waves import Complexes, Floats
 from nfma_core.layout import Layout
 
 
@@ -77,3 +80,14 @@ class RunReport:
     proved_between_points: bool = False
     map_error_db: float | None = None
     sweeps: int = 0
+
+
+def worst_level(traces: Complexes, shifts: Floats) -> float:
+    """The lowest mean of traces (M, F) with shifts (M,) in radians added."""
+    return float(np.abs(np.exp(1j * shifts) @ traces).min() / len(traces))
+
+
+def worst_gain(traces: Complexes, shifts: Floats) -> float:
+    """The same as a fraction of what these traces would give if all were in phase."""
+    full = np.maximum(np.abs(traces).sum(0), 1e-300)
+    return float((np.abs(np.exp(1j * shifts) @ traces) / full).min())

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nfma_calibration.fitting.scan_checks import check_scan, coarse_steps
-from nfma_calibration.running.phasing import worst_level
+from nfma_calibration.running.report import worst_level
 from nfma_calibration.scans import Scan
 from nfma_calibration.waves import Floats, middle
 from nfma_core.documents import Count, Number

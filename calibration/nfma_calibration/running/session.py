@@ -12,8 +12,7 @@ from nfma_calibration.calibration_file import Calibration
 from nfma_calibration.fitting.mapping import decibels
 from nfma_calibration.fitting.scan_checks import coarse_steps
 from nfma_calibration.instruments.base import Instrument
-from nfma_calibration.running.phasing import worst_gain, worst_level
-from nfma_calibration.running.report import Gain, RunReport
+from nfma_calibration.running.report import Gain, RunReport, worst_gain, worst_level
 from nfma_calibration.running.scanner import REFERENCE_EVERY, Progress, scan
 from nfma_calibration.running.sites import in_rail_order
 from nfma_calibration.scans import Scan
