@@ -17,14 +17,7 @@ from nfma_cli.rig.options import Connection
 from nfma_core.errors import InputError, naming
 
 if TYPE_CHECKING:
-    from nfma_calibration import (
-        Band,
-        Calibration,
-        Instrument,
-        Scenario,
-        SimulatedInstrument,
-        User,
-    )
+    from nfma_calibration import Band, Calibration, Instrument, Scenario, SimulatedInstrument, User
     from nfma_hardware import Rig, Testbed
 
 _NARROWEST_PROBE_DEG = 5

@@ -15,11 +15,7 @@ from nfma_cli.common import parse_numbers, progress_bar
 from nfma_core.errors import InputError, naming
 
 if TYPE_CHECKING:
-    from nfma_calibration import (
-        Location,
-        Scan,
-        User,
-    )
+    from nfma_calibration import Location, Scan, User
 
 _PROGRESS_EVERY_S = 10
 _GRADES = {

@@ -10,15 +10,8 @@ from nfma_calibration.fitting.room.model import AZIMUTH, ELEVATION, INVERSE, Ech
 from nfma_calibration.fitting.room.search import Search, angles_of
 from nfma_calibration.waves import Complexes, noise_power, phasors
 
-_ACROSS_RAILS = (
-    0,
-    -0.2,
-    0.2,
-    -0.45,
-    0.45,
-    -0.7,
-    0.7,
-)  # direction cosines, as fractions of their range
+# Direction cosines, as fractions of their range.
+_ACROSS_RAILS = (0, -0.2, 0.2, -0.45, 0.45, -0.7, 0.7)
 
 
 def without_paths(samples: Samples, cables: bool, leakage: Complexes | None) -> tuple[Echoes, bool]:
