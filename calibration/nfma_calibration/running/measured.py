@@ -28,7 +28,7 @@ from nfma_torch.tensors import TensorLike
 
 # Antennas x frequencies. Past these, a search takes every so many frequencies, to bound its time.
 _MOST_FOR_PHASES, _MOST_FOR_SITES = 2**21, 2**17
-_FULL_EFFORT_UP_TO = 64  # antennas; with more, a longer search gains under 1%
+_FULL_EFFORT_UP_TO = 64  # antennas; more get a shorter search, to bound its time too
 _JITTER = 2e-6  # of the scan's size: a few roundings of float32, which tell repeats of a site apart
 # The searches in turn, each from the last one's best, as frequencies at most, scale and effort.
 # On few frequencies the library tries more layouts. Its usual soft minimum finds the better basins,
@@ -100,10 +100,11 @@ class SiteSearch:
         owners = np.arange(len(scan)) if self._is_virtual else scan.antennas
         self._owners = np.unique(owners, return_inverse=True)[1]
         sites = scan.positions_m - scan.positions_m.mean(0)
-        jitter = _JITTER * (np.ptp(sites) + self._spacing)
+        size = np.ptp(sites) + MIN_SPACING_M
+        jitter, apart = _JITTER * size, min(self._spacing, 2 * size)  # more bars no further site
         self._tree = KDTree(sites + jitter * np.random.default_rng(0).random(sites.shape))
         # The search lets antennas overlap a little, and counts on a descent to part them.
-        self._blocked_m = max(self._spacing - 2 * jitter, 2 * jitter) / _BLOCKING
+        self._blocked_m = max(apart - 2 * jitter, 2 * jitter) / _BLOCKING
 
     def best(self, values: Complexes) -> tuple[list[int], Floats]:
         """The rows of `values` (N, F) with the best worst level, and the radians to add to them."""
