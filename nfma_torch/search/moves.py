@@ -16,7 +16,7 @@ _SCORING_SHARPNESS = 20.0  # a little softer than the descent that follows
 _TRIED = 8  # of the table's sites, which are scored exactly
 _SAMPLED = 12  # sites that are scored exactly, where there is no table
 _NOISE = 0.5  # of the best site's benefit: any site that is half as good has a chance
-_BLOCKING = 0.85  # of the spacing; descent removes the rest of an overlap
+BLOCKING = 0.85  # of the spacing; descent removes the rest of an overlap
 _BARRED = 1e6  # more than any cost
 
 
@@ -59,7 +59,7 @@ def move_by_table(
     def blocked_by(antenna: int, boxes: slice = slice(None)) -> Tensor:
         y, z = settings[:, :, antenna, :2, None, None].unbind(2)
         squares = (site_y[:, :, boxes] - y).square_().addcmul_(*[site_z[:, :, boxes] - z] * 2)
-        return squares.lt_((_BLOCKING * spacing) ** 2)
+        return squares.lt_((BLOCKING * spacing) ** 2)
 
     away = list(order[:removed])
     parts[:, :, :, away] = 0
@@ -132,7 +132,7 @@ def move_by_sampling(
         trials[:, :, :, antenna, :2] = points
         costs = landscape.cost(landscape.terms(trials.flatten(1, 2)), _SCORING_SHARPNESS)
         gaps = torch.cdist(points, settings[..., :2]).amin(-1)
-        costs = costs.view_as(gaps) + _BARRED * (gaps < _BLOCKING * region.min_spacing_m)
+        costs = costs.view_as(gaps) + _BARRED * (gaps < BLOCKING * region.min_spacing_m)
         settings = pick(trials, costs.argmin(-1, keepdim=True))[:, :, 0]
     return settings
 

@@ -94,6 +94,8 @@ def evolve(
 ) -> tuple[Tensor, float]:
     """The best few settings (U, S, M, 2 + P) once it stops gaining, and how many runs must agree."""
     history: list[Tensor] = []
+    # Without a table the starts are random, so their climb says nothing of the landscape.
+    rugged_climb = _RUGGED_CLIMB if budget.sites else math.inf
     size = max(1, landscape.problem.region.antennas / _FEW_ANTENNAS)
 
     def gain_over(count: int) -> float:
@@ -102,7 +104,7 @@ def evolve(
     for generation in itertools.islice(generations, _MOST_GENERATIONS):
         on_generation()
         history.append(generation.values[:, :1])
-        ruggedness = min(size, 2) * math.sqrt(max(gain_over(len(history) - 1), 0) / _RUGGED_CLIMB)
+        ruggedness = min(size, 2) * math.sqrt(max(gain_over(len(history) - 1), 0) / rugged_climb)
         patience = budget.patience * (2 if ruggedness > _VERY_RUGGED else 1)
         patience = min(patience, _SHORT_PATIENCE) if generation.is_agreed else patience
         if bound and history[-1].max() >= bound * (1 - GOOD_ENOUGH):

@@ -21,7 +21,7 @@ from nfma_torch.model.channels import ChannelModel
 from nfma_torch.model.physics import phasor
 from nfma_torch.model.problem import Problem, Score
 from nfma_torch.model.subcarriers import Subcarriers
-from nfma_torch.search.moves import _BLOCKING
+from nfma_torch.search.moves import BLOCKING
 from nfma_torch.search.phases import with_best_phases
 from nfma_torch.search.selection import select
 from nfma_torch.tensors import TensorLike
@@ -104,7 +104,7 @@ class SiteSearch:
         jitter, apart = _JITTER * size, min(self._spacing, 2 * size)  # more bars no further site
         self._tree = KDTree(sites + jitter * np.random.default_rng(0).random(sites.shape))
         # The search lets antennas overlap a little, and counts on a descent to part them.
-        self._blocked_m = max(apart - 2 * jitter, 2 * jitter) / _BLOCKING
+        self._blocked_m = max(apart - 2 * jitter, 2 * jitter) / BLOCKING
 
     def best(self, values: Complexes) -> tuple[list[int], Floats]:
         """The rows of `values` (N, F) with the best worst level, and the radians to add to them."""
