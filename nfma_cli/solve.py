@@ -67,7 +67,7 @@ def optimize(
     position_error_mm: ErrorOption = 0.0,
     phase_bits: BitsOption = None,
     effort: Annotated[
-        float, typer.Option(min=0.01, max=1000, help="Search so many times as long as usual.")
+        float, typer.Option(min=0.01, max=1000, help="Above 1, search wider and longer.")
     ] = 1.0,
     as_json: JsonOption = False,
 ) -> None:

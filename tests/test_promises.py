@@ -93,6 +93,7 @@ def test_the_command_offers_every_method(nfma):
         ("layout-1.json", nt.Layout),
         ("layout-2.json", nt.Layout),
         ("study-1.toml", nt.Study),
+        ("study-3-effort.toml", nt.Study),
         ("rig-1.toml", hw.Rig),
         ("plan-1.json", hw.Plan),
         ("calibration-1.toml", rf.Calibration),

@@ -92,7 +92,7 @@ def evolve(
     bound: float | None = None,
     on_generation: Callable[[], None] = lambda: None,
 ) -> tuple[Tensor, float]:
-    """The best few settings (U, S, M, 2 + P) once it stops gaining, and how many runs must agree."""
+    """The best few settings (U, S, M, 2 + P) once it stops gaining, and how many runs to agree."""
     history: list[Tensor] = []
     # Without a table the starts are random, so their climb says nothing of the landscape.
     rugged_climb = _RUGGED_CLIMB if budget.sites else math.inf

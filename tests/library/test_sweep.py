@@ -188,3 +188,13 @@ def test_other_files_and_other_sweeps_are_left_alone(tmp_path):
         assert journal.read_text() == content
     with FileLock(f"{journal}.lock"), pytest.raises(nt.NfmaError, match="another sweep"):
         nt.sweep(STUDY, tmp_path / "r.csv")
+
+
+def test_a_studys_effort_reaches_the_solvers_and_tells_results_apart(in_this_process, tmp_path):
+    scenario, table = scenario_of(ARRAYS["cells"]), tmp_path / "r.csv"
+    for effort in (0.01, 0.1):  # into one journal
+        study = nt.Study(scenario=scenario, methods=["pso"], effort=effort)
+        (row,) = nt.sweep(study, table)
+        assert row["objective"] == nt.optimize(scenario, "pso", effort=effort).objective
+    assert [case.effort for case in study.replace(methods=["auto", "sv"]).cases()] == [0.1, 1]
+    assert (study.format, study.replace(effort=None).format) == (3, 1)
