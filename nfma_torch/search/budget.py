@@ -16,7 +16,8 @@ MAX_ANTENNAS = 4096
 # torch's calls. Large layouts get the root of _LARGE_WORK over it, since they have more optima.
 _WORK, _LARGE_WORK = 3.5e5, 2.5e7
 _FEWEST_LAYOUTS = 6
-_ENOUGH = 8  # antennas, or terms of the minimum: more of either ask for no larger population
+# More antennas, or more terms of the minimum, ask for no larger population.
+_ENOUGH_ANTENNAS, _ENOUGH_TERMS = 8, 6
 _PATIENCE = 5
 _RUNS = 7  # in the hardest rooms of metal, one run in three finds the best optimum
 _TABLE_WORK = 3e8  # sites x paths x subcarriers: about a tenth of the search
@@ -45,7 +46,7 @@ class Budget(NamedTuple):
         size = users * subcarriers * problem.users_per_beam
         work = 8 * antennas * paths + (8 + antennas) * size  # of one layout, in one generation
         terms = problem.objective.terms(torch.ones(users, subcarriers), None).numel()
-        useful = min(antennas, _ENOUGH) ** 2 * min(max(terms, 2), _ENOUGH)
+        useful = min(antennas, _ENOUGH_ANTENNAS) ** 2 * min(max(terms, 2), _ENOUGH_TERMS)
         affordable = max(_WORK / work, math.sqrt(_LARGE_WORK / work))
         population = round(min(useful, affordable) * math.sqrt(effort))
         population = max(_FEWEST_LAYOUTS, min(population, 2 * per_memory(POOL * antennas * size)))

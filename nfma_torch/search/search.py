@@ -20,7 +20,7 @@ Progress = Callable[[float], object]
 
 # Nearer to the bound than this, no search is worth its time.
 GOOD_ENOUGH = 2e-4
-_SHORT_PATIENCE = 3  # where many layouts agree
+_SHORT_PATIENCE = 3  # where many layouts agree, or nothing has beaten the starts
 _MOST_GENERATIONS = 200  # ends a search that creeps on
 _WORTHWHILE = 1e-3  # the relative gain that counts as progress
 # Past so many antennas a generation costs more, and the same climb passes more local optima.
@@ -97,6 +97,7 @@ def evolve(
     # Without a table the starts are random, so their climb says nothing of the landscape.
     rugged_climb = _RUGGED_CLIMB if budget.sites else math.inf
     size = max(1, landscape.problem.region.antennas / _FEW_ANTENNAS)
+    worthwhile = _WORTHWHILE * size**2
 
     def gain_over(count: int) -> float:
         return float(((history[-1] - history[-1 - count]) / landscape.level).mean())
@@ -106,10 +107,11 @@ def evolve(
         history.append(generation.values[:, :1])
         ruggedness = min(size, 2) * math.sqrt(max(gain_over(len(history) - 1), 0) / rugged_climb)
         patience = budget.patience * (2 if ruggedness > _VERY_RUGGED else 1)
-        patience = min(patience, _SHORT_PATIENCE) if generation.is_agreed else patience
+        if generation.is_agreed or gain_over(len(history) - 1) < worthwhile:
+            patience = min(patience, _SHORT_PATIENCE)
         if bound and history[-1].max() >= bound * (1 - GOOD_ENOUGH):
             break
-        if len(history) > patience and not gain_over(patience) > _WORTHWHILE * size**2:
+        if len(history) > patience and not gain_over(patience) > worthwhile:
             break
     finalists = landscape.descend(generation.settings[:, :_FINALISTS], FINE)
     return lowest(*finalists, _KEPT)[0], ruggedness

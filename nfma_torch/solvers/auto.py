@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from nfma_torch.geometry.fixed import fixed_arrays
-from nfma_torch.geometry.region import has_one_box
+from nfma_torch.geometry.region import can_collide, has_one_box
 from nfma_torch.line_of_sight.arcs import TRUSTED_GAIN, arc_layouts
 from nfma_torch.line_of_sight.problem import LineOfSight
 from nfma_torch.line_of_sight.sites import best_sites
@@ -26,6 +26,7 @@ _MOST_SITED_ANTENNAS, _SPOILT_GAIN = 16_384, 0.75
 _TOO_SMALL_FOR_SITES = 0.01  # a gap to the bound; a lattice is too coarse to close a smaller one
 _SITE_STARTS, _FINALISTS = 32, 4
 _FULL_STARTS, _ANTENNAS_FOR_FULL_STARTS = 96, 16  # more antennas get fewer starts
+_EFFORT_APART = 0.1  # for a gain in boxes that lie apart, the starts seldom miss the optimum
 _NEAR = 2.5e-3  # to the bound; the search then adds less than a tenth of a percent
 
 
@@ -100,6 +101,7 @@ def search_line_of_sight(
             starts = descend_starts(problem, starts, generator)
             known = with_best_of(finish(problem, starts[:, :_FINALISTS], generator)[0])
         if not is_within(_NEAR):
+            effort *= 1 if can_collide(region) or problem.ceiling != 1 else _EFFORT_APART
             known = with_best_of(search(problem, generator, effort, starts, bound, report).settings)
     values = problem.value(known).masked_fill(~region.contains(known), -torch.inf)
     values, best = values.max(1, keepdim=True)
