@@ -32,7 +32,7 @@ class Starts:
         problem, each = self._problem, max(1, count // 3)
         pools = [self.common_length(_POOL * each), self.common_phase(_POOL * each)]
         if self.can_collide:
-            pools = [torch.cat(pools, -3), self.clusters(2 * _POOL * each)]
+            pools = [torch.cat(pools, -3), self.clusters(8 * _POOL * each)]
         subcarriers = problem.search_subcarriers()
         chosen = [
             pick(pool, problem.terms(pool, None, subcarriers).amin(-1).topk(each).indices)

@@ -17,7 +17,7 @@ MAX_ANTENNAS = 4096
 _WORK, _LARGE_WORK = 3.5e5, 2.5e7
 _FEWEST_LAYOUTS = 6
 # More antennas, or more terms of the minimum, ask for no larger population.
-_ENOUGH_ANTENNAS, _ENOUGH_TERMS = 8, 6
+_ENOUGH_ANTENNAS, _ENOUGH_TERMS = 8, 9
 _PATIENCE = 5
 _RUNS = 7  # in the hardest rooms of metal, one run in three finds the best optimum
 _TABLE_WORK = 3e8  # sites x paths x subcarriers: about a tenth of the search

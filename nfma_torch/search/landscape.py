@@ -66,7 +66,7 @@ class Landscape:
         exact: bool = False,
         fixed: bool = False,
     ) -> None:
-        self.problem, self._fixed = problem, fixed
+        self.problem, self.fixed = problem, fixed
         self.subcarriers = problem.search_subcarriers(exact)
         self.collides = can_collide(problem.region)
         band, like = problem.scenario.band, self.subcarriers.offsets
@@ -149,7 +149,7 @@ class Landscape:
     def descend(self, settings: Tensor, stage: Stage) -> tuple[Tensor, Tensor]:
         """On positions and phases together; gives the settings and their costs (U, S)."""
         settings = settings.to(self._scale)
-        if self._fixed:
+        if self.fixed:
             return self._set_phases(settings, stage)
         around = self.coordinates(settings, stage.sharpness)
 

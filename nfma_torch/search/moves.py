@@ -16,7 +16,9 @@ _SCORING_SHARPNESS = 20.0  # a little softer than the descent that follows
 _TRIED = 8  # of the table's sites, which are scored exactly
 _SAMPLED = 12  # sites that are scored exactly, where there is no table
 _NOISE = 0.5  # of the best site's benefit: any site that is half as good has a chance
-BLOCKING = 0.85  # of the spacing; descent removes the rest of an overlap
+# Of the spacing; descent removes the rest of an overlap. Only in a shared box can it remove much,
+# since the walls of separate boxes can jam the antennas.
+BLOCKING, _LOOSE_BLOCKING = 0.95, 0.85
 _BARRED = 1e6  # more than any cost
 
 
@@ -53,13 +55,14 @@ def move_by_table(
     during these moves, and draws the antennas into phase with it.
     """
     problem, settings = landscape.problem, settings.clone()
-    parts, spacing = contributions_of(landscape, settings), problem.region.min_spacing_m
+    parts, is_loose = contributions_of(landscape, settings), table.sites.shape[1] == 1
+    blocking = _LOOSE_BLOCKING if is_loose and not landscape.fixed else BLOCKING
     site_y, site_z = (part.contiguous() for part in table.sites[:, None].unbind(-1))
 
     def blocked_by(antenna: int, boxes: slice = slice(None)) -> Tensor:
         y, z = settings[:, :, antenna, :2, None, None].unbind(2)
         squares = (site_y[:, :, boxes] - y).square_().addcmul_(*[site_z[:, :, boxes] - z] * 2)
-        return squares.lt_((BLOCKING * spacing) ** 2)
+        return squares.lt_((blocking * problem.region.min_spacing_m) ** 2)
 
     away = list(order[:removed])
     parts[:, :, :, away] = 0

@@ -27,12 +27,12 @@ _WORTHWHILE = 1e-3  # the relative gain that counts as progress
 _FEW_ANTENNAS = 8
 # A run that climbs by more than this met many optima. Runs are then repeated until some end within
 # _AGREEMENT of the best: two, or more for a longer climb.
-_RUGGED_CLIMB, _AGREEMENT = 0.04, 0.01
+_RUGGED_CLIMB, _AGREEMENT = 0.08, 0.01
 _VERY_RUGGED = 1.4  # such a run also pauses for longer between its gains
 _FINALISTS, _KEPT = 16, 4
 # Each with the number of layouts that go on. Tightly packed antennas take many steps to settle.
 _START_STAGES = (Stage(40, 60), 48), (Stage(100, 90), 16), (Stage(400, 120), 16)
-_LAST_STAGES = Stage(1000, 100), Stage(10_000, 80), Stage(200_000, 40)
+_LAST_STAGES = Stage(1000, 66), Stage(10_000, 42), Stage(200_000, 24)
 _SLIGHT_RAD = 0.01  # antennas that were pushed apart by more need their phases set again
 
 
@@ -105,9 +105,10 @@ def evolve(
     for generation in itertools.islice(generations, _MOST_GENERATIONS):
         on_generation()
         history.append(generation.values[:, :1])
-        ruggedness = min(size, 2) * math.sqrt(max(gain_over(len(history) - 1), 0) / rugged_climb)
+        climb = gain_over(len(history) - 1)
+        ruggedness = math.sqrt(min(size, 2) ** 3 * max(climb, 0) / rugged_climb)
         patience = budget.patience * (2 if ruggedness > _VERY_RUGGED else 1)
-        if generation.is_agreed or gain_over(len(history) - 1) < worthwhile:
+        if generation.is_agreed or climb < worthwhile:
             patience = min(patience, _SHORT_PATIENCE)
         if bound and history[-1].max() >= bound * (1 - GOOD_ENOUGH):
             break

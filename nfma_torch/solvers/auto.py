@@ -26,13 +26,15 @@ _MOST_SITED_ANTENNAS, _SPOILT_GAIN = 16_384, 0.75
 _TOO_SMALL_FOR_SITES = 0.01  # a gap to the bound; a lattice is too coarse to close a smaller one
 _SITE_STARTS, _FINALISTS = 32, 4
 _FULL_STARTS, _ANTENNAS_FOR_FULL_STARTS = 96, 16  # more antennas get fewer starts
-_EFFORT_APART = 0.1  # for a gain in boxes that lie apart, the starts seldom miss the optimum
+# The starts seldom miss the best gain if it is high, or if the boxes lie apart.
+_HIGH_GAIN, _EASY_EFFORT = 0.85, 0.1
 _NEAR = 2.5e-3  # to the bound; the search then adds less than a tenth of a percent
 
 
 @torch.no_grad()
 def auto(run: Run, start: TensorLike | None, effort: float) -> Result:
-    check_size(problem := run.problem)
+    problem = run.problem
+    check_size(problem)
     if isinstance(problem, LineOfSight):
         default = closed_form_or_grid(problem)[0]
     else:
@@ -101,7 +103,8 @@ def search_line_of_sight(
             starts = descend_starts(problem, starts, generator)
             known = with_best_of(finish(problem, starts[:, :_FINALISTS], generator)[0])
         if not is_within(_NEAR):
-            effort *= 1 if can_collide(region) or problem.ceiling != 1 else _EFFORT_APART
+            is_smooth = not can_collide(region) or problem.value(known).amax(1).min() > _HIGH_GAIN
+            effort *= _EASY_EFFORT if problem.ceiling == 1 and is_smooth else 1
             known = with_best_of(search(problem, generator, effort, starts, bound, report).settings)
     values = problem.value(known).masked_fill(~region.contains(known), -torch.inf)
     values, best = values.max(1, keepdim=True)

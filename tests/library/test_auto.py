@@ -7,7 +7,6 @@ import torch
 
 import nfma_torch as nt
 from nfma_hardware import example_rig
-from nfma_torch.search import search
 from solver_support import ARRAYS, boxes, breach, scenario_of, square, user_point, worst_gain
 
 CASES = ["square-16", "square-64", "square-256", "square-1024", "rails-8", "cells-16"]
@@ -60,15 +59,6 @@ def test_two_users_meet_where_their_gains_cross():
     crossings = [-0.1 * (b + sign * d) / (a + sign * c) for sign in (1, -1)]
     best = max(worst_gain(scenario, np.array([[0, 0], [y, 0.1]])) for y in crossings)
     assert nt.optimize(scenario).objective == pytest.approx(best, abs=1e-7)
-
-
-def test_evolution_improves_on_the_starts(monkeypatch):
-    band, found = nt.Band(start_hz=21e9, stop_hz=35e9, subcarriers=129), []
-    scenario = scenario_of(boxes([(-0.5, 0.5, 0, 0)] * 8, 0.04), [(60, 90, 5)]).replace(band=band)
-    for most in (1, 1000):
-        monkeypatch.setattr(search, "_MOST_GENERATIONS", most)
-        found.append(worst_gain(scenario, nt.optimize(scenario, effort=0.1).positions_m.numpy()))
-    assert found[1] > 1.01 * found[0]
 
 
 def test_a_layout_within_the_bounds_own_slack_needs_no_scipy(monkeypatch):

@@ -165,13 +165,12 @@ def test_delays_in_nanoseconds_are_noticed():
     ("antennas", "subcarriers", "message"),
     [
         (200, 100_000, "antennas x subcarriers x users x paths"),
-        (5000, 2, "antennas x users x paths"),
+        (3000, 2, "antennas x users x paths"),
     ],
 )
 def test_sizes_past_the_limits_are_refused_at_once(antennas, subcarriers, message):
-    room = scenario_of(square(antennas), subcarriers=subcarriers).replace(
-        fading=nt.Fading(paths=1000)
-    )
+    room = scenario_of(square(antennas), [(30, 45, 10)] * 2, subcarriers=subcarriers)
+    room = room.replace(fading=nt.Fading(paths=1000))
     with pytest.raises(nt.InputError, match=message):
         nt.optimize(room)
 

@@ -6,8 +6,10 @@ import pytest
 import torch
 
 import nfma_torch as nt
+from drawn_rooms import delivered, room_of
 from nfma_torch.line_of_sight.problem import LineOfSight
 from nfma_torch.model.problem import Problem
+from nfma_torch.search import search
 from solver_support import square
 
 pytestmark = pytest.mark.filterwarnings("error::nfma_torch.NfmaWarning")
@@ -49,6 +51,25 @@ def test_an_easy_problem_ends_soon_after_its_last_gain():
     steps = []
     result = nt.optimize(narrowband(16, fading=nt.Fading(paths=6)), progress=steps.append)
     assert (result.stop_reason, len(steps) < 16) == ("stopped gaining", True)
+
+
+def test_generations_improve_on_the_starts(monkeypatch):
+    room, found = room_of(square(8, 0.5, 0.026), users=3, paths=12, snr_db=20), []
+    for most in (1, 1000):
+        monkeypatch.setattr(search, "_MOST_GENERATIONS", most)
+        found.append(delivered(room, nt.optimize(room, effort=0.2)))
+    assert found[1] > 1.01 * found[0]
+
+
+def test_runs_are_repeated_after_a_long_climb_alone(monkeypatch):
+    room, runs, evolve = room_of(square(8, 0.5, 0.026), paths=25), [], search.evolve
+    monkeypatch.setattr(search, "evolve", lambda *given: runs.append(1) or evolve(*given))
+    steps, once = [], nt.optimize(room, effort=0.1)
+    assert len(runs) == 1
+    monkeypatch.setattr(search, "_RUGGED_CLIMB", 1e-9)
+    again = nt.optimize(room, effort=0.1, progress=steps.append)
+    assert (len(runs), steps) == (3, sorted(steps))
+    assert again.objective > 0.999 * once.objective
 
 
 def test_a_seed_repeats():
