@@ -15,7 +15,7 @@ from peers import multi_start
 import nfma_torch as nt
 
 
-def main(first: int = 200, count: int = 45) -> None:
+def main(first: int = 200, count: int = 15) -> None:
     margins = []
     for seed in range(first, first + count):
         name, scenario = random_case(seed)

@@ -19,8 +19,9 @@ _FEWEST_LAYOUTS = 6
 # More antennas, or more terms of the minimum, ask for no larger population.
 _ENOUGH_ANTENNAS, _ENOUGH_TERMS = 8, 9
 _PATIENCE = 5
+_LAYOUTS_PER_PATIENCE = 48  # a large population takes longer to thin out, and to gain
 _RUNS = 7  # in the hardest rooms of metal, one run in three finds the best optimum
-_TABLE_WORK = 3e8  # sites x paths x subcarriers: about a tenth of the search
+_TABLE_WORK = 2e8  # sites x paths x subcarriers: about a tenth of the search
 _FEWEST_SITES, _MOST_SITES = 4000, 40_000
 POOL = 6  # layouts that are built for each one that descends
 _TURNS = 14  # with few antennas, most get a second turn, which mends what the first ones left
@@ -51,6 +52,7 @@ class Budget(NamedTuple):
         population = round(min(useful, affordable) * math.sqrt(effort))
         population = max(_FEWEST_LAYOUTS, min(population, 2 * per_memory(POOL * antennas * size)))
         patience, runs = (max(1, round(usual * math.sqrt(effort))) for usual in (_PATIENCE, _RUNS))
+        patience = max(patience, population // _LAYOUTS_PER_PATIENCE)
 
         sites = min(max(_TABLE_WORK / (paths * subcarriers), _FEWEST_SITES), _MOST_SITES)
         sites = min(max(sites * math.sqrt(effort), 32 * antennas), 4 * per_memory(size))

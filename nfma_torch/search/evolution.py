@@ -26,8 +26,9 @@ _FIRST_STAGE = Stage(sharpness=40, steps=32)  # a softer minimum has fewer local
 _STAGE = Stage(sharpness=70, steps=16)  # enough to rank a basin
 _REMOVED = (1 / 4, 1 / 2, 1 / 8, 3 / 4)  # of the antennas, in turn: small and large changes
 _SMALLEST_GROUP, _MOST_GROUPS = 10, 3  # each group of layouts adds the overhead of a sweep
-# The parents thin out to a few, over one generation for every so many of the population.
-_FEWEST_PARENTS, _THINNING, _FEWEST_GENERATIONS = 12, 28, 4
+# The parents thin out to a few, over population x patience / _THINNING generations. Faster, a
+# family would often drop out before it has found its best.
+_FEWEST_PARENTS, _THINNING, _FEWEST_GENERATIONS = 12, 140, 4
 _MOST_CHILDREN = 8  # of one parent; more are mostly alike
 _TIE, _QUORUM = 1e-3, 1 / 4  # so many families at one cost have found the same optimum
 _COPY = 0.7  # of a site's size, for each antenna
@@ -78,8 +79,9 @@ class Evolution:
         landscape.rescale(settings[:, :_SHORTLIST_PARENTS])
         settings, costs = landscape.descend(settings, _STAGE._replace(steps=0))
         fewest = min(_FEWEST_PARENTS, population // 3)
+        thinning = max(_FEWEST_GENERATIONS, population * self._budget.patience / _THINNING)
         for generation in itertools.count():
-            thinned = min((generation + 1) / max(_FEWEST_GENERATIONS, population / _THINNING), 1)
+            thinned = min((generation + 1) / thinning, 1)
             count = round(population * (fewest / population) ** thinned)
             tied = float((costs < costs.amin(-1, keepdim=True) + _TIE).float().mean())
             settings, costs = lowest(settings, costs, count)
