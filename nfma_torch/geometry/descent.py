@@ -69,13 +69,13 @@ def descend(
 def _quasi_newton(
     slope: Tensor, scale: Tensor, history: deque[tuple[Tensor, Tensor, Tensor]]
 ) -> Tensor:
-    shares = []
+    alphas = []
     for moved, turned, inverse in reversed(history):
-        shares.append(inverse * _dot(moved, slope))
-        slope = slope.addcmul(shares[-1], turned, value=-1)
+        alphas.append(inverse * _dot(moved, slope))
+        slope = slope.addcmul(alphas[-1], turned, value=-1)
     direction = scale * slope
-    for (moved, turned, inverse), share in zip(history, reversed(shares), strict=True):
-        direction = direction.addcmul(share - inverse * _dot(turned, direction), moved)
+    for (moved, turned, inverse), alpha in zip(history, reversed(alphas), strict=True):
+        direction = direction.addcmul(alpha - inverse * _dot(turned, direction), moved)
     return direction
 
 

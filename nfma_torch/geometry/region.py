@@ -287,8 +287,8 @@ def can_collide(region: Region) -> bool:
 def scatter(region: Region, batch: tuple[int, ...], generator: torch.Generator) -> Tensor:
     """Layouts (*batch, M, 2) drawn evenly from the boxes, with no regard for the spacing."""
     lower, upper = region.bounds(region.boxes_m)
-    share = torch.rand((*batch, *lower.shape), generator=generator, dtype=lower.dtype)
-    return lower + share * (upper - lower)
+    fraction = torch.rand((*batch, *lower.shape), generator=generator, dtype=lower.dtype)
+    return lower + fraction * (upper - lower)
 
 
 def separate(
@@ -341,7 +341,7 @@ def _limit_pushes(region: Region, targets: Tensor, moved: Tensor, feasible: Tens
 def _approach(region: Region, targets: Tensor) -> Tensor:
     """Walk from the grid towards layouts that jammed, as far as the spacing allows."""
     layouts = region.grid().to(targets.device).expand(targets.shape)
-    for share in (0.5, 0.25, 0.1):
-        moved, feasible = separate(region, layouts + share * (targets - layouts))
+    for fraction in (0.5, 0.25, 0.1):
+        moved, feasible = separate(region, layouts + fraction * (targets - layouts))
         layouts = torch.where(feasible[..., None, None], moved, layouts)
     return layouts

@@ -19,7 +19,7 @@ _SITES_PER_ANTENNA = 12
 # Past this, sites of nearly equal path are taken in groups, so the cost stops growing with M.
 _MOST_GROUPS = 4096
 _FREQUENCIES_PER_TURN, _MOST_FREQUENCIES = 6, 256
-_SHARING_STEPS, _SWAPS = 150, 40
+_FRANK_WOLFE_STEPS, _SWAPS = 150, 40
 # Of the soft minimum over frequency, in units of the mean gain. It tightens step by step.
 _SOFT, _SHARP = 10.0, 100.0
 _SWAP_CANDIDATES = 8  # of the sites to leave, and of those to take
@@ -47,7 +47,7 @@ def best_sites(
     members = nearest.gather(-1, order).unflatten(-1, (groups, size))
 
     table = _fields(problem, lengths[..., 0, :].unflatten(-1, (groups, size))) / wanted
-    taken = _swap(table, _rounded(_shares(table, wanted, generator, count), wanted), wanted)
+    taken = _swap(table, _rounded(_fractions(table, wanted, generator, count), wanted), wanted)
     chosen = pick(members, taken.topk(wanted).indices.sort().values)
     return sites[chosen.flatten(-2)[..., :antennas]]
 
@@ -67,26 +67,26 @@ def _fields(problem: LineOfSight, lengths: Tensor) -> Tensor:
     return (fields / lengths.shape[-1]).float()
 
 
-def _shares(table: Tensor, wanted: int, generator: torch.Generator, count: int) -> Tensor:
+def _fractions(table: Tensor, wanted: int, generator: torch.Generator, count: int) -> Tensor:
     """How much of each site to take if parts were allowed, by Frank-Wolfe: (..., count, N)."""
     sites = table.shape[-2]
     draws = torch.rand((count, sites + 2), generator=generator, dtype=table.dtype).to(table)
     # Each start is a random patch of sites, from tightly packed to spread over all.
     middle, width = draws[:, :1], (wanted / sites) ** draws[:, 1:2]
     places = torch.linspace(0, 1, sites, dtype=table.dtype, device=table.device)
-    shares = _highest(draws[:, 2:] - (places - middle).abs() / width, wanted)
-    for step in range(_SHARING_STEPS):
-        sharpness = _SOFT * (_SHARP / _SOFT) ** (step / _SHARING_STEPS)
-        best = _highest(_worth(table, shares @ table, sharpness), wanted)
+    fractions = _highest(draws[:, 2:] - (places - middle).abs() / width, wanted)
+    for step in range(_FRANK_WOLFE_STEPS):
+        sharpness = _SOFT * (_SHARP / _SOFT) ** (step / _FRANK_WOLFE_STEPS)
+        best = _highest(_worth(table, fractions @ table, sharpness), wanted)
         # The usual 2 / (step + 2) would forget the start at once.
-        shares = shares + (best - shares) * (2 / (step + 6))
-    return shares
+        fractions = fractions + (best - fractions) * (2 / (step + 6))
+    return fractions
 
 
-def _rounded(shares: Tensor, wanted: int) -> Tensor:
+def _rounded(fractions: Tensor, wanted: int) -> Tensor:
     """Whole sites, by carrying each one's remainder to the next, which is nearest in path."""
-    passed = torch.nn.functional.pad((shares.cumsum(-1) + 0.5).floor(), (1, 0))
-    return _highest(passed.diff(dim=-1) + shares / 2, wanted)
+    passed = torch.nn.functional.pad((fractions.cumsum(-1) + 0.5).floor(), (1, 0))
+    return _highest(passed.diff(dim=-1) + fractions / 2, wanted)
 
 
 def _swap(table: Tensor, taken: Tensor, wanted: int) -> Tensor:
@@ -113,7 +113,7 @@ def _swap(table: Tensor, taken: Tensor, wanted: int) -> Tensor:
 
 
 def _worth(table: Tensor, fields: Tensor, sharpness: float) -> Tensor:
-    """The slope of the soft minimum of the gain in each site's share: (..., S, N)."""
+    """The slope of the soft minimum of the gain in each site's fraction: (..., S, N)."""
     gains = _gains(fields)
     weights = (-sharpness * gains / gains.mean(-1, keepdim=True)).softmax(-1) / gains
     return (fields * weights.tile(2)) @ table.mT

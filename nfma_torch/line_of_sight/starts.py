@@ -100,8 +100,8 @@ class Starts:
         )
         # Only between these two can a common length do better than its neighbours.
         ends = short.amax(-1, keepdim=True), long.amin(-1, keepdim=True)
-        share = (torch.arange(count, device=lower.device)[:, None] + self._rand(count, 1)) / count
-        lengths = ends[0] + share * (ends[1] - ends[0])
+        strata = torch.arange(count, device=lower.device)[:, None] + self._rand(count, 1)
+        lengths = ends[0] + strata / count * (ends[1] - ends[0])
         if wrap and problem.edge:
             period = 2 * math.pi / (problem.edge * (1 - 0.5 * self._rand(count, 1).square()))
             lengths = lengths + period * (((short + long) / 2 - lengths) / period).round()

@@ -76,5 +76,5 @@ def _cell(axis: Tensor, angles: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each angle's interval, how far along that it lies, and whether it is on the axis at all."""
     axis = axis.to(angles)
     index = torch.bucketize(angles.detach().contiguous(), axis[1:-1])
-    share = (angles - axis[index]) / (axis[index + 1] - axis[index])
-    return index, share, (angles >= axis[0]) & (angles <= axis[-1])
+    fraction = (angles - axis[index]) / (axis[index + 1] - axis[index])
+    return index, fraction, (angles >= axis[0]) & (angles <= axis[-1])

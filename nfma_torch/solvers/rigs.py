@@ -47,8 +47,8 @@ def with_room_to_round(scenario: Scenario, stages: Stages) -> Iterator[Scenario]
     """
     yield scenario
     cell = float(np.linalg.norm(stages.step_m, axis=-1).max())
-    for share in (0.25, 0.5, 1.0):
-        spacing = scenario.array.min_spacing_m + share * cell
+    for fraction in (0.25, 0.5, 1.0):
+        spacing = scenario.array.min_spacing_m + fraction * cell
         try:
             roomy = scenario.replace(array=scenario.array.replace(min_spacing_m=spacing))
             Region.from_scenario(roomy).grid()

@@ -18,7 +18,7 @@ from nfma_torch.solvers.run import Progress, Run
 from nfma_torch.tensors import TensorLike
 
 _ANCHOR_STEP = 0.5  # the paper's eta_alpha
-# p_S as a share of `_curvature`, so that it scales with the steps. In the paper's setting this
+# p_S as a fraction of `_curvature`, so that it scales with the steps. In the paper's setting this
 # makes 1.85, where the paper has 2; either is too small to change the result.
 _SMOOTHING = 2 / 360
 _SETTLED = 3e-3  # radians at the band edge, and half-bands
