@@ -13,6 +13,7 @@ from nfma_torch.tensors import pick
 # Soft, since a whole antenna is no small change: a sharp gradient would see one dip alone.
 RANKING_SHARPNESS = 7.0
 _SCORING_SHARPNESS = 20.0  # a little softer than the descent that follows
+_FIXED_SHARPNESS = 60.0  # in its place, where no descent can mend the dips
 _TRIED = 8  # of the table's sites, which are scored exactly
 _SAMPLED = 12  # sites that are scored exactly, where there is no table
 _NOISE = 0.5  # of the best site's benefit: any site that is half as good has a chance
@@ -56,6 +57,7 @@ def move_by_table(
     """
     problem, settings = landscape.problem, settings.clone()
     parts, is_loose = contributions_of(landscape, settings), table.sites.shape[1] == 1
+    sharpness = _FIXED_SHARPNESS if landscape.fixed else _SCORING_SHARPNESS
     blocking = _LOOSE_BLOCKING if is_loose and not landscape.fixed else BLOCKING
     site_y, site_z = (part.contiguous() for part in table.sites[:, None].unbind(-1))
 
@@ -100,7 +102,7 @@ def move_by_table(
         options = torch.cat([options, parts[:, :, None, :, antenna]], 2)
         places = torch.cat([places, settings[:, :, None, antenna]], 2)
         terms = problem.terms_of_sum(rest[:, :, None] + options)
-        costs = landscape.cost(terms, _SCORING_SHARPNESS * landscape.softening)
+        costs = landscape.cost(terms, sharpness * landscape.softening)
         costs[..., :-1] += _BARRED * (scores < -_BARRED / 2)
         costs[..., -1] += _BARRED / 2 * (turn < removed)
         if landscape.travel:
