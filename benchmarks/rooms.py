@@ -127,8 +127,9 @@ def score(count: int = 64) -> None:
         print(f"{name}: {taken * 1e3:.1f} ms, {taken / seconds['one call']:.0f}x")
 
 
-def objective(count: int = 8) -> None:
+def objective(count: int = 100) -> None:
     """A sum rate that is written by hand for batches of layouts, against the built-in one."""
+    ratios, times = [], []
     for draw in fading_draws(count):
         paths, noise = nt.Paths.from_scenario(draw), 10 ** (-draw.objective.snr_db / 10)
 
@@ -141,10 +142,13 @@ def objective(count: int = 8) -> None:
 
         built_in, seconds = timed(nt.optimize, draw)
         own, taken = timed(nt.optimize, draw, objective=sum_rate)
-        print(
-            f"{own.objective / built_in.objective:.4f} of {built_in.objective:.3f}, "
-            f"in {taken / seconds:.1f} times {seconds:.2f} s"
-        )
+        ratios.append(own.objective / built_in.objective)
+        times.append(taken / seconds)
+    print(
+        f"of the built-in one: mean {mean(ratios):.4f}, lowest {min(ratios):.4f}, "
+        f"{sum(ratio < 0.995 for ratio in ratios)} of {count} below 0.995; "
+        f"in {median(times):.1f} times its time, at most {max(times):.1f}"
+    )
 
 
 if __name__ == "__main__":

@@ -54,6 +54,8 @@ class Problem:
     ceiling = math.inf
     # A large change of the objective, where its own level says nothing of that.
     scale: float | None = None
+    # The values that scoring one layout computes, where the scenario says nothing of that.
+    work_per_layout: int | None = None
     # Lone antennas' response (..., K, F, M) and their positions -> that of the whole array.
     coupling: Callable[[Tensor, Tensor, Subcarriers], Tensor] | None = None
 

@@ -25,6 +25,9 @@ _TABLE_WORK = 2e8  # sites x paths x subcarriers: about a tenth of the search
 _FEWEST_SITES, _MOST_SITES = 4000, 40_000
 POOL = 6  # layouts that are built for each one that descends
 _TURNS = 14  # with few antennas, most get a second turn, which mends what the first ones left
+# Without a table, a move scores a few random sites, and finds narrow optima less often. A cheap
+# score makes up for that: up to _WIDEST times the sites and the layouts, within _SAMPLING_WORK.
+_SAMPLED, _WIDEST, _SAMPLING_WORK = 12, 4, 4e6
 _SHORTLIST = 1500  # ranking so many sites costs as much as the rest of a move
 
 
@@ -34,7 +37,7 @@ class Budget(NamedTuple):
     runs: int  # from fresh starts, at most
     turns: int  # antennas that move in each child
     sites: int  # in the table; 0 for none
-    shortlist: int  # of those, in one generation
+    shortlist: int  # of those in one generation; or random ones in one move
     memory: int  # about the values that one channel takes
 
     @classmethod
@@ -60,6 +63,10 @@ class Budget(NamedTuple):
             sites = 0
         turns = min(2 * antennas, max(_TURNS, antennas // 2))
         shortlist = max(round(_SHORTLIST * min(max(effort, 0.1), 1) ** 0.5), 16 * antennas)
+        if not sites:
+            spare = _SAMPLING_WORK / ((problem.work_per_layout or work) * population * antennas)
+            widening = min(max(math.sqrt(spare * effort), 1), _WIDEST)
+            population, shortlist = round(population * widening), round(_SAMPLED * widening)
         per_layout = (antennas + 8) * max(size, 8 * paths) + min(sites, shortlist) * users
         memory = round(sites * size + POOL * population * per_layout)
         return cls(population, patience, runs, turns, round(sites), shortlist, memory)

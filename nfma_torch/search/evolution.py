@@ -170,7 +170,8 @@ class Evolution:
         rows = keys.argsort(-1)[:, self._kinds.argsort(stable=True).argsort()]
         shuffled = pick(settings, rows.to(settings.device)[None])
         if not table:
-            return move_by_sampling(self._landscape, shuffled, order[:removed], self._generator)
+            some, count = order[:removed], self._budget.shortlist
+            return move_by_sampling(self._landscape, shuffled, some, count, self._generator)
         return move_by_table(self._landscape, table, shuffled, order, removed, self._generator)
 
     def _shortlist(self, table: SiteTable, settings: Tensor) -> SiteTable:

@@ -15,7 +15,6 @@ RANKING_SHARPNESS = 7.0
 _SCORING_SHARPNESS = 20.0  # a little softer than the descent that follows
 _FIXED_SHARPNESS = 60.0  # in its place, where no descent can mend the dips
 _TRIED = 8  # of the table's sites, which are scored exactly
-_SAMPLED = 12  # sites that are scored exactly, where there is no table
 _NOISE = 0.5  # of the best site's benefit: any site that is half as good has a chance
 # Of the spacing; descent removes the rest of an overlap. Only in a shared box can it remove much,
 # since the walls of separate boxes can jam the antennas.
@@ -118,21 +117,25 @@ def move_by_table(
 
 
 def move_by_sampling(
-    landscape: Landscape, settings: Tensor, order: Sequence[int], generator: torch.Generator
+    landscape: Landscape,
+    settings: Tensor,
+    order: Sequence[int],
+    count: int,
+    generator: torch.Generator,
 ) -> Tensor:
-    """Without a table: each antenna in `order` leaves for the best of a few random sites.
+    """Without a table: each antenna in `order` leaves for the best of `count` random sites.
 
     Half of them are where an antenna of another layout stands, since good sites suit many.
     """
     region, (_, layouts, antennas, _) = landscape.problem.region, settings.shape
     lower, upper = region.bounds(settings)
     for antenna in order:
-        trials = settings[:, :, None].repeat(1, 1, _SAMPLED, 1, 1)
-        others = torch.randint(layouts * antennas, (layouts, _SAMPLED), generator=generator)
+        trials = settings[:, :, None].repeat(1, 1, count, 1, 1)
+        others = torch.randint(layouts * antennas, (layouts, count), generator=generator)
         taken = settings[..., :2].flatten(1, 2)[:, others]
         is_usable = (taken == taken.clamp(lower[antenna], upper[antenna])).all(-1, keepdim=True)
         is_usable[:, :, ::2] = False
-        fresh = torch.rand((layouts, _SAMPLED, 2), generator=generator).to(settings)
+        fresh = torch.rand((layouts, count, 2), generator=generator).to(settings)
         points = taken.where(is_usable, lower[antenna].lerp(upper[antenna], fresh))
         trials[:, :, :, antenna, :2] = points
         costs = landscape.cost(landscape.terms(trials.flatten(1, 2)), _SCORING_SHARPNESS)

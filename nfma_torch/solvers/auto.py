@@ -99,7 +99,8 @@ def search_line_of_sight(
         starts = Starts(problem, generator).promising(count).expand(len(known), -1, -1, -1)
         starts = torch.cat([known, starts], 1)
         known = with_best_of(starts)
-        if not is_within(GOOD_ENOUGH):
+        # A caller's own objective may have nothing to do with these starts.
+        if problem.has_contributions and not is_within(GOOD_ENOUGH):
             starts = descend_starts(problem, starts, generator)
             known = with_best_of(finish(problem, starts[:, :_FINALISTS], generator)[0])
         if not is_within(_NEAR):

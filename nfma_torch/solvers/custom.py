@@ -3,10 +3,13 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
+from nfma_core.chunks import per_memory
 from nfma_core.errors import InputError
 from nfma_core.scenario import Scenario
 from nfma_torch.geometry.region import scatter
@@ -19,7 +22,6 @@ CustomObjective = Callable[[Tensor], Tensor]
 
 # Differences cost four evaluations for each antenna, so past this many they take too long.
 _MOST_DIFFERENCED_ANTENNAS = 16
-_VALUES_PER_ANTENNA = 64  # what the function holds is unknown, so taken to be that of a room
 _SAMPLES = 17  # layouts that show how the objective varies; a number unlike those of its axes
 # Of all gradients. Fewer are chance, such as two antennas pressed into one corner.
 _RARELY = 0.02
@@ -41,6 +43,9 @@ class CustomProblem(LineOfSight):
         super().__init__(scenario)
         samples = scatter(self.region, (_SAMPLES,), generator)
         self._batched, self._dtype = _batched(objective, samples)
+        with _ValueCounter() as counter:
+            self._batched(samples[:1].to(self._dtype))
+        self.work_per_layout: int = max(counter.values, samples[0].numel())
         values, again = (self._values(samples).detach() for _ in range(2))
         self._is_random = not torch.allclose(values, again)
         values = values[values.isfinite()]
@@ -89,7 +94,7 @@ class CustomProblem(LineOfSight):
 
     def _values(self, positions: Tensor) -> Tensor:
         layouts = positions.reshape(-1, *positions.shape[-2:]).to(self._dtype)
-        values = in_chunks(self._batched, layouts, size=_VALUES_PER_ANTENNA * len(layouts[0]))
+        values = in_chunks(self._batched, layouts, size=self.work_per_layout, count=per_memory)
         values = values.reshape(positions.shape[:-2]).to(positions)
         return values.nan_to_num(-torch.inf, torch.inf, -torch.inf)
 
@@ -116,6 +121,17 @@ class CustomProblem(LineOfSight):
         steps = self._step_m * torch.eye(layouts[0].numel()).to(layouts).unflatten(1, (-1, 2))
         rises = self._values(layouts[:, None] + steps) - self._values(layouts[:, None] - steps)
         return rises.reshape(layouts.shape) / (2 * self._step_m)
+
+
+class _ValueCounter(TorchFunctionMode):
+    """Counts the values that torch computes: a measure of work that, unlike time, repeats."""
+
+    values = 0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **kwargs or {})
+        self.values += result.numel() if isinstance(result, Tensor) else 0
+        return result
 
 
 @torch.enable_grad()
