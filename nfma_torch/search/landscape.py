@@ -208,7 +208,10 @@ class Landscape:
             one.contributions(settings[..., :2], self._few) for one in (self.problem, *others)
         )
         drift = _against(_phase_slopes(here, torch.stack(nearby) - here))
-        return drift[..., : self.problem.free_phases]
+        # Where beams interfere, all have the same contributions, and so the same drift.
+        return drift.expand(-1, -1, -1, -1, self.problem.users.shape[-2])[
+            ..., : self.problem.free_phases
+        ]
 
     def _set_phases(self, settings: Tensor, stage: Stage) -> tuple[Tensor, Tensor]:
         positions, phases = self.problem.split(settings)
