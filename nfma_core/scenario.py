@@ -272,24 +272,34 @@ class Objective(Section):
 
     Attributes:
         kind: "min-gain", or in bit/s/Hz "min-rate" or "sum-rate".
-        snr_db: For a rate: the SNR of one beam at full gain, in dB.
+        snr_db: For a rate: the SNR of one beam at full gain, in dB. It stays the same however
+            many antennas and users there are.
+        transmit_snr_db: In its place: the array's whole power over the noise in dB, as one antenna
+            would deliver it on a 0 dB path. K beams share it equally, so with M antennas the SNR
+            is M / K times that. Use this to compare different numbers of antennas or users.
 
     Example:
         >>> import nfma_torch as nt
-        >>> rate = nt.Objective(kind="sum-rate", snr_db=20)
+        >>> rate = nt.Objective(kind="sum-rate", transmit_snr_db=20)
         >>> nt.Scenario.published().replace(objective=rate).objective.kind
         'sum-rate'
     """
 
-    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"_newer_kind": 2}
+    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"_newer_kind": 2, "transmit_snr_db": 3}
 
     kind: Literal["min-gain", "min-rate", "sum-rate"] = "min-gain"
     snr_db: Number | None = Field(default=None, ge=-100, le=200)
+    transmit_snr_db: Number | None = Field(default=None, ge=-100, le=200)
 
     @model_validator(mode="after")
     def _check_snr(self) -> Self:
-        if self.kind != "min-gain" and self.snr_db is None:
-            raise ValueError(f"{self.kind} needs snr_db; add it, for example snr_db = 20")
+        if self.snr_db is not None and self.transmit_snr_db is not None:
+            raise ValueError("snr_db and transmit_snr_db both set the noise; keep one")
+        if self.kind != "min-gain" and self.snr_db is None and self.transmit_snr_db is None:
+            raise ValueError(
+                f"{self.kind} needs snr_db or transmit_snr_db; add one, for example "
+                "transmit_snr_db = 10"
+            )
         return self
 
     @property
@@ -345,7 +355,7 @@ class Scenario(Document):
         True
     """
 
-    NEWEST_FORMAT: ClassVar[int] = 2
+    NEWEST_FORMAT: ClassVar[int] = 3
     NEWER_KEYS: ClassVar[Mapping[str, int]] = {"beams": 2, "room": 2, "fading": 2, "warnings": 2}
 
     band: Band
@@ -500,7 +510,7 @@ distance_m = 10
 
 # [objective]
 # kind = "min-rate"          # default "min-gain"
-# snr_db = 20                # of one beam at full gain
+# transmit_snr_db = 10       # the whole power over the noise, as one antenna delivers it
 
 # [channel]
 # model = "fresnel"          # default "exact"; or "far-field"

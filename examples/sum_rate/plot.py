@@ -10,6 +10,7 @@ WAVELENGTH_M = 0.1
 CURVES = {
     "objective": ("movable antennas", "o-"),
     "selection": ("antenna selection, 4 of 8", "s--"),
+    "fixed_spread": ("fixed array, spread over the region", "v-."),
     "fixed_compact": ("fixed array, half a wavelength apart", "^:"),
 }
 

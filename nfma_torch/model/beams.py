@@ -26,8 +26,10 @@ class BeamModel(ABC):
 
     # Whether a layout holds a phase for each beam and antenna, which the solvers choose.
     has_free_phases = False
-    # Whether phase shifters set the weights, which are then the same on every subcarrier.
+    # Whether phase shifters set the weights.
     has_phase_shifters = False
+    # The delays (K, M) beside them, as lengths. Without any, all subcarriers get the same weights.
+    delays_m: Tensor | None = None
 
     @abstractmethod
     def weights(
@@ -100,6 +102,21 @@ class DelayBeams(MatchedBeams):
         phases = self._aimed(points, subcarriers) if phases is None else phases
         ratios = 1 + subcarriers.offsets[:, None] / subcarriers.carrier
         return phasor(phases[..., None, :] * ratios)
+
+
+class TunedDelayBeams(AnalogBeams):
+    """Given delays (K, M), as lengths, each with a phase shifter that sets the centre's phase."""
+
+    delays_m: Tensor
+
+    def __init__(self, delays_m: Tensor) -> None:
+        self.delays_m = delays_m
+
+    def weights(
+        self, points: Tensor, phases: Tensor | None, subcarriers: Subcarriers, response: Tensor
+    ) -> Tensor:
+        slopes = subcarriers.offsets[:, None] * self.delays_m.to(subcarriers.offsets)[:, None]
+        return super().weights(points, phases, subcarriers, response) * phasor(-slopes)
 
 
 class DigitalBeams(BeamModel):

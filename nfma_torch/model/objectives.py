@@ -45,7 +45,10 @@ class SumRate(MinRate):
         return super().terms(signal, interference).sum(-1, keepdim=True)
 
 
-def objective_of(section: Objective) -> ObjectiveModel:
+def objective_of(section: Objective, antennas: int, users: int) -> ObjectiveModel:
     if section.kind == "min-gain":
         return MinGain()
-    return {"min-rate": MinRate, "sum-rate": SumRate}[section.kind](section.snr_db or 0)
+    snr_db = section.snr_db or 0
+    if section.transmit_snr_db is not None:
+        snr_db = section.transmit_snr_db + 10 * math.log10(antennas / users)
+    return {"min-rate": MinRate, "sum-rate": SumRate}[section.kind](snr_db)

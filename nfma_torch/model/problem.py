@@ -79,7 +79,9 @@ class Problem:
         self.has_unequal_cables, shortest = max(delays) > min(delays), min(delays)
         # Less the shortest, since a delay that all share changes nothing.
         self.cables = self.users.new_tensor([LIGHT_SPEED * (d - shortest) for d in delays])
-        self.objective = objective_of(scenario.objective)
+        self.objective = objective_of(
+            scenario.objective, scenario.array.count, self.users.shape[-2]
+        )
         self.has_interference = self.objective.counts_interference and self.users.shape[-2] > 1
         self.users_per_beam = self.users.shape[-2] if self.has_interference else 1
 
@@ -157,7 +159,8 @@ class Problem:
     def score(self, subcarriers: Subcarriers) -> Score:
         """`terms` to about four digits and as fast as can be, for layouts (U, S, M, 2) in reach."""
         factor = None
-        if self.beams.has_phase_shifters and not (self.has_unequal_cables or self.coupling):
+        has_delays = self.has_unequal_cables or self.beams.delays_m is not None
+        if self.beams.has_phase_shifters and not (has_delays or self.coupling):
             factor = self.channel.array_factor(
                 subcarriers, hull(self.region), self.has_interference
             )

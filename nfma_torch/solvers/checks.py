@@ -24,10 +24,10 @@ def layout_warnings(
     found = [_between_subcarriers(problem, positions, phases, value), _near_source(problem)]
     scenario = problem.scenario
     is_zero_forcing = problem.has_interference and scenario.beam_kind == "digital"
-    if is_zero_forcing and (scenario.objective.snr_db or 0) > MOST_SNR_DB:
+    if is_zero_forcing and problem.objective.noise < 10 ** (-MOST_SNR_DB / 10):
         found.append(
             f"zero forcing is regularised as for {MOST_SNR_DB} dB, which is all that double "
-            "precision resolves, so the rate may be too low; snr_db is in dB, not a ratio"
+            "precision resolves, so the rate may be too low; the SNR is in dB, not a ratio"
         )
     inherited = () if problem.has_own_channel else scenario.warnings or ()
     return [*(f"from the scenario: {text}" for text in inherited), *filter(None, found)]
