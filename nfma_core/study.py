@@ -4,30 +4,21 @@ import copy
 import itertools
 import math
 import numbers
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, NamedTuple, Self, get_args
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from nfma_core.documents import Count, Document, Number, Section, parse
-from nfma_core.errors import suggestion
 from nfma_core.methods import MAX_EFFORT, MIN_EFFORT, PUBLISHED, Method
 from nfma_core.scenario import Scenario, with_element_file
+from nfma_core.study_fields import assign, check_field, fields_of_choice, with_files_beside
 from nfma_core.text import FilePath, read_text
 
 MAX_CASES = 1_000_000
 DRAW_FIELD = "fading.seed"
-
-_SECTIONS: dict[str, type[Section]] = {
-    name: kind
-    for name, field in Scenario.model_fields.items()
-    for kind in get_args(field.annotation) or [field.annotation]  # inside a tuple or an optional
-    if isinstance(kind, type) and issubclass(kind, Section)
-}
-_FIELD = re.compile(r"(?P<section>\w+)(?:[.\[](?P<user>\d+)\]?)?(?:\.(?P<key>\w+))?")
 
 
 def _plain(value: Any) -> Any:
@@ -84,7 +75,8 @@ class Study(Document):
         effort: As in `optimize`; by default 1. `sgda` and `sv` ignore it.
         vary: Maps a field such as `array.antennas` or `users[2].distance_m` to a list, or to
             `{start, stop, count}`, in the field's own unit. A list of tables under a section's
-            name varies its fields together.
+            name varies its fields together. A table for `array.element` or `array.turn` replaces
+            the scenario's own, and an empty one removes it.
 
     Example:
         >>> import nfma_torch as nt
@@ -124,6 +116,8 @@ class Study(Document):
             data["scenario"] = Scenario.load(Path(path).parent / name.replace("\\", "/"))
         elif isinstance(name, dict):
             data["scenario"] = with_element_file(name, path)
+        if "vary" in data:
+            data["vary"] = with_files_beside(data["vary"], path)
         return cls.from_dict(data, path)
 
     @model_validator(mode="after")
@@ -155,7 +149,9 @@ class Study(Document):
             varied = {field: value for part in choice for field, value in part.items()}
             scenario = copy.deepcopy(base)
             for field, value in varied.items():
-                _assign(scenario, field, value)
+                assign(scenario, field, value)
+            if (read := with_element_file(scenario, "vary")) is not scenario:
+                scenario = _plain(read)
             for method, seed in itertools.product(self.methods, self.seeds):
                 effort = 1.0 if method in PUBLISHED else self.effort or 1.0
                 yield Case(varied, scenario, method, seed, effort)
@@ -169,10 +165,10 @@ class Study(Document):
                 values = np.linspace(span.start, span.stop, span.count).tolist()
             if not isinstance(values, list | tuple) or not values:
                 raise ValueError(f"vary.{field}: give a list of values, or {{start, stop, count}}")
-            axes.append([dict(_flatten({field: value})) for value in values])
+            axes.append([fields_of_choice(field, value) for value in values])
         fields = [field for axis in axes for field in {f for choice in axis for f in choice}]
         for field in fields:
-            self._check_field(field)
+            check_field(self.scenario, field)
             if fields.count(field) > 1:
                 raise ValueError(f"vary.{field}: is varied twice; keep one")
         return [*axes, self._draw_axis(self.draws, fields)] if self.draws else axes
@@ -185,20 +181,6 @@ class Study(Document):
             raise ValueError("draws: nothing in the scenario is random; add [fading] with paths")
         return [{DRAW_FIELD: (fading.seed if fading else 0) + draw} for draw in range(draws)]
 
-    def _check_field(self, field: str) -> None:
-        found = _FIELD.fullmatch(field)
-        if not found or found["section"] not in _SECTIONS:
-            known = [
-                f"{name}.{key}" for name, kind in _SECTIONS.items() for key in kind.model_fields
-            ]
-            raise ValueError(f"vary.{field}: no such field; {suggestion(field, known)}")
-        section, keys = found["section"], _SECTIONS[found["section"]].model_fields
-        users = len(self.scenario.users) if section == "users" else 0
-        if found["user"] and not 1 <= int(found["user"]) <= users:
-            raise ValueError(f"vary.{field}: the scenario has {users} such entries, from 1")
-        if found["key"] not in keys and field != "users":
-            raise ValueError(f"vary.{field}: no such field; {suggestion(found['key'] or '', keys)}")
-
 
 def _flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """TOML reads an unquoted `a.b = 1` as nested tables; join the names again."""
@@ -207,13 +189,3 @@ def _flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
             yield from _flatten(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value
-
-
-def _assign(scenario: dict[str, Any], field: str, value: Any) -> None:
-    section, user, key = _FIELD.findall(field)[0]  # `_check_field` has passed it
-    if not key:
-        scenario[section] = copy.deepcopy(value)
-        return
-    tables = scenario[section] if section == "users" else [scenario.setdefault(section, {})]
-    for table in tables[int(user) - 1 : int(user)] if user else tables:
-        table[key] = value

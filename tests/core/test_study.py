@@ -82,9 +82,47 @@ def test_sections_serve_as_tables():
             "draws = 2000\nvary.fading.paths = {start = 1, stop = 600, count = 600}",
             "1200000 cases are past the limit",
         ),
+        ("vary.array.turn.pan = [1]", "did you mean 'pan_deg'?"),
+        ("vary.array.side_m.y = [1]", "leave out .y"),
+        ('vary.array.element.file = ["a.csv"]', "write array.element = [{ file"),
+        ("vary.beams = [1]", "give a list of tables"),
         ("vary.room.bounce = [1]", "did you mean 'bounces'?"),
     ],
 )
 def test_a_bad_study_is_named(study_of, text, message):
     with pytest.raises(InputError, match=f"study.toml: .*{re.escape(message)}"):
         study_of(text)
+
+
+def varied(study):
+    return [Scenario.from_dict(case.scenario) for case in study.cases()]
+
+
+def test_tables_inside_a_section_vary_whole_or_by_field(study_of, tmp_path, monkeypatch):
+    rows = [f"{a},{e},{3 - abs(a) / 30}" for a in (-90, 0, 90) for e in (0, 90, 180)]
+    (tmp_path / "patch.csv").write_text("\n".join(["azimuth_deg,elevation_deg,gain_db", *rows]))
+    monkeypatch.chdir(tmp_path.parent)
+    study = study_of("""
+        [vary]
+        array.element = [{ cosine_exponent = 2 }, { file = "patch.csv" }, {}]
+        array.turn.pan_deg = [[-10, 10]]
+    """)
+    cosine, table, isotropic = (scenario.array for scenario in varied(study))
+    assert (cosine.element.cosine_exponent, table.element.gain_db[1][1]) == (2, 3)
+    assert (isotropic.element, isotropic.turn.pan_deg) == (None, (-10, 10))
+
+    vary = {"array.element.cosine_exponent": [1, 3], "array": [{"turn": {"tilt_deg": [0, 5]}}]}
+    arrays = [
+        s.array for s in varied(Study(scenario=study.scenario.replace(array=cosine), vary=vary))
+    ]
+    assert [array.element.cosine_exponent for array in arrays] == [1, 3]
+    assert (arrays[0].turn.pan_deg, arrays[0].turn.tilt_deg) == ((0, 0), (0, 5))
+
+
+def test_one_path_or_all_of_them_can_vary():
+    base = Scenario.published().replace(fading={"paths": 2}).with_paths()
+    vary = {"users[1].paths[2].gain_db": [-7], "users.paths.phase_deg": [30]}
+    (scenario,) = varied(Study(scenario=base, vary=vary))
+    first, second = scenario.users[0].paths
+    assert (first.gain_db, second.gain_db) == (base.users[0].paths[0].gain_db, -7)
+    assert (first.phase_deg, second.phase_deg) == (30, 30)
