@@ -2,7 +2,7 @@
 
 Usage: python benchmarks/claims.py FOLDER
 
-FOLDER holds the reference scenarios, in rooms/ and beams/.
+FOLDER holds the reference scenarios, in cases/, rooms/ and beams/.
 """
 
 import os
@@ -37,9 +37,10 @@ def in_room(room: nt.Scenario) -> dict[str, float]:
     aimed, placed = nt.optimize(empty), nt.optimize(room)
     return {
         "for empty space": float(nt.evaluate(with_beams(room, "matched"), aimed.positions_m)),
+        "the same with its best phases": float(nt.evaluate(room, aimed.positions_m)),
         **{f"fixed, {name}": rival.objective for name, rival in nt.baselines(room).items()},
         "movable": placed.objective,
-        "movable, delay": nt.optimize(with_beams(room, "delay")).objective,
+        "movable, aimed delay": nt.optimize(with_beams(room, "delay")).objective,
         "share lost to position errors": lost_to_errors(placed),
         "the same in empty space": lost_to_errors(aimed),
     }
@@ -47,8 +48,10 @@ def in_room(room: nt.Scenario) -> dict[str, float]:
 
 def with_turning(turning: nt.Scenario) -> dict[str, float]:
     still = turning.replace(array=turning.array.replace(turn=None))
+    rivals = nt.baselines(turning)
     return {
-        "fixed": float(nt.evaluate(still, nt.Region.from_scenario(still).grid())),
+        "fixed": max(rivals[name].objective for name in ("compact", "spread")),
+        "fixed and turned": rivals["turned"].objective,
         "moved": nt.optimize(still).objective,
         "moved and turned": nt.optimize(turning).objective,
     }
@@ -63,6 +66,11 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     for name in ROOMS:
         show(name, in_room(nt.Scenario.load(folder / f"rooms/{name}.toml")))
+    for name in ("square-16", "square-64", "rails-8", "cells-16", "users-4-gain", "users-4-rate"):
+        scenario = nt.Scenario.load(folder / f"cases/{name}.toml")
+        results = nt.baselines(scenario) | {"movable": nt.optimize(scenario)}
+        results["movable, analog"] = nt.optimize(with_beams(scenario, "analog"))
+        show(name, {label: result.objective for label, result in results.items()})
     cells = nt.Scenario.load(folder / "beams/turned-cells-16.toml")
-    for kind in ("matched", "delay"):
+    for kind in ("matched", "analog", "delay"):
         show(f"turned-cells-16, {kind}", with_turning(with_beams(cells, kind)))

@@ -27,7 +27,7 @@ scenario = nt.Scenario(
     ),
     users=[nt.User(azimuth_deg=0, elevation_deg=90, distance_m=50)] * USERS,  # paths replace them
     beams=nt.Beams(kind="digital"),
-    objective=nt.Objective(kind="sum-rate", snr_db=15),
+    objective=nt.Objective(kind="sum-rate", transmit_snr_db=15),
 )
 
 
@@ -73,25 +73,45 @@ class LayoutNetwork(nn.Module):
         return (scores.softmax(2) * self.points).sum(2)
 
 
+class FixedLayout(nn.Module):
+    """The fair rival: one layout for all channels, trained on the same data."""
+
+    def __init__(self, region: nt.Region) -> None:
+        super().__init__()
+        self.lower, self.upper = region.bounds(torch.empty(0))
+        self.logits = nn.Parameter(torch.randn_like(self.lower) / 5)
+
+    def forward(self, paths: nt.Paths) -> Tensor:
+        return self.lower.lerp(self.upper, (5 * self.logits).sigmoid())
+
+
+def train(model: nn.Module, channels: nt.Paths) -> None:
+    loader, began = DataLoader(channels, batch_size=64, shuffle=True), perf_counter()
+    adam = torch.optim.Adam(model.parameters())
+    schedule = torch.optim.lr_scheduler.OneCycleLR(adam, max_lr=0.01, total_steps=len(loader))
+    for paths in loader:
+        loss = -nt.evaluate(scenario, model(paths), paths=paths).mean()
+        adam.zero_grad()
+        loss.backward()
+        adam.step()
+        schedule.step()
+    seconds = perf_counter() - began
+    print(f"trained {type(model).__name__} on {len(channels)} channels in {seconds:.0f} s")
+
+
 torch.manual_seed(0)
 training, unseen = draw_channels(20_000), draw_channels(200)
-network = LayoutNetwork(nt.Region.from_scenario(scenario))
-untrained, loader = copy.deepcopy(network), DataLoader(training, batch_size=64, shuffle=True)
-adam = torch.optim.Adam(network.parameters())
-schedule = torch.optim.lr_scheduler.OneCycleLR(adam, max_lr=0.01, total_steps=len(loader))
-began = perf_counter()
-for paths in loader:
-    loss = -nt.evaluate(scenario, network(paths), paths=paths).mean()
-    adam.zero_grad()
-    loss.backward()
-    adam.step()
-    schedule.step()
-print(f"trained on {len(training)} channels in {perf_counter() - began:.0f} s")
+region = nt.Region.from_scenario(scenario)
+network, rival = LayoutNetwork(region), FixedLayout(region)
+untrained = copy.deepcopy(network)
+train(network, training)
+train(rival, training)
 
 fixed = nt.fixed_arrays(scenario)
 methods = {
     "compact array": lambda: fixed["compact"],
     "spread array": lambda: fixed["spread"],
+    "trained fixed array": lambda: rival(unseen),
     "untrained network": lambda: untrained(unseen),
     "network": lambda: network(unseen),
     "solve_rooms": lambda: nt.solve_rooms(scenario, unseen).positions_m,
@@ -104,4 +124,4 @@ for name, method in methods.items():
     each_ms = 1e3 * (perf_counter() - began) / len(unseen)
     rates = nt.evaluate(scenario, layouts, paths=unseen)
     error = rates.std() / len(unseen) ** 0.5
-    print(f"{name:18} {rates.mean():.2f} +- {error:.2f} bit/s/Hz {each_ms:7.2f} ms")
+    print(f"{name:19} {rates.mean():.2f} +- {error:.2f} bit/s/Hz {each_ms:7.2f} ms")

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from nfma_cli.common import START, print_rows, progress_bar, warn
-from nfma_cli.rf.loop import print_gains
+from nfma_cli.rf.loop import print_leads
 from nfma_cli.scores import RIVALS
 from nfma_core.errors import InputError
 from nfma_core.text import make_folder, read_text, write_file
@@ -57,9 +57,9 @@ def demo(
     make_folder(out)
     _paper(out, starter_scenario_text())
     print()
-    _room(out)
+    known_gain = _room(out)
     print()
-    _loop()
+    _loop(known_gain)
 
 
 def _paper(out: Path, scenario_text: str) -> None:
@@ -76,31 +76,29 @@ def _paper(out: Path, scenario_text: str) -> None:
         testbed.home()
         arrival = testbed.move(positions)
 
-    fixed = nfma_torch.fixed_arrays(scenario)
+    rivals = {RIVALS[name]: rival for name, rival in nfma_torch.baselines(scenario).items()}
     figure, (left, right) = new_figure(columns=2)
     plot_layout(scenario, positions, ax=left)
-    curves = {"movable (SGDA)": result.positions_m, **{RIVALS[n]: a for n, a in fixed.items()}}
-    plot_gain(scenario, curves, ax=right)
+    plot_gain(scenario, {"movable (SGDA)": result} | rivals, ax=right)
     (program,) = nfma_hardware.to_gcode(rig, positions).values()
     write_file(out / "layout.gcode", program)
     write_file(out / "scenario.toml", scenario_text)
     result.save(out / "layout.json")
     save_figure(figure, out / "layout.png")
 
-    print("In empty space, the worst gain of 16 antennas over 58.92 to 61.08 GHz (1 is full gain):")
-    layouts = {
-        "fixed, spread over the square": fixed["spread"],
-        "fixed, compact": fixed["compact"],
-        "movable, placed by SGDA": result.positions_m,
-        "movable, read back from the simulated stage": result.positions_m.new_tensor(
-            arrival.positions_m
+    print("In empty space, the worst gain of 16 antennas over 58.92 to 61.08 GHz (1 is full gain).")
+    print("Each fixed array has its best phases or delays:")
+    gains = {name: rival.objective for name, rival in rivals.items()} | {
+        "movable, placed by SGDA": result.objective,
+        "movable, read back from the simulated stage": float(
+            nfma_torch.evaluate(scenario, arrival.positions_m)
         ),
     }
-    print_rows({f"  {n}": f"{nfma_torch.evaluate(scenario, a):.4f}" for n, a in layouts.items()})
+    print_rows({f"  {name}": f"{gain:.4f}" for name, gain in gains.items()})
     print(f"wrote {', '.join(_PAPER_FILES)} in {out}")
 
 
-def _room(out: Path) -> None:
+def _room(out: Path) -> float:
     import nfma_torch
     from nfma_core.figures import new_figure, save_figure
     from nfma_torch.plots import plot_field, plot_gain
@@ -117,25 +115,41 @@ def _room(out: Path) -> None:
     result.save(out / "room.json")
     save_figure(figure, out / "room.png")
 
-    print("In a room, the worst gain of 8 antennas over 27.8 to 28.2 GHz, with their best phases:")
+    print("In a room, the worst gain of 8 antennas over 27.8 to 28.2 GHz, each with its best beam:")
     ranked = sorted(layouts.items(), key=lambda item: item[1].objective)
     print_rows({f"  {name}": f"{layout.objective:.4f}" for name, layout in ranked})
     print(f"wrote {', '.join(_ROOM_FILES)} in {out}")
+    return result.objective
 
 
-def _loop() -> None:
-    import nfma_calibration
+def _loop(known_gain: float) -> None:
+    """The loop is not told of the room, and its stage, cables and instrument are imperfect."""
+    import numpy as np
+
+    import nfma_calibration as rf
     import nfma_hardware
+    from nfma_calibration.running.report import worst_level
 
-    room = nfma_calibration.Scenario.from_dict(tomllib.loads(_ROOM))
-    # The loop is not told of the room, and its stage, cables and instrument are imperfect.
-    rig = nfma_hardware.example_rig("xy-stage")
-    instrument = nfma_calibration.SimulatedInstrument.imperfect(rig, room)
+    room, stage = rf.Scenario.from_dict(tomllib.loads(_ROOM)), nfma_hardware.example_rig("xy-stage")
+    table = stage.to_dict()
+    for axis in (table["antennas"][0][name] for name in "yz"):  # the same reach as above
+        axis["margin_mm"] += 1e3 * (stage.boxes_m.max() - np.max(room.array.reach_m))
+    rig = nfma_hardware.Rig.from_dict(table)
+    instrument = rf.SimulatedInstrument.imperfect(rig, room)
     with nfma_hardware.connect(instrument.stages.rig) as testbed, progress_bar("loop") as progress:
-        report = nfma_calibration.run(testbed, instrument, antennas=8, progress=progress)
-    print(f"In the same room, knowing only its own {report.sweeps} sweeps:")
+        report = rf.run(testbed, instrument, antennas=8, progress=progress)
+        stops = testbed.visit(report.layout.positions_m, keep_order=True)
+        traces = np.array([instrument.true_transmission() for _ in stops])
+    # The same feed under a lone wave of 0 dB puts the true gain on the room's scale.
+    far = room.users[0].replace(distance_m=1e4)
+    feed = rf.SimulatedInstrument.imperfect(rig, far, instrument.frequencies_hz).true_transmission()
+    gain = worst_level(traces / feed, np.radians(np.ravel(report.layout.phase_shifts_deg or ())))
+
+    print(f"In the same room and on the same scale, knowing only its own {report.sweeps} sweeps:")
     warn(*report.warnings)
-    print_gains(report)
+    print_leads(report)
+    print_rows({"  movable, placed by the closed loop (simulated)": f"{gain:.4f}"})
+    print(f"That is {20 * np.log10(gain / known_gain):+z.1f} dB against knowing the room exactly.")
 
 
 def _keep_users_files(out: Path, names: tuple[str, ...], scenario_text: str) -> None:

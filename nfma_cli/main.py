@@ -11,6 +11,7 @@ import typer
 from nfma_cli import demo, importing, solve, studies
 from nfma_cli.rf import loop, mapping, scans
 from nfma_cli.rig import files, motion, ports
+from nfma_core import __version__
 from nfma_core.errors import InputError, NfmaError
 
 _MODULES = (demo, solve, importing, ports, files, motion, loop, scans, mapping, studies)
@@ -18,9 +19,7 @@ _MODULES = (demo, solve, importing, ports, files, motion, loop, scans, mapping, 
 
 def _show_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
-
-        print(f"nfma-torch {version('nfma-torch')}")
+        print(f"nfma-torch {__version__}")
         raise typer.Exit
 
 

@@ -14,27 +14,25 @@ RIVALS = {
     "spread": "fixed, spread",
     "selection": "antenna selection",
     "delay": "fixed, true time delay",
+    "turned": "fixed, turned",
+    "turned_delay": "turned, true time delay",
 }
 _MEANINGS = {
     "min-gain": "worst gain, as a fraction of M",
     "min-rate": "worst user's rate in bit/s/Hz",
     "sum-rate": "sum of the users' rates in bit/s/Hz",
 }
-# Antennas x subcarriers x users. Past it, scoring true time delay would take longer than solving.
-_MOST_COMPARED = 10**7
 
 
-def rivals_of(scenario: "Scenario", seed: int) -> dict[str, Any]:
-    """What antennas that cannot move reach; in the paper's setting, only with true time delay."""
-    from nfma_torch.line_of_sight.problem import beyond_the_paper
-    from nfma_torch.studies.baselines import baselines, true_time_delay
+def rivals_of(
+    scenario: "Scenario", objective: float, method: str | None, seed: int, effort: float = 1
+) -> dict[str, Any]:
+    """What antennas that cannot move reach, and the cure if they beat this objective."""
+    from nfma_torch.studies.baselines import advice_on_losing, affordable_baselines
 
-    rivals = {}
-    if beyond_the_paper(scenario):
-        rivals = baselines(scenario, seed=seed)
-    elif scenario.array.count * scenario.band.subcarriers * len(scenario.users) <= _MOST_COMPARED:
-        rivals = {"delay": true_time_delay(scenario)}
-    return {"baselines": {name: rival.objective for name, rival in rivals.items()}}
+    found = affordable_baselines(scenario, seed, effort)
+    rivals = {name: rival.objective for name, rival in found.items()}
+    return {"baselines": rivals, "advice": advice_on_losing(scenario, objective, method, rivals)}
 
 
 def with_errors(
@@ -51,6 +49,8 @@ def with_errors(
 
 
 def rows_of(scenario: "Scenario", figures: dict[str, Any]) -> dict[str, str]:
+    from nfma_torch.line_of_sight.problem import beyond_the_paper
+
     value, bound = figures["objective"], figures["upper_bound"]
     is_gain = scenario.objective.kind == "min-gain"
     rows = {"objective": f"{value:.6f} ({_MEANINGS[scenario.objective.kind]})"}
@@ -58,16 +58,20 @@ def rows_of(scenario: "Scenario", figures: dict[str, Any]) -> dict[str, str]:
         rows["turn"] = turn_text(turn)
     if "with_best_phases" in figures:
         rows["with best phases"] = f"{figures['with_best_phases']:.6f}"
-    for name, rival in figures.get("baselines", {}).items():
-        is_phased = name != "delay" and scenario.beam_kind in ("matched", "analog")
-        rows[RIVALS[name]] = (
-            f"{rival:.6f}{' with its best phases' * is_phased}{_lead(value, rival, is_gain)}"
-        )
-    rows["upper bound"] = f"{bound:.6f}"
+    if "compact" not in figures["baselines"]:
+        rows["fixed arrays"] = "not compared at this size; nfma_torch.baselines does that"
+    for name, rival in figures["baselines"].items():
+        tuned = " with its best phases" * (scenario.beam_kind in ("matched", "analog"))
+        tuned = " with its best delays" if name.endswith("delay") else tuned
+        rows[RIVALS[name]] = f"{rival:.6f}{tuned}{_lead(value, rival, is_gain)}"
+    if figures["advice"]:
+        rows["advice"] = figures["advice"]
+    rows["upper bound"] = f"{bound:.6f}" + " for matched beams" * (not beyond_the_paper(scenario))
     if scenario.has_paths:
         rows["upper bound"] += " (proven, but loose in most rooms)"
     elif figures.get("feasible", True):
-        rows["upper bound"] += f" (so within {max(0, 1 - value / bound):.3%} of the best possible)"
+        best = "the best possible" + " with those" * (not beyond_the_paper(scenario))
+        rows["upper bound"] += f" (so within {max(0, 1 - value / bound):.3%} of {best})"
     if errors := figures.get("with_errors"):
         rows["with errors"] = f"{errors['mean']:.6f}"
         if errors["trials"] > 1:

@@ -108,7 +108,7 @@ def optimize(
     if result.turn_deg is not None:
         figures["turn_deg"] = result.turn_deg.tolist()
     with naming(scenario_file):
-        figures |= rivals_of(result.scenario, seed)
+        figures |= rivals_of(result.scenario, result.objective, method, seed, effort)
         figures |= with_errors(result.scenario, result, position_error_mm, phase_bits, seed)
     if standing is not None:
         moves = (result.positions_m - result.positions_m.new_tensor(standing)).norm(dim=-1)
@@ -184,7 +184,7 @@ def evaluate(
         if is_analog and phases is not None:
             found = float(nfma_torch.evaluate(scenario, layout, best))
             figures["with_best_phases"] = max(found, figures["objective"])
-        figures |= rivals_of(scenario, seed)
+        figures |= rivals_of(scenario, figures["objective"], None, seed)
         figures |= with_errors(scenario, layout, position_error_mm, phase_bits, seed)
         problem, at, shifts = place(scenario, layout)
         figures["warnings"] = notes + layout_warnings(problem, at, shifts(), figures["objective"])

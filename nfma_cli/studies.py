@@ -1,8 +1,9 @@
 """Commands that make tables and pictures: sweep, reproduce and plot."""
 
 from enum import StrEnum
+from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, cast
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 
-Picture = StrEnum("Picture", "layout gain field paths azimuth elevation distance scan map")
+Picture = StrEnum("Picture", "layout gain rate field paths azimuth elevation distance scan map")
 
 
 @app.command(rich_help_panel=STUDY)
@@ -36,7 +37,7 @@ def sweep(
 ) -> None:
     """Solve every case of a study into one table. Run it again to resume."""
     from nfma_core.study import Study
-    from nfma_core.study_runs import run_study, warning_of
+    from nfma_core.study_runs import run_study, warnings_of
 
     study = Study.load(study_file)
     check_outputs([output, means], inputs=[study_file])
@@ -52,8 +53,7 @@ def sweep(
         warn(
             f"{len(failed)} cases failed; the first, case {failed[0]['case']}: {failed[0]['error']}"
         )
-    if message := warning_of(rows):
-        warn(message)
+    warn(*warnings_of(study, rows))
     written = f"{output} and {means}" if means else output
     print(f"wrote {written}: {len(rows) - len(failed)} cases solved, {len(failed)} failed")
 
@@ -89,7 +89,7 @@ def plot(
         float | None, typer.Option(help="A scan's frequency to show; by default the middle.")
     ] = None,
 ) -> None:
-    """Draw a layout with its gain, and its beam or its room; or a scan, and its map."""
+    """Draw a layout with its gain or rate, and its beam or its room; or a scan, and its map."""
     from nfma_core.figures import check_picture_name, save_figure
 
     check_picture_name(output)
@@ -119,12 +119,20 @@ def _layout_figure(
     if scenario is None:
         raise InputError(f"{file}: holds no scenario; give one with --scenario")
 
-    from nfma_torch import baselines, fixed_arrays, plots
-    from nfma_torch.line_of_sight.problem import beyond_the_paper
+    from nfma_torch import fixed_arrays, plots
+    from nfma_torch.studies.baselines import affordable_baselines
+
+    @cache
+    def compared() -> dict[str, Any]:
+        rivals = affordable_baselines(scenario)
+        aimed = {} if "compact" in rivals else fixed_arrays(scenario)
+        named = {f"{RIVALS[name]}, aimed": positions for name, positions in aimed.items()}
+        return {"this layout": layout} | named | {RIVALS[n]: rival for n, rival in rivals.items()}
 
     if not kinds:
-        multipath = [Picture.field, Picture.gain, Picture.paths]
-        line_of_sight = [Picture.layout, Picture.gain, Picture.azimuth, Picture.distance]
+        objective = Picture.gain if scenario.objective.kind == "min-gain" else Picture.rate
+        multipath = [Picture.field, objective, Picture.paths]
+        line_of_sight = [Picture.layout, objective, Picture.azimuth, Picture.distance]
         kinds = multipath if scenario.has_paths else line_of_sight
         if scenario.beam_kind == "digital" and not scenario.has_paths:
             kinds = line_of_sight[:2]
@@ -143,11 +151,9 @@ def _layout_figure(
             elif kind is Picture.paths:
                 plots.plot_paths(scenario, ax=ax)
             elif kind is Picture.gain:
-                rivals = (
-                    baselines(scenario) if beyond_the_paper(scenario) else fixed_arrays(scenario)
-                )
-                named = {RIVALS[name]: rival for name, rival in rivals.items()}
-                plots.plot_gain(scenario, {"this layout": layout, **named}, ax=ax)
+                plots.plot_gain(scenario, compared(), ax=ax)
+            elif kind is Picture.rate:
+                plots.plot_rate(scenario, compared(), ax=ax)
             else:
                 over = cast(plots.Sweep, kind.value)
                 plots.plot_beam(scenario, layout, over=over, span_deg=span_deg, ax=ax)

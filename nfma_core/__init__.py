@@ -2,3 +2,5 @@
 
 This package is internal: `nfma_torch` and `nfma_hardware` export what users need of it.
 """
+
+__version__ = "0.3.0"

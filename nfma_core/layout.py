@@ -34,6 +34,7 @@ class Layout(Document):
         solver_warnings: Why the layout may be far from the best, or its objective too high.
         phase_shifts_deg: The phase to add to each antenna's signal in degrees, shape (users, M).
         turn_deg: The pan, tilt and roll of the whole array, in degrees.
+        delays_s: Tuned true time delays to add, in seconds, shape (users, M). Not kept in CSV.
         scenario: What was solved.
 
     Example:
@@ -44,8 +45,8 @@ class Layout(Document):
     """
 
     model_config = ConfigDict(extra="allow")
-    NEWEST_FORMAT: ClassVar[int] = 2
-    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"turn_deg": 2}
+    NEWEST_FORMAT: ClassVar[int] = 3
+    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"turn_deg": 2, "delays_s": 3}
     SYNTAX: ClassVar[str] = "json"
 
     positions_m: Annotated[
@@ -64,6 +65,7 @@ class Layout(Document):
     phase_shifts_deg: Annotated[tuple[tuple[Number, ...], ...], FROM_ARRAY] | None = None
     # The pan, tilt and roll of the whole array.
     turn_deg: Annotated[tuple[Number, Number, Number], FROM_ARRAY] | None = None
+    delays_s: Annotated[tuple[tuple[Number, ...], ...], FROM_ARRAY] | None = None
     scenario: Scenario | None = None
 
     @model_validator(mode="before")
@@ -77,8 +79,9 @@ class Layout(Document):
 
     @model_validator(mode="after")
     def _check_phases(self) -> Self:
-        if any(len(beam) != len(self.positions_m) for beam in self.phase_shifts_deg or ()):
-            raise ValueError("each row of phase_shifts_deg needs one entry for each position")
+        for name in ("phase_shifts_deg", "delays_s"):
+            if any(len(beam) != len(self.positions_m) for beam in getattr(self, name) or ()):
+                raise ValueError(f"each row of {name} needs one entry for each position")
         return self
 
     @classmethod

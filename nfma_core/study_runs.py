@@ -7,9 +7,11 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from nfma_core import __version__
 from nfma_core.errors import InputError, NfmaError
 from nfma_core.journals import appending, locked, record_in
 from nfma_core.means import mean_rows
+from nfma_core.scenario import Scenario
 from nfma_core.study import Case, Study
 from nfma_core.tables import write_table
 from nfma_core.text import FilePath, check_replaceable, check_writable
@@ -17,9 +19,11 @@ from nfma_core.workers import Outcome, on_cluster, on_processes
 
 _NUMBERS = ("objective", "upper_bound", "solve_seconds")
 _FIGURES = (*_NUMBERS, "stop_reason", "error", "warnings")
-# What fixed antennas reach in a room. A table has these columns only if some row fills them.
-_COMPARISONS = ("fixed_compact", "fixed_spread", "selection", "fixed_delay")
-_JOURNAL_HEAD = {"format": 1, "holds": "nfma-torch sweep results"}
+# What fixed antennas reach. A table has these columns only if some row fills them.
+_COMPARISONS: tuple[str, ...] = ("fixed_compact", "fixed_spread", "selection", "fixed_delay")
+_COMPARISONS += ("fixed_turned", "fixed_turned_delay")
+_UNNAMED_VERSION = "0.1.0"  # of the releases that wrote journals of format 1
+_JOURNAL_HEAD = {"format": 2, "holds": "nfma-torch sweep results"}
 MAX_WORKERS = 1024
 
 
@@ -67,15 +71,40 @@ def run_study(
     return rows
 
 
-def warning_of(rows: list[dict[str, Any]]) -> str | None:
-    """One message for all the rows that carry a warning."""
-    warned = [row for row in rows if row["warnings"]]
-    if not warned:
-        return None
-    first = warned[0]
-    return (
-        f"{len(warned)} cases have warnings; the first, case {first['case']}: {first['warnings']}"
-    )
+def warnings_of(study: Study, rows: list[dict[str, Any]]) -> list[str]:
+    """What a reader of the table must know, with one message for all rows that carry warnings."""
+    messages = []
+    if warned := [row for row in rows if row["warnings"]]:
+        first = f"case {warned[0]['case']}: {warned[0]['warnings']}"
+        messages.append(f"{len(warned)} cases have warnings; the first, {first}")
+    if others := [row["version"] for row in rows if row.get("version") not in (None, __version__)]:
+        messages.append(
+            f"{len(others)} results are from nfma-torch {', '.join(sorted(set(others)))}, and this "
+            f"is {__version__}, whose figures may differ; to solve them again, give another output"
+        )
+    if _varies_size_under_snr(study.scenario, rows):
+        messages.append(
+            "snr_db is each beam's SNR at full gain, so the cases get no array gain from more "
+            "antennas, and more total power with more users; to compare them at one transmit "
+            "power, use objective.transmit_snr_db"
+        )
+    return messages
+
+
+def _varies_size_under_snr(base: Scenario, rows: list[dict[str, Any]]) -> bool:
+    """Whether rates for different numbers of antennas or users have `snr_db`."""
+    sizes = {
+        (
+            row.get("array.antennas"),
+            len(row.get("array.boxes_m") or ()),
+            len(row.get("users") or ()),
+        )
+        for row in rows
+        if not row["error"]
+        and (row.get("objective.kind") or base.objective.kind) != "min-gain"
+        and (row.get("objective.snr_db"), base.objective.snr_db) != (None, None)
+    }
+    return len(sizes) > 1
 
 
 def _key(case: Case) -> str:
@@ -86,7 +115,8 @@ def _key(case: Case) -> str:
 
 
 def _figures(outcome: Outcome) -> Outcome:
-    return {name: outcome.get(name) for name in (*_FIGURES, *_COMPARISONS)}
+    version = outcome.get("version", _UNNAMED_VERSION) if "objective" in outcome else None
+    return {name: outcome.get(name) for name in (*_FIGURES, *_COMPARISONS)} | {"version": version}
 
 
 def _rows(
@@ -94,6 +124,7 @@ def _rows(
 ) -> list[dict[str, Any]]:
     done = [outcomes[key] for key, _ in cases if key in outcomes]
     filled = [name for name in _COMPARISONS if any(row[name] is not None for row in done)]
+    filled += ["version"] * any(row["version"] not in (None, __version__) for row in done)
     return [
         {"case": number, **fields, **case.varied, "method": case.method, "seed": case.seed}
         | {name: outcomes[key][name] for name in (*_FIGURES, *filled)}
@@ -139,7 +170,7 @@ def _read_journal(path: Path) -> dict[str, Outcome]:
         head = next(records)
         if head.get("holds") != _JOURNAL_HEAD["holds"]:
             raise InputError(f"{path}: is not a sweep's journal; move it, or use another -o")
-        if head.get("format") != _JOURNAL_HEAD["format"]:
+        if head.get("format") not in (1, _JOURNAL_HEAD["format"]):
             raise InputError(f"{path}: format {head.get('format')} is newer; upgrade nfma-torch")
         return {
             record["key"]: _figures(record)

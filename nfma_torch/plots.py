@@ -1,6 +1,6 @@
 """Pictures. Each function draws on the given matplotlib axes, or on new ones, and returns them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
@@ -14,7 +14,8 @@ from nfma_core.layout import Layout
 from nfma_core.scenario import Scenario
 from nfma_torch.geometry.region import Region, hull
 from nfma_torch.geometry.turns import rotation
-from nfma_torch.line_of_sight.problem import LineOfSight, problem_of
+from nfma_torch.line_of_sight.problem import LineOfSight, checked, problem_of
+from nfma_torch.model.beams import Powers, TunedDelayBeams
 from nfma_torch.model.paths import Paths, as_columns
 from nfma_torch.model.physics import Wavefront, user_position
 from nfma_torch.model.problem import Problem
@@ -27,7 +28,7 @@ from nfma_torch.tensors import as_positions
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["plot_beam", "plot_field", "plot_gain", "plot_layout", "plot_paths"]
+__all__ = ["plot_beam", "plot_field", "plot_gain", "plot_layout", "plot_paths", "plot_rate"]
 
 Sweep = Literal["azimuth", "elevation", "distance"]
 
@@ -150,6 +151,7 @@ def plot_gain(
     """Draw the gain g_kk(f) of `evaluate` over frequency; the lowest of any user.
 
     With analog beams, bare positions get their best phase shifts. A `Result` keeps its own beams.
+    At a single frequency, each layout is a bar.
 
     Args:
         scenario: Gives the band, the channel and the beams.
@@ -166,25 +168,46 @@ def plot_gain(
         >>> layouts = {"movable": nt.optimize(scenario), **nt.fixed_arrays(scenario)}
         >>> ax = plot_gain(scenario, layouts)
     """
-    (frequencies, subcarriers), ax = _band(problem_of(scenario), _MOST_FREQUENCIES), axes_or_new(ax)
-    named, top = layouts if isinstance(layouts, Mapping) else {"": layouts}, 1.0
-    for number, (name, placed) in enumerate(named.items()):
-        # A result brings its own beams, so that true time delay can stand beside the others.
-        own = placed.scenario.beams if isinstance(placed, Result) else None
-        problem, layout, phases = _one_layout(
-            scenario.replace(beams=own) if own else scenario, placed
-        )
-        gains = problem.powers(layout, phases(), subcarriers)[0].amin(0).sqrt()
-        ax.plot(frequencies, gains, label=name, **line_style(number))
-        top = max(top, float(gains.max()))
     whose = "gain" if len(scenario.users) == 1 else "lowest gain of any user"
-    ax.set(xlabel="frequency (GHz)", ylabel=f"{whose} (fraction of M)", ylim=(0, 1.05 * top))
-    ax.margins(x=0)
-    ax.locator_params("x", nbins=6)
-    ax.grid(alpha=0.3)
-    if isinstance(layouts, Mapping):
-        legend_above(ax)
-    return ax
+
+    def gains(problem: Problem, powers: Powers) -> Tensor:
+        return powers[0].amin(0).sqrt()
+
+    return _draw_curves(axes_or_new(ax), scenario, layouts, gains, f"{whose} (fraction of M)")
+
+
+def plot_rate(
+    scenario: Scenario, layouts: Placed | Mapping[str, Placed], *, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw the rate over frequency, whose mean is the objective of `evaluate`.
+
+    That is the sum over the users for `sum-rate`, and the worst user's for `min-rate`.
+
+    Args:
+        scenario: With a rate as its objective.
+        layouts: As in `plot_gain`.
+        ax: The matplotlib axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from nfma_torch.plots import plot_rate
+        >>> rate = nt.Objective(kind="min-rate", transmit_snr_db=10)
+        >>> scenario = nt.Scenario.published(antennas=4).replace(objective=rate)
+        >>> ax = plot_rate(scenario, nt.fixed_arrays(scenario))
+    """
+    if checked(scenario).objective.kind == "min-gain":
+        raise InputError("the scenario's objective is min-gain, so it has no rate; plot its gain")
+
+    def rates(problem: Problem, powers: Powers) -> Tensor:
+        signal, interference = (part if part is None else part.T[..., None] for part in powers)
+        assert signal is not None
+        terms = problem.objective.terms(signal, interference)  # each subcarrier as its own band
+        return terms[:, terms.mean(0).argmin()]
+
+    whose = "sum rate" if scenario.objective.kind == "sum-rate" else "worst user's rate"
+    return _draw_curves(axes_or_new(ax), scenario, layouts, rates, f"{whose} (bit/s/Hz)")
 
 
 def plot_beam(
@@ -198,7 +221,7 @@ def plot_beam(
     """Draw the first user's beam over azimuth, elevation or distance, against frequency.
 
     The colour is the gain in dB relative to M, as it would be in empty space and from isotropic
-    antennas. Squint shows as a slanted ridge.
+    antennas. Squint shows as a slanted ridge. At a single frequency, the gain is a curve.
 
     Args:
         scenario: Gives the band, the user and the beams, which must not be digital.
@@ -239,17 +262,59 @@ def plot_beam(
     empty_space = LineOfSight(scenario, probes[:, None])
     frequencies, subcarriers = _band(problem, _BEAM_FREQUENCIES)
     phases = placement.phases_or_aimed()[:1]
+    if problem.beams.delays_m is not None:
+        empty_space.beams = TunedDelayBeams(problem.beams.delays_m[:1])
     powers = [
         empty_space.powers(layout, phases, subcarriers._replace(offsets=one))[0].flatten()
         for one in subcarriers.offsets.split(1)
     ]
-    mesh = _draw_db(ax, values, frequencies, torch.stack(powers).sqrt(), "magma")
-    mesh.set_clim(_FLOOR_DB, 0)
+    gains, label = torch.stack(powers).sqrt(), "gain (dB relative to M)"
+    if edge:
+        mesh = _draw_db(ax, values, frequencies, gains, "magma")
+        mesh.set_clim(_FLOOR_DB, 0)
+        ax.figure.colorbar(mesh, ax=ax, label=label)
+        ax.set(ylabel="frequency (GHz)")
+    else:
+        ax.plot(values, 20 * gains[0].clamp_min(1e-30).log10())
+        ax.set(ylabel=label, ylim=(_FLOOR_DB, 1))
     ax.axvline(where[over], color="c", linestyle="--", linewidth=1, label="user")
     unit, scale = ("m", "log") if over == "distance" else ("degrees", "linear")
-    ax.set(xlabel=f"{over} ({unit})", ylabel="frequency (GHz)", xscale=scale)
+    ax.set(xlabel=f"{over} ({unit})", xscale=scale)
     ax.legend(loc="upper right", fontsize=8)
-    ax.figure.colorbar(mesh, ax=ax, label="gain (dB relative to M)")
+    return ax
+
+
+def _draw_curves(
+    ax: "Axes",
+    scenario: Scenario,
+    layouts: Placed | Mapping[str, Placed],
+    curve_of: Callable[[Problem, Powers], Tensor],
+    label: str,
+) -> "Axes":
+    frequencies, subcarriers = _band(problem_of(scenario), _MOST_FREQUENCIES)
+    curves = {}
+    for name, placed in (layouts if isinstance(layouts, Mapping) else {"": layouts}).items():
+        # A result brings its own beams, so that true time delay can stand beside the others.
+        own = placed.scenario.beams if isinstance(placed, Result) else None
+        problem, layout, phases = _one_layout(
+            scenario.replace(beams=own) if own else scenario, placed
+        )
+        curves[name] = curve_of(problem, problem.powers(layout, phases(), subcarriers))
+    if frequencies[0] == frequencies[-1]:
+        colours = [line_style(number)["color"] for number in range(len(curves))]
+        bars = ax.barh(list(curves), [float(curve[0]) for curve in curves.values()], color=colours)
+        ax.bar_label(bars, fmt="%.3g", padding=2)
+        ax.set(xlabel=f"{label} at {frequencies[0]:g} GHz", xmargin=0.15)
+        ax.invert_yaxis()
+        return ax
+    for number, (name, curve) in enumerate(curves.items()):
+        ax.plot(frequencies, curve, label=name, **line_style(number))
+    top = max([1.0, *(float(curve.max()) for curve in curves.values())])
+    ax.set(xlabel="frequency (GHz)", ylabel=label, ylim=(0, 1.05 * top), xmargin=0)
+    ax.locator_params("x", nbins=6)
+    ax.grid(alpha=0.3)
+    if isinstance(layouts, Mapping):
+        legend_above(ax)
     return ax
 
 

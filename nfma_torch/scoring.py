@@ -10,9 +10,10 @@ from torch import Tensor
 from nfma_core.chunks import per_chunk
 from nfma_core.errors import InputError
 from nfma_core.layout import Layout
-from nfma_core.scenario import Scenario
+from nfma_core.scenario import LIGHT_SPEED, Scenario
 from nfma_torch.arguments import seeded
 from nfma_torch.line_of_sight.problem import checked, problem_of
+from nfma_torch.model.beams import TunedDelayBeams
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.paths import Paths, for_users
 from nfma_torch.model.patterns import ElementFunction
@@ -40,10 +41,10 @@ def evaluate(
     """The scenario's objective for a batch of layouts and channels, with its gradient.
 
     With h_k(f) the `response` of the M antennas to user k, and w_j(f) the weights of beam j,
-    whose squares add up to M::
+    whose squares add up to M, and with the `Objective`'s SNR of one beam::
 
         g_kj(f)  = |sum over m of h_km(f) w_jm(f)| / M
-        SINR_k   = g_kk^2 / (sum over j != k of g_kj^2 + 10^(-snr_db / 10))
+        SINR_k   = g_kk^2 / (sum over j != k of g_kj^2 + 1 / SNR)
         min-gain = min over k and f of g_kk(f)
         min-rate = min over k of the mean over f of log2(1 + SINR_k)
         sum-rate = sum over k of that mean
@@ -54,7 +55,7 @@ def evaluate(
     Args:
         scenario: Gives the band, the beams, the objective and, by default, the channel.
         positions: `[y, z]` in metres, shape (..., M, 2). Or a `Result`, a `Layout` or `Solutions`,
-            which also bring their turn, and their phase shifts for analog beams.
+            which also bring their turn, their phase shifts for analog beams, and any delays.
         phase_shifts_deg: In degrees, shape (..., K, M). Without them, analog beams get the best
             that a search finds, which takes time; derivatives then hold those constant.
         turn_deg: The array's pan, tilt and roll in degrees, shape (..., 3).
@@ -164,7 +165,13 @@ def place(
         # Made here, since a tensor from inside a transform of torch.func cannot leave it.
         users = scenario_users(scenario).to(positions.device, positions.dtype)
         problem = problem_of(scenario, channel, users, element, rest[len(turns) :] or None)
-        return problem.turned(rest[0][..., 0, :]) if turns else problem
+        problem = problem.turned(rest[0][..., 0, :]) if turns else problem
+        delays = getattr(held, "delays_s", None)
+        if scenario.beam_kind == "delay" and delays is not None and len(delays) == len(users):
+            problem.beams = TunedDelayBeams(
+                LIGHT_SPEED * torch.as_tensor(delays, dtype=users.dtype)
+            )
+        return problem
 
     problem = problem_for(*turns, *columns)
     tensors = [part.expand(*batch, *part.shape[-2:]) for part in (positions, *turns, *columns)]

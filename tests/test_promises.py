@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import sys
 import tomllib
+import warnings
 from pathlib import Path
 from typing import get_args
 
@@ -90,8 +91,10 @@ def test_the_command_offers_every_method(nfma):
     [
         ("scenario-1.toml", nt.Scenario),
         ("scenario-2-turn.toml", nt.Scenario),
+        ("scenario-3-transmit.toml", nt.Scenario),
         ("layout-1.json", nt.Layout),
         ("layout-2.json", nt.Layout),
+        ("layout-3-delays.json", nt.Layout),
         ("study-1.toml", nt.Study),
         ("study-3-effort.toml", nt.Study),
         ("rig-1.toml", hw.Rig),
@@ -125,10 +128,27 @@ def test_stored_files_keep_their_meaning(tmp_path):
 
     shutil.copy(STORED / "sweep-1.jsonl", tmp_path)
     solved = []
-    rows = nt.sweep(
-        nt.Study.load(STORED / "study-1.toml"), tmp_path / "sweep-1.csv", progress=solved.append
-    )
-    assert (len(rows), solved) == (2, [])
+    with pytest.warns(nt.NfmaWarning, match="2 results are from nfma-torch 0.1.0"):
+        rows = nt.sweep(
+            nt.Study.load(STORED / "study-1.toml"), tmp_path / "sweep-1.csv", progress=solved.append
+        )
+    assert ([row["version"] for row in rows], solved) == (["0.1.0"] * 2, [])
+
+
+def test_a_stored_journal_names_its_version_and_a_stored_layout_keeps_its_delays(tmp_path):
+    shutil.copy(STORED / "sweep-2.jsonl", tmp_path)
+    solved = []
+    with warnings.catch_warnings(action="ignore", category=nt.NfmaWarning):
+        study = nt.Study.load(STORED / "study-1.toml")
+        rows = nt.sweep(study, tmp_path / "sweep-2.csv", progress=solved.append)
+    assert ([row.get("version", nt.__version__) for row in rows], solved) == (["0.3.0"] * 2, [])
+    layout = nt.Layout.load(STORED / "layout-3-delays.json")
+    assert nt.evaluate(layout.scenario, layout) == pytest.approx(layout.objective)
+
+
+def test_every_package_and_the_command_give_one_version(nfma):
+    assert nfma("--version").out.split() == ["nfma-torch", nt.__version__]
+    assert nt.__version__ == hw.__version__ == rf.__version__ != "0.1.0"
 
 
 def test_a_stored_layout_with_paths_a_pattern_and_a_turn_keeps_its_meaning():

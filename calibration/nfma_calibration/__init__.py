@@ -21,6 +21,7 @@ from nfma_calibration.running.selection import Selection, select
 from nfma_calibration.running.sites import grid_sites, scattered_sites
 from nfma_calibration.scans import Scan
 from nfma_calibration.scans.touchstone import read_touchstone
+from nfma_core import __version__ as __version__
 from nfma_core.errors import InputError, NfmaError
 from nfma_core.layout import Layout
 from nfma_core.scenario import Band, Scenario, User

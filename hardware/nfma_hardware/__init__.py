@@ -2,6 +2,7 @@
 
 import sys
 
+from nfma_core import __version__ as __version__
 from nfma_core.errors import InputError, NfmaError
 from nfma_hardware.boards.board import Probe
 from nfma_hardware.boards.export import to_gcode

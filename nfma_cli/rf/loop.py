@@ -233,18 +233,23 @@ def run(
     if report.map_error_db is not None:
         rows["map"] = f"{report.map_error_db:.1f} dB of error at held-out sites, noise included"
     print_rows({**rows, "sweeps": report.sweeps, "gain verified": verified})
-    print_gains(report)
+    print_leads(report)
+    _print_gains(report)
     print(f"wrote {output}" if output else "not saved; add -o layout.json to keep it")
 
 
-def print_gains(report: "RunReport") -> None:
+def print_leads(report: "RunReport") -> None:
     how = " (simulated)" * report.simulated
     levels = {name: gain.level_db or 0.0 for name, gain in report.gains.items()}
     own = levels.pop("movable")
     leads = ", ".join(f"{own - level:+.2f} dB against {name}" for name, level in levels.items())
     if leads:
         print(f"Worst level{how}, each fixed array having its best phases: {leads}")
-    print(f"Worst gain over the band in the closed loop{how}, as a fraction of full gain:")
+
+
+def _print_gains(report: "RunReport") -> None:
+    how = " (simulated)" * report.simulated
+    print(f"Worst gain over the band{how}, as a fraction of that array's own full gain:")
     rows = {"": "predicted  measured"}
     for name, gain in reversed(report.gains.items()):
         if name == "movable":

@@ -14,7 +14,9 @@ from nfma_torch.search.table import SiteTable
 
 
 @torch.no_grad()
-def best_of_twice_as_many(problem: Problem, generator: torch.Generator) -> Tensor | None:
+def best_of_twice_as_many(
+    problem: Problem, generator: torch.Generator, effort: float
+) -> Tensor | None:
     """A setting (M, 2 + P) from the better of a compact and a spread grid; None if none fits.
 
     Each box gets twice as many fixed antennas as it has movable ones.
@@ -26,7 +28,10 @@ def best_of_twice_as_many(problem: Problem, generator: torch.Generator) -> Tenso
     except InputError:
         return None
     box_of = region.boxes_m.unique(dim=0, return_inverse=True)[1]
-    found = [select(problem, grid, box_of.repeat(2), box_of, generator) for grid in grids.values()]
+    found = [
+        select(problem, grid, box_of.repeat(2), box_of, generator, effort)
+        for grid in grids.values()
+    ]
     return max(found, key=lambda setting: float(problem.value(*problem.split(setting))))
 
 

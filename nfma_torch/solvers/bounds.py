@@ -18,11 +18,13 @@ _ROUNDING = 1 + 1e-12
 
 
 def upper_bound(scenario: Scenario) -> float:
-    """A proven limit: no feasible layout has a higher objective, whatever its beams and its turn.
+    """A proven limit: no feasible layout has a higher objective with the scenario's beams.
 
-    In line of sight it follows from the path lengths that each antenna can reach, and from how
-    many antennas fit near one length. In multipath it follows from the most power that one antenna
-    can average over the band, and is often loose. docs/methods.md has the proofs.
+    In the paper's setting it follows from the path lengths that each antenna can reach, and from
+    how many antennas fit near one length. That holds for matched beams only, and freely chosen
+    phase shifts can pass it. Everywhere else it follows from the most power that one antenna can
+    average over the band. That holds for any beams and turn, and is often loose. docs/methods.md
+    has the proofs.
 
     Args:
         scenario: The problem.

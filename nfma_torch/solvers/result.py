@@ -17,7 +17,7 @@ class Result:
     Attributes:
         positions_m: `[y, z]` in metres, shape (M, 2), in float64.
         objective: The gain as a fraction of M, the rate in bit/s/Hz, or a caller's own objective.
-        upper_bound: Proven over all feasible layouts; None with a caller's own function.
+        upper_bound: As `upper_bound` gives it; None with a caller's own function.
         history: The best objective at the start, then after each sweep, iteration or stage; all
             before `rig` or `present` adjust the layout.
         solve_seconds: How long the solver took.
@@ -27,6 +27,9 @@ class Result:
         scenario: The problem that was solved, with the reach of any rig.
         warnings: Why the layout may be far from the best.
         turn_deg: Pan, tilt and roll in degrees, shape (3,); None unless the array turns.
+        delays_s: Only for a fixed array with tuned true time delay: the delay to add to each
+            antenna's signal for each user's beam, in seconds, shape (K, M). `phase_shifts_deg`
+            then gives each signal's whole phase at the band's centre.
 
     Example:
         >>> result = nt.optimize(nt.Scenario.published(antennas=4))
@@ -45,13 +48,14 @@ class Result:
     scenario: Scenario = field(repr=False)
     warnings: tuple[str, ...] = ()
     turn_deg: Tensor | None = None
+    delays_s: Tensor | None = field(default=None, repr=False)
     _chosen_deg: Tensor | None = field(default=None, repr=False)
 
     @property
     def phase_shifts_deg(self) -> Tensor | None:
         """The phase to add to each antenna's signal for each user's beam: degrees, (K, M).
 
-        None for digital beams and true time delay, which have no phase shifters.
+        None for digital beams and aimed true time delay, which have no phase shifters.
         """
         if self._chosen_deg is not None:
             return self._chosen_deg

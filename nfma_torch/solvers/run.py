@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from nfma_core.errors import InputError, NfmaError
-from nfma_core.scenario import Scenario
+from nfma_core.scenario import LIGHT_SPEED, Scenario
 from nfma_torch.arguments import seeded
 from nfma_torch.geometry.region import FEASIBLE_M
 from nfma_torch.geometry.turns import turn_limits
@@ -139,6 +139,7 @@ class Run:
             raise NfmaError(f"{self.method} ended on an objective of NaN; please report this")
         else:
             warnings = layout_warnings(self.problem, positions, phases, value)
+        delays_m = self.problem.beams.delays_m
         return Result(
             positions_m=positions.contiguous(),
             objective=value,
@@ -151,5 +152,6 @@ class Run:
             scenario=self.problem.scenario,
             warnings=(*self.warnings, *warnings),
             turn_deg=None if self.problem.turn is None else self.problem.turn.rad2deg(),
+            delays_s=None if delays_m is None else delays_m / LIGHT_SPEED,
             _chosen_deg=None if phases is None else phases.rad2deg().contiguous() % 360,
         )

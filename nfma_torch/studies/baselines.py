@@ -1,17 +1,32 @@
 """What antennas that cannot move would reach."""
 
+import warnings
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from nfma_core.scenario import Scenario
+from nfma_torch.arguments import check_effort
 from nfma_torch.geometry.fixed import fixed_arrays
-from nfma_torch.line_of_sight.problem import problem_of
+from nfma_torch.line_of_sight.problem import beyond_the_paper, checked
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.patterns import ElementFunction
 from nfma_torch.search.budget import check_size
 from nfma_torch.search.selection import best_of_twice_as_many
+from nfma_torch.search.tuning import tuned_delays, tuned_phases
+from nfma_torch.solvers.dispatch import optimize
 from nfma_torch.solvers.result import Result
 from nfma_torch.solvers.run import Run
+from nfma_torch.warning import NfmaWarning
+
+# Antennas x subcarriers x users. Past these, the paper's setting would be solved in far less time
+# than the best phases, or true time delay, would take.
+_MOST_PHASED, _MOST_DELAYED = 300_000, 10**7
+_MOST_SELECTED = 64  # antennas, for the same reason
+# A fixed array that has the same beams wins if it leads by more than this fraction: 0.1 dB.
+_CLEAR_LEAD = 0.0116
+_TURNING_EFFORT = 0.5  # of the usual, since only the turn and the phases are sought
 
 
 @torch.inference_mode(False)
@@ -21,19 +36,25 @@ def baselines(
     channel: ChannelFunction | None = None,
     element: ElementFunction | None = None,
     seed: int = 0,
+    effort: float = 1.0,
 ) -> dict[str, Result]:
-    """What arrays reach that neither move nor turn.
+    """What arrays reach whose antennas do not move. Each knows the channel as `optimize` does.
 
     `compact` and `spread` are those of `fixed_arrays`. `selection` is the best M antennas of a
     fixed grid of 2M, compact or spread; it is left out where 2M do not fit. These three have the
     scenario's beams, with the best phase shifts that a search finds if those have any. `delay` is
-    the better of the first two with true time delay.
+    the better of the first two with true time delay, and with the best delays that a search finds.
+    It may have a phase shifter beside each delay line.
+
+    None of these turns. Where the array may turn, `turned` is the better of the first two at its
+    best turn, and `turned_delay` is the same with true time delay.
 
     Args:
         scenario: The problem.
         channel: As in `optimize`.
         element: As in `optimize`.
-        seed: Fixes the searches for phase shifts and for the selection.
+        seed: Fixes the searches.
+        effort: As in `optimize`. The rivals never get less than 1.
 
     Returns:
         A result for each of those names. Their warnings are in the results, and are not raised.
@@ -42,29 +63,123 @@ def baselines(
         >>> list(nt.baselines(nt.Scenario.published(antennas=2)))
         ['compact', 'spread', 'selection', 'delay']
     """
-    kind = "analog" if problem_of(scenario).scenario.beam_kind == "matched" else scenario.beam_kind
-    run = Run("baselines", _with_beams(scenario, kind), seed, None, None, channel, element)
-    check_size(run.problem)
-    fixed = fixed_arrays(scenario)
-    settings = dict(zip(fixed, run.with_phases(torch.stack(list(fixed.values()))), strict=True))
-    if (selection := best_of_twice_as_many(run.problem, run.generator)) is not None:
-        settings["selection"] = selection
-    results = {name: _scored(run, setting, name) for name, setting in settings.items()}
-    return results | {"delay": true_time_delay(scenario, channel, element)}
+    check_effort(effort)
+    rivals = _Rivals(checked(scenario), channel, element, seed, effort)
+    results = rivals.grids() | rivals.selection() | rivals.delay()
+    return results | rivals.turned(results["delay"]) if scenario.array.turn else results
 
 
-def true_time_delay(
-    scenario: Scenario,
-    channel: ChannelFunction | None = None,
-    element: ElementFunction | None = None,
-) -> Result:
-    run = Run("baselines", _with_beams(scenario, "delay"), 0, None, None, channel, element)
-    layout = max(fixed_arrays(scenario).values(), key=lambda at: float(run.value(at).detach()))
-    return _scored(run, layout, "delay")
+def affordable_baselines(scenario: Scenario, seed: int = 0, effort: float = 1) -> dict[str, Result]:
+    """`baselines`, less those that would take far longer than the paper's closed form."""
+    size = scenario.array.count * scenario.band.subcarriers * len(scenario.users)
+    if beyond_the_paper(scenario):
+        return baselines(scenario, seed=seed, effort=effort)
+    rivals = _Rivals(scenario, None, None, seed, effort)
+    results = rivals.grids() if size <= _MOST_PHASED else {}
+    if results and scenario.array.count <= _MOST_SELECTED:
+        results |= rivals.selection()
+    return results | rivals.delay() if size <= _MOST_DELAYED else results
 
 
-def _with_beams(scenario: Scenario, kind: str) -> Scenario:
-    return scenario.replace(beams={"kind": kind})
+def can_lose(objective: float, ceiling: float) -> bool:
+    """Whether a fixed array could win, if nothing passes the ceiling."""
+    return objective * (1 + _CLEAR_LEAD) < ceiling
+
+
+def advice_on_losing(
+    scenario: Scenario, objective: float, method: str | None, rivals: dict[str, float]
+) -> str | None:
+    """The cure, if a fixed array does better with no more hardware than the layout has."""
+    equals = {name: value for name, value in rivals.items() if not name.endswith("delay")}
+    if scenario.beam_kind == "delay":
+        equals = rivals
+    winner = max(equals, key=equals.__getitem__, default=None)
+    if winner is None or not can_lose(objective, equals[winner]):
+        return None
+    cures = [] if method == "auto" else ["use the method auto" if method else "optimise it anew"]
+    if scenario.beam_kind in ("matched", "delay"):
+        cures.append(
+            f"{scenario.beam_kind} beams only aim at the user, so choose the phase shifts with "
+            'the positions by [beams] kind = "analog"'
+        )
+    return (
+        f"a fixed array ({winner}) reaches {equals[winner]:.3g}, and this layout only "
+        f"{objective:.3g}; {'; or: '.join(cures) or 'raise the effort, or try another seed'}"
+    )
+
+
+class _Rivals:
+    def __init__(
+        self,
+        scenario: Scenario,
+        channel: ChannelFunction | None,
+        element: ElementFunction | None,
+        seed: int,
+        effort: float,
+    ) -> None:
+        self._scenario, self._channel, self._element = scenario, channel, element
+        self._seed, self._effort = seed, max(effort, 1)
+        self._kind = "analog" if scenario.beam_kind == "matched" else scenario.beam_kind
+        self._grids = fixed_arrays(scenario)
+
+    def grids(self) -> dict[str, Result]:
+        run = self._run(self._kind)
+        check_size(run.problem)
+        settings = tuned_phases(
+            run.problem, torch.stack(list(self._grids.values())), run.generator, self._effort
+        )
+        return {
+            name: _scored(run, at, name) for name, at in zip(self._grids, settings, strict=True)
+        }
+
+    def selection(self) -> dict[str, Result]:
+        run = self._run(self._kind)
+        setting = best_of_twice_as_many(run.problem, run.generator, self._effort)
+        return {} if setting is None else {"selection": _scored(run, setting, "selection")}
+
+    def delay(self, turn_deg: Tensor | None = None) -> dict[str, Result]:
+        run, found = self._run("delay"), []
+        aimed = run.problem if turn_deg is None else run.unturned.turned(turn_deg.deg2rad())
+        for grid in self._grids.values():
+            found.append((aimed, grid))
+            # For a lone wave and no interference, no delays do better than those that aim at it.
+            if self._scenario.has_paths or aimed.has_own_channel or aimed.has_interference:
+                found.append(tuned_delays(aimed, grid, run.generator, self._effort))
+        run.problem, setting = max(
+            found, key=lambda one: float(one[0].value(*one[0].split(one[1])).detach())
+        )
+        return {"delay": _scored(run, setting, "delay")}
+
+    def turned(self, delay: Result) -> dict[str, Result]:
+        """The delays are tuned at the best turn for each kind of beam, and unturned."""
+        turned, aimed = self._at_best_turn(self._kind), self._at_best_turn("delay")
+        delays = [self.delay(turn_deg=one.turn_deg)["delay"] for one in (turned, aimed)]
+        best = max(delay, *delays, key=lambda result: result.objective)
+        return {"turned": turned, "turned_delay": replace(best, method="turned_delay")}
+
+    def _at_best_turn(self, kind: str) -> Result:
+        run, found = self._run(kind), []
+        for grid in self._grids.values():
+            held = self._scenario.array.replace(
+                antennas=None, side_m=None, boxes_m=grid.repeat_interleave(2, -1)
+            )
+            with warnings.catch_warnings(action="ignore", category=NfmaWarning):
+                scenario, effort = run.problem.scenario, _TURNING_EFFORT * self._effort
+                found.append(
+                    optimize(
+                        scenario.replace(array=held),
+                        seed=self._seed,
+                        effort=effort,
+                        element=self._element,
+                    )
+                )
+        best = max(found, key=lambda result: result.objective)
+        bound = run.bound(best.objective)
+        return replace(best, scenario=scenario, method="turned", upper_bound=bound)
+
+    def _run(self, kind: str) -> Run:
+        scenario = self._scenario.replace(beams={"kind": kind})
+        return Run("baselines", scenario, self._seed, None, None, self._channel, self._element)
 
 
 def _scored(run: Run, setting: Tensor, name: str) -> Result:

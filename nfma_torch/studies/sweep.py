@@ -5,14 +5,15 @@ from typing import Any
 
 import torch
 
+from nfma_core import __version__
 from nfma_core.scenario import Scenario
 from nfma_core.study import Case, Study
-from nfma_core.study_runs import run_study, warning_of
+from nfma_core.study_runs import run_study, warnings_of
 from nfma_core.text import FilePath
-from nfma_torch.line_of_sight.problem import beyond_the_paper
+from nfma_torch.line_of_sight.problem import beyond_the_paper, problem_of
 from nfma_torch.solvers.dispatch import optimize
 from nfma_torch.solvers.run import Progress
-from nfma_torch.studies.baselines import baselines
+from nfma_torch.studies.baselines import advice_on_losing, affordable_baselines, can_lose
 from nfma_torch.warning import NfmaWarning, warn
 
 
@@ -29,6 +30,7 @@ def sweep(
 
     Each result goes at once to a journal beside `output`, ending in `.jsonl`, from which a later
     call resumes. A case that fails is a row with its `error`, and is tried again by the next call.
+    Results of another release are reused too, with a warning and a column `version`.
 
     Args:
         study: The cases.
@@ -46,7 +48,7 @@ def sweep(
         >>> rows = nt.sweep(study, "results.csv", workers=1)  # doctest: +SKIP
     """
     rows = run_study(study, output, f"{__name__}:solve_case", workers, scheduler, progress, means)
-    if message := warning_of(rows):
+    for message in warnings_of(study, rows):
         warn(message)
     return rows
 
@@ -58,15 +60,20 @@ def solve_case(case: Case) -> dict[str, Any]:
         scenario = Scenario.from_dict(case.scenario)
         result = optimize(scenario, case.method, seed=case.seed, effort=case.effort)
     names = ("objective", "upper_bound", "solve_seconds", "stop_reason")
-    outcome = {name: getattr(result, name) for name in names} | {
-        "warnings": " ".join(result.warnings) or None,
-        "positions_m": result.positions_m.tolist(),
-    }
+    outcome = {name: getattr(result, name) for name in names}
+    outcome["positions_m"] = result.positions_m.tolist()
+    notes: list[str | None] = [*result.warnings]
     if beyond_the_paper(result.scenario):
         layout = result.to_layout().to_dict()
         outcome |= {
             name: layout[name] for name in ("phase_shifts_deg", "turn_deg") if name in layout
         }
-        for name, baseline in baselines(result.scenario, seed=case.seed).items():
-            outcome[name if name == "selection" else f"fixed_{name}"] = baseline.objective
-    return outcome
+    # In the paper's setting, the rivals cost far more than a case that they cannot win.
+    if beyond_the_paper(scenario) or can_lose(result.objective, problem_of(scenario).ceiling):
+        found = affordable_baselines(scenario, case.seed, case.effort)
+        rivals = {name: rival.objective for name, rival in found.items()}
+        for name, value in rivals.items():
+            outcome[name if name == "selection" else f"fixed_{name}"] = value
+        if case.method == "auto":  # the others are run to be compared
+            notes.append(advice_on_losing(scenario, result.objective, case.method, rivals))
+    return outcome | {"warnings": " ".join(filter(None, notes)) or None, "version": __version__}

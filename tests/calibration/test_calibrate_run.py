@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 import nfma_calibration as rf
 from calibration_support import (
@@ -15,6 +16,7 @@ from calibration_support import (
     user,
 )
 from nfma_hardware import SimulatedRig, connect, example_rig
+from nfma_torch import fixed_arrays
 
 RAILS, STAGE = example_rig("eight-rails"), example_rig("xy-stage")
 
@@ -235,3 +237,20 @@ def test_a_stage_far_outside_the_priors_earns_a_warning():
     places = [user(*place) for place in SOURCES]
     found = rf.calibrate(STAGE, list(map(scan_from, SOURCES)), sources=places, source_error_m=1e-5)
     assert any("off by more than the fit is made for" in text for text in found.warnings)
+
+
+def test_the_loop_in_empty_space_gives_the_fixed_arrays_their_best_phases():
+    instrument = imperfect((30, 45, 10))
+    with connect(instrument.stages.rig) as testbed:
+        report = rf.run(testbed, instrument)
+        assert report.map_error_db is None
+        for name, layout in fixed_arrays(report.layout.scenario).items():
+            testbed.move(layout, keep_order=True)
+            traces = np.array([instrument.true_transmission(antenna) for antenna in range(8)])
+            traces /= np.abs(traces).sum(0)
+            best = max(
+                -minimize(lambda x, h=traces: -np.abs(np.exp(1j * x) @ h).min(), start).fun
+                for start in np.random.default_rng(0).uniform(0, 6.3, (20, 8))
+            )
+            gain = report.gains[name]
+            assert (gain.measured, gain.predicted) == pytest.approx((best, best), abs=0.04)

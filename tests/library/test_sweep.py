@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 from contextlib import ExitStack
 
 import loky
@@ -16,7 +17,7 @@ import nfma_torch as nt
 from nfma_core import study_runs, workers
 from nfma_torch.solvers import auto
 from nfma_torch.studies.sweep import solve_case
-from solver_support import ARRAYS, boxes, scenario_of, worst_gain
+from solver_support import ARRAYS, boxes, scenario_of, square, worst_gain
 
 STUDY = nt.Study(
     scenario=scenario_of(ARRAYS["rails"]),
@@ -180,7 +181,7 @@ def test_other_files_and_other_sweeps_are_left_alone(tmp_path):
     journal = tmp_path / "r.jsonl"
     for content, message in [
         ('{"my": "notes"}\n', "not a sweep's journal"),
-        ('{"format": 2, "holds": "nfma-torch sweep results"}\n', "newer"),
+        ('{"format": 3, "holds": "nfma-torch sweep results"}\n', "newer"),
     ]:
         journal.write_text(content)
         with pytest.raises(nt.InputError, match=message):
@@ -198,3 +199,38 @@ def test_a_studys_effort_reaches_the_solvers_and_tells_results_apart(in_this_pro
         assert row["objective"] == nt.optimize(scenario, "pso", effort=effort).objective
     assert [case.effort for case in study.replace(methods=["auto", "sv"]).cases()] == [0.1, 1]
     assert (study.format, study.replace(effort=None).format) == (3, 1)
+
+
+def test_rates_at_one_transmit_power_rise_with_the_antennas_and_snr_db_says_why_not(tmp_path):
+    def rates(**snr):
+        base = scenario_of(square(1), subcarriers=3).replace(objective={"kind": "min-rate", **snr})
+        study = nt.Study(scenario=base, vary={"array.antennas": [1, 4]})
+        return [row["objective"] for row in nt.sweep(study, tmp_path / "rates.csv", workers=1)]
+
+    with pytest.warns(nt.NfmaWarning, match="use objective.transmit_snr_db"):
+        assert rates(snr_db=10) == pytest.approx(np.log2([11, 11]), rel=1e-3)
+    with warnings.catch_warnings(action="error"):
+        assert rates(transmit_snr_db=10) == pytest.approx(np.log2([11, 41]), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("kind", "field", "values", "warns"),
+    [
+        ("sum-rate", "users", [[{}], [{}, {}]], True),
+        ("sum-rate", "array.boxes_m", [[0], [0, 0]], True),
+        ("sum-rate", "users", [[{}], [{"distance_m": 2}]], False),
+        ("min-gain", "array.antennas", [1, 2], False),
+    ],
+)
+def test_snr_db_is_remarked_on_wherever_a_rate_meets_other_sizes(kind, field, values, warns):
+    study = nt.Study(scenario=STUDY.scenario.replace(objective={"kind": kind, "snr_db": 10}))
+    rows = [{field: value, "error": None, "warnings": None} for value in values]
+    assert bool(study_runs.warnings_of(study, rows)) == warns
+
+
+def test_a_case_in_empty_space_shows_the_fixed_array_that_beats_it():
+    rails = boxes([(-0.25, 0.25, z, z) for z in (-0.3, -0.1, 0.1, 0.3)])
+    (case,) = nt.Study(scenario=scenario_of(rails, [(0, 45, 10)], subcarriers=65)).cases()
+    outcome = solve_case(case)
+    assert outcome["fixed_compact"] > 5 * outcome["objective"]
+    assert 'kind = "analog"' in outcome["warnings"]

@@ -37,6 +37,9 @@ _TRAVEL_TOLERANCE = 2e-4
 _FAINT_MULTIPATH, _FAINT_WITH_NOISE = 0.004, 0.03
 # The levels of the sites may spread by this much, RMS in dB: in all, and about their slope.
 _LEVEL_SPREAD_DB, _LEVEL_RIPPLE_DB = 1.0, 0.35
+# Above this gain, phases that align at the centre are the best, and a search would only fit noise.
+_SQUINTING = 0.6
+_FREE_PHASES = {"kind": "analog"}
 _SHORTFALL = (
     "the measured gain falls well short of the prediction, though the scan showed one "
     "clean wave; look for drift, a flexing cable or a source that moved"
@@ -89,9 +92,10 @@ def place_for_source(session: Session, task: Scenario, coarse: Scan, *, guessed:
     positions = result.positions_m.numpy()
     first_shifts, fixed = loop.model_shifts(positions), {}
     for name, sites, trial in session.fixed_arrays(result.scenario, loop.measure):
-        predicted, traces = float(nfma_torch.evaluate(result.scenario, sites)), trial.traces / unit
-        level_db = decibels(worst_level(traces, best_shifts(traces)) ** 2)
-        fixed[name] = Gain(predicted, trial.gain(), level_db)
+        predicted = float(nfma_torch.evaluate(result.scenario.replace(beams=_FREE_PHASES), sites))
+        shifts = best_shifts(trial.traces / unit)
+        level_db = decibels(worst_level(trial.traces / unit, shifts) ** 2)
+        fixed[name] = Gain(predicted, max(trial.gain(shifts), trial.gain()), level_db)
         session.progress(0.55 + 0.1 * len(fixed))
 
     best = first = loop.measure(positions)
@@ -111,6 +115,9 @@ def place_for_source(session: Session, task: Scenario, coarse: Scan, *, guessed:
         if trial.gain() <= best.gain():
             break
         best, result = trial, again
+    if best.gain() < _SQUINTING:
+        free = replace(best, shifts=best_shifts(best.traces / unit, best.shifts))
+        best = max(best, free, key=_Trial.gain)
 
     report = RunReport(
         location=location,

@@ -24,6 +24,7 @@ from nfma_torch.model.subcarriers import Subcarriers
 from nfma_torch.search.moves import BLOCKING
 from nfma_torch.search.phases import with_best_phases
 from nfma_torch.search.selection import select
+from nfma_torch.search.tuning import tuned_phases
 from nfma_torch.tensors import TensorLike
 
 # Antennas x frequencies. Past these, a search takes every so many frequencies, to bound its time.
@@ -78,14 +79,17 @@ class _Sites(Region):
 
 
 def best_shifts(traces: Complexes, start: Floats | None = None) -> Floats:
-    """The radians (M,) that give traces (M, F) their best worst level. `start` is tried too."""
+    """The radians (M,) that give traces (M, F) their best worst level. `start` is tried too.
+
+    Without a start, as for a fixed array, the search is longer.
+    """
     sites, size = np.linspace([0.0, 0], [1, 0], len(traces)), np.abs(traces).mean() + 1e-300
     problem = _Measured(KDTree(sites), traces / size, len(traces), _MOST_FOR_PHASES)
-    given = None if start is None else torch.tensor(start)[None, :, None]
-    found = with_best_phases(
-        problem, torch.tensor(sites)[None], torch.Generator().manual_seed(0), given
-    )
-    return found[0, :, 2].numpy()
+    layouts, generator = torch.tensor(sites)[None], torch.Generator().manual_seed(0)
+    if start is None:
+        return tuned_phases(problem, layouts, generator)[0, :, 2].numpy()
+    given = torch.tensor(start)[None, :, None]
+    return with_best_phases(problem, layouts, generator, given)[0, :, 2].numpy()
 
 
 class SiteSearch:

@@ -111,7 +111,8 @@ class Session:
         for name, other in gains.items():
             if (lead := (other.level_db or 0) - decibels(level**2)) > _STRONGER_DB:
                 warnings.append(
-                    f"the fixed {name} array is {lead:.1f} dB stronger than this layout"
+                    f"the fixed {name} array is {lead:.1f} dB stronger than this layout; use it, "
+                    "or choose sites and phases together with `nfma select --choose-phases`"
                 )
         self.progress(1.0)
         return replace(
