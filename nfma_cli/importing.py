@@ -38,16 +38,23 @@ def import_(
         float | None,
         typer.Option(help="0 dB is the free wave from this far; else from the first user."),
     ] = None,
+    uplink: Annotated[
+        bool,
+        typer.Option(
+            "--uplink",
+            help="The array receives; --transmitter is then its row.",
+        ),
+    ] = False,
 ) -> None:
     """Make a scenario from the ray-traced paths in a DeepMIMO folder."""
     from nfma_core.scenario import Scenario
     from nfma_core.traces.deepmimo import from_deepmimo
 
-    base = Scenario.load(scenario_file)
     if output.suffix.lower() != ".toml":  # which also keeps the folder's own files safe
         raise InputError(f"{output}: the scenario's name must end in .toml")
     check_outputs([output], inputs=[scenario_file])
     with warnings.catch_warnings(record=True, action="always", category=NfmaWarning) as caught:
+        base = Scenario.load(scenario_file)
         scenario = from_deepmimo(
             folder,
             base,
@@ -59,6 +66,7 @@ def import_(
             tilt_deg=tilt_deg,
             roll_deg=roll_deg,
             reference_m=reference_m,
+            uplink=uplink,
         )
     warn(*(warning.message for warning in caught or ()))
     scenario.save(output)

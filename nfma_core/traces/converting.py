@@ -33,6 +33,12 @@ _SHORTEST_PATH = 0.99
 _LONGEST_DETOUR_S = 1e-3
 # A receiver that is nearer than this stands on the transmitter.
 _SAME_PLACE_M = 1e-3
+# Two traces give one path alike to this fraction of its delay and direction, and of its amplitude.
+_SAME_PATH, _SAME_AMPLITUDE = 1e-4, 1e-2
+# Between isotropic antennas, a direct path is the free-space wave to far better than this.
+_FREE_SPACE_DB = 0.2
+# From here on single precision has steps of half a millimetre, and Sionna finds false paths.
+_FAR_FROM_ORIGIN_M = 4096
 
 
 def check_options(scenario: object, turn_deg: tuple[float, ...], reference_m: float | None) -> None:
@@ -60,8 +66,9 @@ def scenario_from(
 ) -> Scenario:
     """`base` with a user for each link. Unless it `needs_all`, links without paths are skipped."""
     messages, axes, centre = list(trace.warnings), array_axes(*turn_deg), base.band.centre_hz
-    remarks: list[str] = []  # on the choice of receivers; the scenario does not keep these
-    links = _with_paths(trace, needs_all, remarks)
+    remarks = list(trace.remarks)
+    found = [_checked(link, trace.start_m) for link in _with_paths(trace, needs_all, remarks)]
+    links = list(map(_merged, found))
     if abs(trace.frequency_hz / centre - 1) > _NEAR_FREQUENCY:
         messages.append(
             f"the trace is for {trace.frequency_hz / 1e9:g} GHz, but the band's centre is "
@@ -71,7 +78,7 @@ def scenario_from(
     reference_m = reference_m or math.dist(trace.start_m, links[0].end_m)
     unit_wave = LIGHT_SPEED / trace.frequency_hz / (4 * np.pi * reference_m)
     extent = (axes[:, 1:] * np.diff(hull_of(base.array))[::2]).T
-    kept = [_strongest(_checked(link, trace.start_m)) for link in links]
+    kept = list(map(_strongest, links))
     users: list[dict[str, Any]] = []
     for link in kept:
         sources = link.departures * source_distances(link, trace.start_m, extent)[:, None]
@@ -85,7 +92,8 @@ def scenario_from(
                 f"from {reference_m:g} m; correct reference_m, or the unit of the trace's power"
             )
         users.append({**place_row((link.end_m - trace.start_m) @ axes), "paths": paths})
-    messages += _path_warnings(links, kept, abs(centre - trace.phase_hz))
+    messages += _pattern_warning(trace, links, base) + _repeat_warning(found, links)
+    messages += _path_warnings(links, kept) + _precision_warning(trace, kept, centre)
     scenario = base.replace(users=users, room=None, fading=None, warnings=messages or None)
     behind = [link.receiver for link in links if (link.end_m - trace.start_m) @ axes[:, 0] < 0]
     if behind:
@@ -132,6 +140,24 @@ def _checked(link: Link, start_m: Floats) -> Link:
     return link
 
 
+def _merged(link: Link) -> Link:
+    """Each path once, though traces that were joined all hold it; the earliest first."""
+    link, apart = link.part(np.argsort(link.delays_s, kind="stable")), 1
+    while True:
+        first, second = link.part(slice(None, -apart)), link.part(slice(apart, None))
+        same = second.delays_s <= (1 + _SAME_PATH) * first.delays_s
+        if not same.any():
+            return link
+        same &= np.abs(second.departures - first.departures).max(axis=1) < _SAME_PATH
+        same &= np.isclose(second.amplitudes, first.amplitudes, rtol=_SAME_AMPLITUDE, atol=0)
+        moved = np.abs(second.corners_m - first.corners_m).max(axis=2) > _SAME_PLACE_M
+        same &= ~(moved & (first.events != Event.NONE)).any(axis=1)
+        if same.any():
+            link = link.part(np.concatenate([[True] * apart, ~same]))
+        else:
+            apart += 1
+
+
 def _strongest(link: Link) -> Link:
     """The paths that a user can have, the earliest first."""
     timely = np.flatnonzero(link.delays_s - link.delays_s.min() <= MAX_DELAY_S)
@@ -140,7 +166,42 @@ def _strongest(link: Link) -> Link:
     return link.part(kept)
 
 
-def _path_warnings(links: list[Link], kept: list[Link], carried_hz: float) -> list[str]:
+def _pattern_warning(trace: Trace, links: list[Link], base: Scenario) -> list[str]:
+    """Where the trace does not say, a direct path shows the gain of both its antennas."""
+    gains_db = [
+        20 * np.log10(4 * np.pi * trace.frequency_hz * abs(link.amplitudes[0]) * link.delays_s[0])
+        for link in links
+        if not link.events[0].any()
+    ]
+    if trace.has_pattern:
+        cause = "the array's antenna was traced with a pattern, which"
+    elif trace.has_pattern is None and abs(gain := max([0, *gains_db], key=abs)) > _FREE_SPACE_DB:
+        cause = (
+            f"a direct path is {gain:+.1f} dB beside the free-space wave, so an antenna has a "
+            "pattern or a crossed polarisation; a pattern at the array's end"
+        )
+    else:
+        return []
+    twice = "counts twice" if base.array.element else "would count twice"
+    return [
+        f"{cause} does not turn with the array, and {twice} with array.element; "
+        "trace with an isotropic antenna there, and give the pattern as array.element"
+    ]
+
+
+def _repeat_warning(found: list[Link], merged: list[Link]) -> list[str]:
+    """Scattered paths are random, so those of joined traces differ and cannot be merged."""
+    message = (
+        "the trace holds paths several times, as joined traces do; those count once, but if each "
+        "trace had scattering, its power counts once for each, so trace once with more samples"
+    )
+    return [message] * any(
+        len(link.delays_s) < len(whole.delays_s) and (link.events == Event.SCATTERING).any()
+        for whole, link in zip(found, merged, strict=True)
+    )
+
+
+def _path_warnings(links: list[Link], kept: list[Link]) -> list[str]:
     """Each warning once, with its figure for the receiver where it is largest."""
 
     def power(link: Link, event: Event | None = None) -> float:
@@ -166,10 +227,21 @@ def _path_warnings(links: list[Link], kept: list[Link], carried_hz: float) -> li
                 f"{name} paths carry {worst(fractions)}; they have no image source, and are less "
                 "exact far from the array's origin, so trace the final layout again"
             )
-    longest = max(link.delays_s[-1] for link in kept)
-    if (error := 360 * carried_hz * longest * np.finfo(np.float32).eps) > _SLIGHT_PHASE_DEG:
-        messages.append(
-            f"delays of {longest:.3g} s in single precision leave the paths' phases uncertain by "
-            f"about {error:.0f} degrees; the best positions may lie elsewhere"
-        )
     return messages
+
+
+def _precision_warning(trace: Trace, links: list[Link], centre_hz: float) -> list[str]:
+    """Single precision rounds the delays, and in Sionna also the points that they come from."""
+    longest = max(link.delays_s[-1] for link in links)
+    far = 0 if trace.phase_hz else np.abs([trace.start_m, *(link.end_m for link in links)]).max()
+    cycles = abs(centre_hz - trace.phase_hz) * max(longest, far / LIGHT_SPEED)
+    error = 360 * cycles * np.finfo(np.float32).eps
+    if error <= _SLIGHT_PHASE_DEG and far < _FAR_FROM_ORIGIN_M:
+        return []
+    effect = f"in single precision leave the paths' phases uncertain by about {error:.0f} degrees"
+    if longest > far / LIGHT_SPEED:
+        return [f"delays of {longest:.3g} s {effect}; the best positions may lie elsewhere"]
+    return [
+        f"points {far:.0f} m from the scene's origin {effect}, and can give false paths; "
+        "move the scene so that the array is near the origin, and trace again"
+    ]

@@ -13,7 +13,16 @@ from nfma_core.scenario import Scenario
 from nfma_core.text import FilePath
 from nfma_core.traces.converting import check_options, scenario_from
 from nfma_core.traces.deepmimo_folder import Files, Params, open_folder
-from nfma_core.traces.links import Event, Link, Trace, antenna_warning, choose_receivers, listed
+from nfma_core.traces.links import (
+    Event,
+    Link,
+    Trace,
+    antenna_warnings,
+    backwards,
+    choose_one,
+    choose_receivers,
+    listed,
+)
 from nfma_core.traces.matrices import read_rows, shape_of
 
 # A path's code has a digit for each corner, from the transmitter's end.
@@ -39,6 +48,7 @@ def from_deepmimo(
     tilt_deg: float = 0.0,
     roll_deg: float = 0.0,
     reference_m: float | None = None,
+    uplink: bool = False,
 ) -> Scenario:
     """A scenario whose users are the receivers of a DeepMIMO v4 folder.
 
@@ -58,6 +68,8 @@ def from_deepmimo(
         roll_deg: Turns the array's y axis towards its z axis, in degrees.
         reference_m: 0 dB is the free-space wave between isotropic antennas this far apart, in
             metres. By default the first user's distance.
+        uplink: Whether the array receives in the trace. The roles are then swapped: `transmitter`
+            is a row of the matrices, and `receivers` are the numbers after `tx` in the names.
 
     Returns:
         `scenario` with a user and its paths for each receiver, in place of its own users.
@@ -69,57 +81,103 @@ def from_deepmimo(
     """
     turn = pan_deg, tilt_deg, roll_deg
     check_options(scenario, turn, reference_m)
-    params, files = open_folder(Path(folder), tx_set, transmitter, rx_set)
+    params, senders = open_folder(Path(folder), tx_set, None if uplink else transmitter, rx_set)
     with naming(folder):
-        trace = _read(params, files, receivers)
+        trace = _read(params, senders, transmitter, receivers, turn, uplink)
         return scenario_from(trace, scenario, turn, reference_m, needs_all=receivers is not None)
 
 
-def _read(params: Params, files: Files, receivers: int | Iterable[int] | None) -> Trace:
+def _read(
+    params: Params,
+    senders: dict[int, Files],
+    transmitter: int | None,
+    receivers: int | Iterable[int] | None,
+    turn_deg: tuple[float, float, float],
+    uplink: bool,
+) -> Trace:
+    tracer, frequency = params.rt_params.raytracer_name.lower(), params.rt_params.frequency
+    if uplink:
+        files = senders[min(senders)]
+        row = choose_one("transmitter", transmitter, range(_shape(files)[0]))
+        start = _rows(files, "rx_pos", [row], (None, 3))[0]
+        numbers = choose_receivers(senders if receivers is None else receivers, max(senders) + 1)
+        links = [
+            _links(senders[choose_one("receivers", number, list(senders))], [row], tracer, True)[0]
+            for number in numbers
+        ]
+    else:
+        files = senders[choose_one("transmitter", transmitter, list(senders))]
+        links = _links(files, choose_receivers(receivers, _shape(files)[0]), tracer, False)
+        start = _transmitter(files)
+    warnings = antenna_warnings(*params.antennas(files), uplink)
+    warnings += _tracer_warnings(params.rt_params.raytracer_name, links)
+    orientation = params.devices(files.rx_set if uplink else files.tx_set).array_orientation
+    if isinstance(orientation, list) and any(orientation) and not any(turn_deg):
+        warnings.append(
+            f"the array has the orientation {orientation[:3]} in its tracer's own angles, which "
+            "are not applied; turn it with --pan-deg and --tilt-deg (pan_deg= in Python)"
+        )
+    trace = Trace(start, links, frequency, 0.0 if "sionna" in tracer else frequency, warnings)
+    if "sionna" not in tracer or len(senders) == 1:
+        return trace
+    place = ", ".join(f"{value:z.2f}" for value in _transmitter(files))
+    remark = (
+        "DeepMIMO numbers Sionna's transmitters by their x, y and z, and not as the scene does; "
+        f"its transmitter {files.transmitter} stands at ({place}) m"
+    )
+    return trace._replace(remarks=(remark,))
+
+
+def _shape(files: Files) -> tuple[int, ...]:
     shape = shape_of(files.path("power"), "power")
     if len(shape) != 2 or shape[1] > MAX_STORED_PATHS:
         raise _misshapen(files, "power", shape, f"(receivers, up to {MAX_STORED_PATHS} paths)")
-    rows = choose_receivers(receivers, shape[0])
+    return shape
+
+
+def _links(files: Files, rows: list[int], tracer: str, uplink: bool) -> list[Link]:
+    """From the transmitter to the receivers of these rows, or back from them."""
+    shape, is_sionna = _shape(files), "sionna" in tracer
     power, phase, delay, codes = (
         _rows(files, name, rows, shape) for name in ("power", "phase", "delay", "inter")
     )
     present = ~np.isnan(power) & (power != -np.inf)  # NaN pads each row
     events = _events(files, np.where(present, codes, 0))
-    start, ends = _transmitter(files), _rows(files, "rx_pos", rows, (shape[0], 3))
-    tracer, frequency = params.rt_params.raytracer_name, params.rt_params.frequency
-    is_sionna = "sionna" in tracer.lower()
+    starts, ends = _transmitter(files)[None], _rows(files, "rx_pos", rows, (shape[0], 3))
     corners = np.full((*events.shape, 3), np.nan)
     if (events > (Event.SPECULAR if is_sionna else Event.NONE)).any():  # it is by far the largest
         known = _rows(files, "inter_pos", rows, (*shape, None, 3))[:, :, : events.shape[2]]
         corners[:, :, : known.shape[2]] = known
-    warnings = antenna_warning(params.antennas(files.tx_set), "transmitter")
-    warnings += antenna_warning(params.antennas(files.rx_set), "receiver")
-    warnings += _tracer_warnings(tracer, rows, present.sum(axis=1))
-    if "matlab" in tracer.lower():  # its phase shift grows with the length of the path
+    if uplink:
+        starts, ends, (events, corners) = ends, starts, backwards(events, corners)
+    if "matlab" in tracer:  # its phase shift grows with the length of the path
         phase = -phase
     with np.errstate(all="ignore"):  # what is not finite is refused by name, later
         amplitudes = 10 ** (power / 20) * np.exp(1j * np.radians(phase))
         if is_sionna:
-            angles = [_rows(files, name, rows, shape) for name in ("aod_az", "aod_el")]
-            departures = directions(*np.radians(angles))
+            names = ("aoa_az", "aoa_el") if uplink else ("aod_az", "aod_el")
+            departures = directions(
+                *np.radians([_rows(files, name, rows, shape) for name in names])
+            )
         else:  # DeepMIMO's converters do not all measure elevation from the same axis
-            legs = np.where(events[:, :, :1] == Event.NONE, ends[:, None], corners[:, :, 0]) - start
+            legs = (
+                np.where(events[:, :, :1] == Event.NONE, ends[:, None], corners[:, :, 0]) - starts
+            )
             departures = legs / np.linalg.norm(legs, axis=-1, keepdims=True)
     fields: tuple[Any, ...] = amplitudes, delay, departures, events, corners
-    links = [
-        Link(receiver, ends[row], *(values[row] for values in fields)).part(present[row])
-        for row, receiver in enumerate(rows)
+    return [
+        Link(user, ends[row], *(values[row] for values in fields)).part(present[row])
+        for row, user in enumerate([files.transmitter] if uplink else rows)
     ]
-    return Trace(start, links, frequency, 0.0 if is_sionna else frequency, warnings)
 
 
-def _tracer_warnings(tracer: str, rows: list[int], counts: NDArray[np.int64]) -> list[str]:
+def _tracer_warnings(tracer: str, links: list[Link]) -> list[str]:
     if "sionna" not in tracer.lower():
         return [
             f"the phases of {tracer} are taken to include each delay's phase; only folders made "
             "from Sionna RT have been checked, so trace the final layout again"
         ]
-    full = [row for row, count in zip(rows, counts, strict=True) if count == _CONVERTED_PATHS]
+    full = [link.receiver for link in links if len(link.delays_s) == _CONVERTED_PATHS]
     message = (
         f"receivers with {_CONVERTED_PATHS} paths, the most that DeepMIMO keeps: {listed(full)}; "
         "if Sionna found more, strong ones may be missing, and from_sionna would take them all"

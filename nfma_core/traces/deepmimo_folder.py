@@ -1,4 +1,4 @@
-"""Find the way in a DeepMIMO v4 folder: its parameters, and the files of one transmitter."""
+"""Find the way in a DeepMIMO v4 folder: its parameters, and the files of each transmitter."""
 
 import re
 from pathlib import Path
@@ -21,21 +21,36 @@ class _Foreign(Section):
     model_config = ConfigDict(extra="ignore")
 
 
+class _Raw(_Foreign):
+    tx_array_num_ant: Count = 1
+    rx_array_num_ant: Count = 1
+
+
 class _Tracing(_Foreign):
     frequency: Hertz
     raytracer_name: str
+    raw_params: _Raw | None = None
 
 
 class _Devices(_Foreign):
     num_ant: Count = 1
+    array_orientation: Any = None
 
 
 class Params(_Foreign):
     rt_params: _Tracing
     txrx_sets: dict[str, _Devices] = Field(default_factory=dict)
 
-    def antennas(self, device_set: int) -> int:
-        return self.txrx_sets.get(f"txrx_set_{device_set}", _Devices()).num_ant
+    def devices(self, number: int) -> _Devices:
+        return self.txrx_sets.get(f"txrx_set_{number}", _Devices())
+
+    def antennas(self, files: "Files") -> tuple[int, int]:
+        """At each end. For Sionna's synthetic arrays, only the raw parameters have more than 1."""
+        raw = self.rt_params.raw_params or _Raw()
+        return (
+            max(self.devices(files.tx_set).num_ant, raw.tx_array_num_ant),
+            max(self.devices(files.rx_set).num_ant, raw.rx_array_num_ant),
+        )
 
 
 class Files(NamedTuple):
@@ -55,14 +70,14 @@ class Files(NamedTuple):
 
 def open_folder(
     folder: Path, tx_set: int | None, transmitter: int | None, rx_set: int | None
-) -> tuple[Params, Files]:
+) -> tuple[Params, dict[int, Files]]:
+    """The files between two sets by transmitter. A `transmitter` narrows the choice of `rx_set`."""
     with naming(folder):
         scene, groups = _scene(folder)
         senders = sorted({key[0] for key in groups})
         tx_set = choose_one("tx_set", tx_set, senders)
         keys = [key for key in groups if key[0] == tx_set]
-        transmitter = choose_one("transmitter", transmitter, sorted({key[1] for key in keys}))
-        sets = sorted(key[2] for key in keys if key[1] == transmitter)
+        sets = sorted({key[2] for key in [key for key in keys if key[1] == transmitter] or keys})
         # Paths between base stations are rarely what is meant.
         users = [number for number in sets if number not in senders]
         rx_set = choose_one("rx_set", rx_set, users if users and rx_set is None else sets)
@@ -72,7 +87,11 @@ def open_folder(
         if source is None:
             raise InputError(f"{_PARAMS} is missing; copy the whole folder")
     params = Params._checked(parse(read_text(source), "json", source), source)
-    return params, Files(tx_set, transmitter, rx_set, groups[tx_set, transmitter, rx_set])
+    return params, {
+        key[1]: Files(tx_set, key[1], rx_set, groups[key])
+        for key in sorted(keys)
+        if key[2] == rx_set
+    }
 
 
 def _scene(folder: Path) -> tuple[Path, dict[Any, dict[str, Path]]]:

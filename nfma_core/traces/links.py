@@ -1,4 +1,7 @@
-"""What a ray tracer found between a transmitter and its receivers, and the choice of them."""
+"""What a ray tracer found between the array and its users, and the choice of them.
+
+The array is called the transmitter. Channels are reciprocal, so an uplink is read backwards.
+"""
 
 import operator
 from collections.abc import Iterable, Sequence
@@ -36,7 +39,7 @@ class Link(NamedTuple):
     events: NDArray[np.int64]  # (P, D)
     corners_m: Floats  # (P, D, 3); NaN where unknown
 
-    def part(self, paths: NDArray[Any]) -> "Link":
+    def part(self, paths: NDArray[Any] | slice) -> "Link":
         """The link with only these paths, given as indices or as a mask."""
         fields: tuple[Any, ...] = self[2:]
         return Link(self.receiver, self.end_m, *(values[paths] for values in fields))
@@ -49,6 +52,17 @@ class Trace(NamedTuple):
     # The amplitudes include the delay's phase at this frequency; at 0 they leave it out.
     phase_hz: float
     warnings: list[str]
+    has_pattern: bool | None = None  # at the array's end; None if the trace does not say
+    remarks: tuple[str, ...] = ()  # on the choice of devices; a scenario does not keep these
+
+
+def backwards(events: NDArray[np.int64], corners_m: Floats) -> tuple[NDArray[np.int64], Floats]:
+    """Events (..., D) and corners (..., D, 3) from the paths' other end, with the padding last."""
+    order = np.argsort(events[..., ::-1] == Event.NONE, axis=-1, kind="stable")
+    order = events.shape[-1] - 1 - order
+    return np.take_along_axis(events, order, -1), np.take_along_axis(
+        corners_m, order[..., None], -2
+    )
 
 
 def choose_one(option: str, chosen: int | None, present: Sequence[int]) -> int:
@@ -84,12 +98,16 @@ def choose_receivers(chosen: int | Iterable[int] | None, count: int) -> list[int
     return indices
 
 
-def antenna_warning(antennas: int, end: str) -> list[str]:
-    message = (
+def antenna_warnings(tx_antennas: int, rx_antennas: int, uplink: bool) -> list[str]:
+    messages = [
         f"the {end} was traced with {antennas} antennas or polarisations, and the first alone "
         "stands for it, off its centre if it is an array; trace with one antenna at each end"
-    )
-    return [message] * (antennas > 1)
+        for end, antennas in (("transmitter", tx_antennas), ("receiver", rx_antennas))
+        if antennas > 1
+    ]
+    if rx_antennas > tx_antennas and not uplink:
+        messages[-1] += f", and give {_named('uplink')} if the array is what receives"
+    return messages
 
 
 def listed(numbers: Sequence[int]) -> str:

@@ -14,10 +14,12 @@ from nfma_core.traces.links import (
     Event,
     Link,
     Trace,
-    antenna_warning,
+    antenna_warnings,
+    backwards,
     choose_one,
     choose_receivers,
 )
+from nfma_core.traces.sionna_devices import has_pattern, orientation_warning
 
 # Sionna's InteractionType. A sensing target scatters.
 _EVENTS = {
@@ -41,13 +43,14 @@ def from_sionna(
     tilt_deg: float = 0.0,
     roll_deg: float = 0.0,
     reference_m: float | None = None,
+    uplink: bool = False,
 ) -> Scenario:
     """A scenario whose users are the receivers of a Sionna RT trace.
 
     Whatever may make the result inexact is an `NfmaWarning`.
 
     Args:
-        paths: What `PathSolver` returned, for one antenna at the array's origin.
+        paths: What `PathSolver` returned, for one isotropic antenna at the array's origin.
         scenario: Gives the band, the array and the objective.
         transmitter: The array's index among the transmitters, from 0; needed if there are several.
         receivers: Their indices, from 0. By default all that have paths.
@@ -56,6 +59,8 @@ def from_sionna(
         roll_deg: Turns the array's y axis towards its z axis, in degrees.
         reference_m: 0 dB is the free-space wave between isotropic antennas this far apart, in
             metres. By default the first user's distance.
+        uplink: Whether the array receives in the trace. The roles are then swapped: `transmitter`
+            counts among its receivers, and `receivers` among its transmitters.
 
     Returns:
         `scenario` with a user and its paths for each receiver, in place of its own users.
@@ -69,12 +74,17 @@ def from_sionna(
     turn = pan_deg, tilt_deg, roll_deg
     check_options(scenario, turn, reference_m)
     with naming("paths"):
-        trace = _read(paths, transmitter, receivers, scenario.band.centre_hz)
+        trace = _read(paths, transmitter, receivers, scenario.band.centre_hz, turn, uplink)
         return scenario_from(trace, scenario, turn, reference_m, needs_all=receivers is not None)
 
 
 def _read(
-    paths: object, transmitter: int | None, receivers: int | Iterable[int] | None, centre_hz: float
+    paths: object,
+    transmitter: int | None,
+    receivers: int | Iterable[int] | None,
+    centre_hz: float,
+    turn_deg: tuple[float, float, float],
+    uplink: bool,
 ) -> Trace:
     parts = getattr(paths, "a", None)
     if not isinstance(parts, tuple | list) or len(parts) != 2:
@@ -83,39 +93,53 @@ def _read(
     if real.ndim != 5 or real.shape != imaginary.shape:
         raise InputError(f"a: has the shape {real.shape}, not five axes for both parts; {_CURE}")
     rx_count, rx_antennas, tx_count, tx_antennas, count = real.shape
-    tx = choose_one("transmitter", transmitter, range(tx_count))
+    starts, ends = _places(paths, "sources", tx_count), _places(paths, "targets", rx_count)
+    if uplink:
+        starts, ends = ends, starts
+    chosen = choose_one("transmitter", transmitter, range(len(starts)))
+
+    def of_array(values: NDArray[Any]) -> NDArray[Any]:
+        """From (receiver, transmitter, ...) to (user, ...)."""
+        return values[chosen] if uplink else values[:, chosen]
 
     def field(name: str, before: int = 0, after: int = 0) -> NDArray[Any]:
-        """The first antennas' part, (receiver, path, ...); a synthetic array has no other."""
+        """The first antennas' part, (user, path, ...); a synthetic array has no other."""
         values = _numbers(getattr(paths, name, None), name)
         shape = values.shape[before : values.ndim - after]
         if shape not in (real.shape, (rx_count, tx_count, count)):
             raise InputError(f"{name}: its shape {values.shape} does not fit that of a; {_CURE}")
         values = np.moveaxis(values, 0, len(shape)) if before else values
-        return values[:, 0, tx, 0] if len(shape) == 5 else values[:, tx]
+        return of_array(values[:, 0, :, 0] if len(shape) == 5 else values)
 
-    amplitudes = real[:, 0, tx, 0].astype(np.float64) + 1j * imaginary[:, 0, tx, 0]
+    amplitudes = of_array(real[:, 0, :, 0]).astype(np.float64) + 1j * of_array(
+        imaginary[:, 0, :, 0]
+    )
     valid = field("valid").astype(bool) & (amplitudes != 0)
-    delays, azimuths, elevations = (field(name) for name in ("tau", "phi_t", "theta_t"))
+    delays, azimuths, elevations = map(
+        field, ("tau", "phi_r", "theta_r") if uplink else ("tau", "phi_t", "theta_t")
+    )
     codes, corners = field("interactions", 1), field("vertices", 1, 1)
     if unknown := set(np.unique(codes[valid]).tolist()) - _EVENTS.keys():
         raise InputError(f"interactions: the kind {min(unknown)} is unknown; upgrade nfma-torch")
-    ends = _places(paths, "targets", rx_count)
     links = []
-    for rx in choose_receivers(receivers, rx_count):
+    for rx in choose_receivers(receivers, len(ends)):
         found = valid[rx]
         tau, phi, theta, vertices = (
             values[rx, found].astype(np.float64)
             for values in (delays, azimuths, elevations, corners)
         )
         events = np.vectorize(_EVENTS.get, [np.int64])(codes[rx, found])
+        if uplink:
+            events, vertices = backwards(events, vertices)
         departures = directions(phi, theta)
         links.append(Link(rx, ends[rx], amplitudes[rx, found], tau, departures, events, vertices))
     # Sionna has no public name for it. It only sets the level, and a warning.
     frequency = _numbers(getattr(paths, "_frequency", centre_hz), "frequency").item()
-    warnings = antenna_warning(tx_antennas, "transmitter")
-    warnings += antenna_warning(rx_antennas, "receiver")
-    return Trace(_places(paths, "sources", tx_count)[tx], links, frequency, 0.0, warnings)
+    array = getattr(paths, "rx_array" if uplink else "tx_array", None)
+    devices = "receivers" if uplink else "transmitters"
+    warnings = antenna_warnings(tx_antennas, rx_antennas, uplink)
+    warnings += orientation_warning(array, devices, chosen, starts[chosen], turn_deg)
+    return Trace(starts[chosen], links, frequency, 0.0, warnings, has_pattern(paths, array))
 
 
 def _places(paths: object, name: str, devices: int) -> NDArray[np.float64]:

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tomllib
 import tracemalloc
+import warnings
 import zipfile
 from pathlib import Path
 from types import SimpleNamespace
@@ -26,20 +27,23 @@ pytestmark = pytest.mark.filterwarnings("error::nfma_core.errors.NfmaWarning")
 BASE, HERTZ = scenario_with(), 28e9
 START = np.array([1.0, 2.0, 1.5])
 ENDS = np.array([[5.0, 3.0, 1.0], [3.0, 1.0, 2.0], [9.0, 2.0, 1.5]])
+SPOT = np.array([2.5, 3.0, 0.5])  # a scatterer
 FLIP = np.array([1, 1, -1])  # mirrors in the floor
 REFLECTION, SCATTERING, DIFFRACTION = 1, 2, 8  # as Sionna numbers them
 
 
-def ray(end, factor, *corners):
+def ray(end, factor, *corners, start=START):
     """One path by way of these (kind, point)."""
-    legs = np.diff([START, *(place for _, place in corners), end], axis=0)
-    length, (x, y, z) = np.linalg.norm(legs, axis=1).sum(), legs[0]
+    legs = np.diff([start, *(place for _, place in corners), end], axis=0)
+    length, (x, y, z), back = np.linalg.norm(legs, axis=1).sum(), legs[0], -legs[-1]
     padded = [*corners, (0, np.zeros(3)), (0, np.zeros(3))][:2]
     return {
         "a": factor * C / HERTZ / (4 * np.pi * length) + 0j,
         "tau": length / C,
         "phi_t": np.arctan2(y, x),
         "theta_t": np.arctan2(np.hypot(x, y), z),
+        "phi_r": np.arctan2(back[1], back[0]),
+        "theta_r": np.arccos(back[2] / np.linalg.norm(back)),
         "interactions": [kind for kind, _ in padded],
         "vertices": [place for _, place in padded],
     }
@@ -81,9 +85,15 @@ def traced(rays=RAYS, antennas=None):
     )
 
 
-def write_folder(folder, rays=RAYS, ids="t000_tx000_r001", suffix=".npz", tracer="Sionna", sign=0):
+def changed(paths, **changes):
+    return SimpleNamespace(**vars(paths) | changes)
+
+
+def write_folder(
+    folder, rays=RAYS, ids="t000_tx000_r001", suffix=".npz", tracer="Sionna", sign=0, **changes
+):
     """As DeepMIMO stores a trace. `sign` is that of the delay's phase in `phase`."""
-    paths = traced(rays)
+    paths = changed(traced(rays), **changes)
     a = (paths.a[0] + 1j * paths.a[1])[:, 0, 0, 0]
     digits = np.array([0, 1, 3, 0, 4, 0, 0, 0, 2])[paths.interactions[:, :, 0]]
     tables = {
@@ -93,11 +103,17 @@ def write_folder(folder, rays=RAYS, ids="t000_tx000_r001", suffix=".npz", tracer
         "delay": paths.tau[:, 0],
         "aod_az": np.degrees(paths.phi_t[:, 0]),
         "aod_el": np.degrees(paths.theta_t[:, 0]) * (not sign),  # others' are not to be trusted
+        "aoa_az": np.degrees(paths.phi_r[:, 0]),
+        "aoa_el": np.degrees(paths.theta_r[:, 0]) * (not sign),
         "inter": np.where(digits[1], 10 * digits[0] + digits[1], digits[0]),
     }
     tables = {name: np.where(paths.valid[:, 0], table, np.nan) for name, table in tables.items()}
     corners = np.where(digits[..., None], paths.vertices[:, :, 0], np.nan)
-    tables |= {"inter_pos": np.moveaxis(corners, 0, 2), "rx_pos": paths.targets.T, "tx_pos": START}
+    tables |= {
+        "inter_pos": np.moveaxis(corners, 0, 2),
+        "rx_pos": paths.targets.T,
+        "tx_pos": paths.sources.T,
+    }
     Path(folder).mkdir(parents=True, exist_ok=True)
     for name, table in tables.items():
         path, table = Path(folder, f"{name}_{ids}{suffix}"), table.astype(np.float32)
@@ -198,8 +214,12 @@ def test_each_tracers_phase_is_carried_to_another_band(tracer, sign, tmp_path):
 @pytest.fixture(params=["sionna", "deepmimo"])
 def imported(request, tmp_path):
     if request.param == "sionna":
-        return lambda rays, base=BASE: from_sionna(traced([rays]), base)
-    return lambda rays, base=BASE: from_deepmimo(write_folder(tmp_path, [rays]), base)
+        return lambda rays, base=BASE, **changes: from_sionna(
+            changed(traced([rays]), **changes), base
+        )
+    return lambda rays, base=BASE, **changes: from_deepmimo(
+        write_folder(tmp_path, [rays], **changes), base
+    )
 
 
 def shape_error_db(scenario, sites, lengths):
@@ -209,10 +229,9 @@ def shape_error_db(scenario, sites, lengths):
 
 
 def test_a_scattered_wave_spreads_from_the_image_of_its_scatterer(imported):
-    spot = np.array([2.5, 3.0, 0.5])
     with pytest.warns(NfmaWarning, match="scattered paths carry 100% of receiver 0's power"):
-        scenario = imported([ray(ENDS[0], 1, bounce(spot), (SCATTERING, spot))])
-    lengths = np.linalg.norm(spot * FLIP - START - in_space([[0, 0], *SITES]), axis=1)
+        scenario = imported([ray(ENDS[0], 1, bounce(SPOT), (SCATTERING, SPOT))])
+    lengths = np.linalg.norm(SPOT * FLIP - START - in_space([[0, 0], *SITES]), axis=1)
     assert shape_error_db(scenario, SITES, lengths) < -65
 
 
@@ -238,9 +257,190 @@ def test_an_edges_wave_is_curved_as_the_shortest_ways_over_it(along, bounced, ra
 def test_the_strongest_paths_are_kept_and_the_rest_is_told(imported):
     reflected, direct = two_rays(ENDS[0])
     rays = [reflected | {"a": direct["a"] / 2}] * 200 + [direct] * 1000 + [direct | {"tau": 2e-5}]
+    rays = [path | {"phi_t": number / 1000} for number, path in enumerate(rays)]
     with pytest.warns(NfmaWarning, match="left out carry 4.85% of receiver 0's"):  # 51 of 1051
         (user,) = imported(rays).users
     assert [path.gain_db for path in user.paths] == [0] * 1000
+
+
+def with_params(folder, sets=None, **raw):
+    params = json.loads((folder / "params.json").read_text())
+    params["rt_params"]["raw_params"] = raw
+    (folder / "params.json").write_text(json.dumps(params | {"txrx_sets": sets or {}}))
+    return folder
+
+
+def antenna(field):
+    """Like Sionna's AntennaArray, with a field of 45 degrees' slant."""
+    patterns = [lambda theta, phi: (field(theta, phi) + 0j, 1j * field(theta, phi))]
+    return SimpleNamespace(antenna_pattern=SimpleNamespace(patterns=patterns))
+
+
+def isotropic():
+    return antenna(lambda theta, phi: np.ones_like(theta))
+
+
+@pytest.mark.parametrize("field", [lambda t, p: np.sin(t), lambda t, p: 2 + np.cos(p)])
+def test_a_pattern_at_the_arrays_end_is_told_without_a_direct_path(field):
+    paths = changed(traced(), tx_array=antenna(field), rx_array=isotropic())
+    with pytest.warns(NfmaWarning, match="traced with a pattern.*would count twice.*isotropic"):
+        assert len(from_sionna(paths, BASE, receivers=1).warnings) == 1
+    patch = BASE.replace(array=BASE.array.replace(element={"cosine_exponent": 1}))
+    with pytest.warns(NfmaWarning, match="and counts twice with array.element"):
+        from_sionna(paths, patch, receivers=1)
+
+
+def test_a_users_own_pattern_is_no_fault():
+    dipole = antenna(lambda theta, phi: np.sin(theta))
+    paths = changed(traced([[ray(ENDS[0], 1.2)]]), tx_array=isotropic(), rx_array=dipole)
+    assert from_sionna(paths, BASE).warnings is None
+    with pytest.warns(NfmaWarning, match="traced with a pattern"):
+        from_sionna(paths, BASE, uplink=True, pan_deg=180)
+
+
+@pytest.mark.parametrize(("factor", "gain"), [(2, r"\+6.0"), (0.9, "-0.9")])
+def test_a_direct_path_shows_a_pattern_that_the_trace_does_not_name(factor, gain, imported):
+    with pytest.warns(NfmaWarning, match=f"direct path is {gain} dB .*isotropic"):
+        imported([two_rays(ENDS[0])[0], ray(ENDS[0], factor)])
+
+
+@pytest.mark.parametrize("uplink", [False, True])
+def test_an_orientation_is_told_until_it_is_given(uplink):
+    def device(place, *angles):
+        return SimpleNamespace(position=place[:, None], orientation=np.radians(angles)[:, None])
+
+    array, end = isotropic(), "receiver" if uplink else "transmitter"
+    paths = uplink_paths() if uplink else traced(RAYS[:1])
+    paths = changed(paths, **{"rx_array" if uplink else "tx_array": array})
+    devices = {"array": device(START, 30, -10, -25)}
+    scene = SimpleNamespace(_array=array, **{f"_{end}s": devices})
+    said = f"the {end} has an orientation.*pan_deg=30.00, tilt_deg=10.00, roll_deg=-25.00"
+    for given in ({}, {"pan_deg": 30, "tilt_deg": -10, "roll_deg": -25}):
+        with pytest.warns(NfmaWarning, match=said):
+            from_sionna(paths, BASE, uplink=uplink, **given)
+    turn = {"pan_deg": 30, "tilt_deg": 10, "roll_deg": -25}
+    assert from_sionna(paths, BASE, uplink=uplink, **turn).warnings is None
+    for other in (device(START, 0, 0, 0), device(START + 5, 90, 0, 0)):  # not turned; moved since
+        vars(scene)[f"_{end}s"]["array"] = other
+        assert from_sionna(paths, BASE, uplink=uplink, pan_deg=20).warnings is None
+
+
+def test_a_folders_orientation_is_told_until_one_is_given(tmp_path):
+    folder = with_params(write_folder(tmp_path), {"txrx_set_0": {"array_orientation": [0, 9, 0]}})
+    with pytest.warns(NfmaWarning, match=r"has the orientation \[0, 9, 0\]"):
+        from_deepmimo(folder, BASE, receivers=0)
+    assert from_deepmimo(folder, BASE, receivers=0, tilt_deg=9).warnings is None
+
+
+def rays_up(user):
+    return [ray(START, 0.5j, bounce(user), start=user), ray(START, 1, start=user)]
+
+
+def uplink_paths(rays=None):
+    """The first two users transmit, and the array receives."""
+    paths = traced(rays or [rays_up(user) for user in ENDS[:2]])
+    axes = {"interactions": (1, 2), "vertices": (1, 2)}
+    fields = {k: v.swapaxes(*axes.get(k, (0, 1))) for k, v in vars(paths).items() if k[0] in "tpiv"}
+    parts = [part.swapaxes(0, 2) for part in paths.a]
+    return changed(
+        paths, **fields | {"a": parts, "sources": paths.targets, "targets": paths.sources}
+    )
+
+
+def uplink_folder(folder, rays, **options):
+    """The array is the second row, and each user has its own files."""
+    for number, own in enumerate(rays):
+        places = {"sources": ENDS[number][:, None], "targets": np.array([ENDS[2], START]).T}
+        write_folder(folder, [[], own], f"t000_tx{number:03}_r001", **places, **options)
+    return folder
+
+
+@pytest.mark.parametrize(("tracer", "sign"), [(None, 0), ("Sionna", 0), ("InSite", -1)])
+def test_an_uplink_gives_the_channel_of_the_downlink(tracer, sign, tmp_path):
+    warnings.filterwarnings("ignore", "DeepMIMO numbers|the phases of")
+
+    def read(rays, **options):
+        if tracer is None:
+            return from_sionna(uplink_paths(rays), BASE, uplink=True, **options)
+        folder = uplink_folder(tmp_path / str(len(rays)), rays, tracer=tracer, sign=sign)
+        return from_deepmimo(folder, BASE, uplink=True, transmitter=1, **options)
+
+    rays = [rays_up(user) for user in ENDS[:2]]
+    assert two_ray_error_db(read(rays)) < -65
+    distances = [user.distance_m for user in read(rays, receivers=[1, 0]).users]
+    assert distances == pytest.approx([5.25**0.5, 17.25**0.5])
+    scattered = ray(START, 1, (SCATTERING, SPOT), bounce(SPOT), start=ENDS[0])
+    with pytest.warns(NfmaWarning, match="scattered paths"):
+        scenario = read([[scattered]])
+    lengths = np.linalg.norm(SPOT * FLIP - START - in_space([[0, 0], *SITES]), axis=1)
+    assert shape_error_db(scenario, SITES, lengths) < -65
+
+
+def test_the_command_imports_an_uplink_and_tells_how_transmitters_are_numbered(nfma):
+    BASE.save("base.toml")
+    uplink_folder("lab", [rays_up(user) for user in ENDS[:2]])
+    command = ["import", "lab", "--scenario", "base.toml", "-o", "room.toml", "--transmitter", 1]
+    assert nfma(*command, "--uplink").code == 0
+    assert two_ray_error_db(Scenario.load("room.toml")) < -65
+    Path("lab").rename("up")
+    for number in (0, 1):
+        write_folder("lab", RAYS[:1], f"t000_tx00{number}_r001")
+    said = nfma(*command).err
+    assert said.startswith("warning: DeepMIMO numbers Sionna's transmitters by their x, y and z")
+    assert "transmitter 1 stands at (1.00, 2.00, 1.50) m" in said
+    assert Scenario.load("room.toml").warnings is None
+
+
+@pytest.mark.parametrize(
+    ("raw", "said"),
+    [
+        ({"tx_array_num_ant": 64}, "transmitter was traced with 64 antennas .* each end$"),
+        ({"rx_array_num_ant": 2}, "receiver was traced with 2 antennas .* give --uplink"),
+    ],
+)
+def test_a_synthetic_array_is_found_in_the_raw_parameters(raw, said, tmp_path):
+    with pytest.warns(NfmaWarning, match=said):
+        from_deepmimo(with_params(write_folder(tmp_path), **raw), BASE, receivers=0)
+
+
+def test_joined_traces_count_each_path_once(imported):
+    rays = two_rays(ENDS[0])
+    again = [path | {key: path[key] * (1 + 2e-6) for key in ("a", "tau", "phi_t")} for path in rays]
+    scenario = imported(rays + again + rays)
+    assert len(scenario.users[0].paths) == 2
+    assert two_ray_error_db(scenario) < -65
+
+
+def test_paths_that_differ_in_one_way_are_not_merged(imported):
+    path = two_rays(ENDS[0])[0]
+    others = [path | {key: path[key] * 1.05} for key in ("a", "tau", "phi_t", "theta_t")]
+    assert len(imported([path, *others, path]).users[0].paths) == 5
+    mirrored = [ray(ENDS[2], 1, (SCATTERING, [2, 2, 1.5]), (1, [5, y, 1.5])) for y in (1, 3)]
+    with pytest.warns(NfmaWarning, match="scattered paths"):
+        assert len(imported(mirrored).users[0].paths) == 2
+
+
+def test_joined_traces_with_scattering_are_told(imported):
+    warnings.filterwarnings("ignore", "scattered paths")
+    scattered = [ray(ENDS[0], 0.1, (SCATTERING, spot)) for spot in (SPOT, SPOT + 0.1)]
+    assert len(imported([*two_rays(ENDS[0]), *scattered]).warnings) == 1
+    with pytest.warns(NfmaWarning, match="holds paths several times.*scattering"):
+        imported([*two_rays(ENDS[0]) * 2, *scattered])
+
+
+@pytest.mark.parametrize(
+    ("offset", "hertz", "said"),
+    [(-2003, 28e9, "2002 m .* about 8 deg"), (5000, 1e9, "5005 m .* false"), (1000, 28e9, None)],
+)
+def test_a_scene_far_from_its_origin_is_told(offset, hertz, said, imported):
+    warnings.filterwarnings("ignore", "the trace is for")
+    base = BASE.replace(band={"start_hz": hertz, "stop_hz": hertz, "subcarriers": 1})
+    places = {"sources": START[:, None] + offset, "targets": ENDS[:1].T + offset}
+    if said is None:
+        assert imported(RAYS[0], base, **places).warnings is None
+        return
+    with pytest.warns(NfmaWarning, match=f"points {said}.*move the scene"):
+        imported(RAYS[0], base, **places)
 
 
 def test_other_warnings_are_told(tmp_path):
@@ -248,7 +448,7 @@ def test_other_warnings_are_told(tmp_path):
         turned = from_sionna(traced(), BASE.replace(warnings=["old"]), receivers=0, pan_deg=180)
     assert turned.warnings is None
     with pytest.warns(NfmaWarning, match="phases uncertain by about 11 degrees"):
-        from_sionna(traced([[ray(ENDS[0], 1) | {"tau": 9e-6}]]), BASE)
+        from_sionna(traced([[two_rays(ENDS[0])[0] | {"tau": 9e-6}]]), BASE)
     params = write_folder(tmp_path) / "params.json"
     sets = {"txrx_sets": {"txrx_set_1": {"num_ant": 2}}}
     params.write_text(json.dumps(json.loads(params.read_text()) | sets), "utf-16")
@@ -280,7 +480,7 @@ def test_other_warnings_are_told(tmp_path):
 )
 def test_bad_paths_are_named(changes, options, message):
     with pytest.raises(InputError, match=re.escape(message)):
-        from_sionna(SimpleNamespace(**vars(traced()) | changes), BASE, **options)
+        from_sionna(changed(traced(), **changes), BASE, **options)
 
 
 class Planted:
@@ -337,6 +537,7 @@ def test_the_command_asks_only_for_real_choices(nfma):
     write_folder("all/one", RAYS[:1], ids="t001_tx004_r000")
     assert "--transmitter (transmitter= in Python) must say which to take: 0, 4" in run("all")
     assert len(run("all", "--transmitter", 4).users) == 1
+    assert "is 3, but the trace has 0, 4" in run("all", "--transmitter", 3)
     write_folder("all/one", RAYS[:1], ids="t002_tx000_r000")
     assert "--tx-set (tx_set= in Python) must say which to take: 1, 2" in run("all")
     assert len(run("all", "--tx-set", 2).users) == 1
