@@ -1,27 +1,25 @@
 """What every antenna of an array shares: its pattern, and how far the whole array can turn."""
 
+import numbers
+import warnings
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from nfma_core.documents import FROM_ARRAY, Number, Section
-from nfma_core.errors import InputError
-from nfma_core.tables import read_table
+from nfma_core.errors import InputError, NfmaWarning, naming
+from nfma_core.patterns.grids import AXES, MAX_PATTERN_VALUES, NULL_DB, gain_table
+from nfma_core.patterns.reading import read_samples
 from nfma_core.text import FilePath
-from nfma_core.units import DEGREES
 
-MAX_PATTERN_VALUES = 300_000  # the whole sphere in steps of half a degree
 # No antenna has more, so a larger gain is no figure in dB.
 _MOST_GAIN_DB = 60
-# Tools mark a null by such figures as -999 dB.
-_NULL_DB = -300.0
-_DECIBELS = {"db": 1.0, "dbi": 1.0}
 
 _Angles = Annotated[
     tuple[Number, ...], Field(min_length=2, max_length=MAX_PATTERN_VALUES), FROM_ARRAY
 ]
-_Gain = Annotated[Number, Field(ge=_NULL_DB, le=_MOST_GAIN_DB)]
+_Gain = Annotated[Number, Field(ge=NULL_DB, le=_MOST_GAIN_DB)]
 
 
 class Element(Section):
@@ -73,52 +71,60 @@ class Element(Section):
         if not (azimuths[0] < 0 < azimuths[-1] and elevations[0] < 90 < elevations[-1]):
             raise ValueError(
                 "the table must surround the array's normal, at azimuth 0 and elevation 90; "
-                "turn a pattern whose main axis is z so that it faces +x"
+                'for a file whose antenna faces another axis, give it, such as boresight = "+z"'
             )
         return self
 
     @classmethod
-    def from_csv(cls, path: FilePath) -> Self:
+    def from_csv(
+        cls,
+        path: FilePath,
+        *,
+        boresight: str = "+x",
+        up: str | None = None,
+        frequency_hz: float | None = None,
+    ) -> Self:
         """Read a measured or simulated pattern.
 
+        Whatever may make the result wrong is an `NfmaWarning`.
+
         Args:
-            path: A table with a row of `azimuth_deg`, `elevation_deg` and `gain_db` for each
-                point of a grid. If any elevation is negative, they count from the horizon, as
-                most ranges write them.
+            path: A far field as CST, HFSS, FEKO or NEC exports it, or a table with a row of
+                `azimuth_deg`, `elevation_deg` and `gain_db` for each point of a grid. If any
+                elevation is negative, they count from the horizon, as most ranges write them.
+            boresight: The file's axis that becomes the array's normal, such as "+z" or "-y".
+            up: The file's axis that becomes the array's z axis. By default "+z", or "+y" if the
+                boresight is along z.
+            frequency_hz: Of several frequencies, the one nearest to this is taken, in Hz.
 
         Returns:
             The pattern as a table.
         """
-        table = read_table(path, ["azimuth", "elevation", "gain"])
-        azimuths, elevations = (table.numbers(name, DEGREES) for name in ("azimuth", "elevation"))
-        gains = table.numbers("gain", _DECIBELS).clip(_NULL_DB)
-        if elevations.min() < 0:
-            elevations = 90 - elevations
-        if np.ptp(azimuths) > 360 + 1e-6:
-            raise InputError(f"{path}: the azimuths span more than 360 degrees; check their unit")
-        # A seam at 0 and 360, or at -180 and 180, is given twice.
-        seams = np.ptp(azimuths) > 360 - 1e-6 and azimuths == azimuths.max()
-        kept = np.broadcast_to(np.logical_not(seams), gains.shape)
-        (azimuths, row), (elevations, column) = (
-            np.unique(angles[kept].round(6), return_inverse=True)
-            for angles in ((azimuths + 180) % 360 - 180, elevations)
-        )
-        cells = row * len(elevations) + column
-        if not len(cells) == len(set(cells.tolist())) == len(azimuths) * len(elevations):
-            raise InputError(
-                f"{path}: {len(cells)} rows do not fill a grid of {len(azimuths)} azimuths by "
-                f"{len(elevations)} elevations once; give every pair, at one frequency"
-            )
-        grid = gains[kept][cells.argsort()].reshape(len(azimuths), len(elevations))
-        if len(azimuths) > 1 and 360 - np.ptp(azimuths) <= 1.01 * np.diff(azimuths).max():
-            # The whole circle is closed behind the array.
-            behind = [np.interp(180, azimuths, gain, period=360) for gain in grid.T]
-            inner = azimuths > -180
-            azimuths = np.concatenate([[-180], azimuths[inner], [180]])
-            grid = np.vstack([behind, grid[inner], behind])
-        return cls._checked(
-            {"azimuth_deg": azimuths, "elevation_deg": elevations, "gain_db": grid}, path
-        )
+        boresight = _axis("boresight", boresight)
+        up = _axis("up", ("+y" if "z" in boresight else "+z") if up is None else up)
+        if up[1] == boresight[1]:
+            raise InputError(f"up ({up}) must be at a right angle to boresight ({boresight})")
+        if frequency_hz is not None and not (
+            isinstance(frequency_hz, numbers.Real) and 0 < frequency_hz < np.inf
+        ):
+            raise InputError(f"frequency_hz must be a positive number, not {frequency_hz!r}")
+        notes: list[str] = []
+        samples = read_samples(path, frequency_hz, notes)
+        with naming(path):
+            table = gain_table(samples, boresight, up, notes)
+        keys = "azimuth_deg", "elevation_deg", "gain_db"
+        element = cls._checked(dict(zip(keys, table, strict=True)), path)
+        for note in notes:
+            warnings.warn(f"{path}: {note}", NfmaWarning, stacklevel=2)
+        return element
+
+
+def _axis(option: str, name: object) -> str:
+    """The axis with its sign, which may be left out."""
+    for axis in AXES:
+        if isinstance(name, str) and name.lower() in (axis, axis.lstrip("+")):
+            return axis
+    raise InputError(f"{option} must be one of {', '.join(AXES)}, not {name!r}")
 
 
 def _range(ends: tuple[float, ...]) -> tuple[float, ...]:

@@ -466,9 +466,14 @@ def with_element_file(data: dict[str, Any], source: FilePath) -> dict[str, Any]:
     element = array.get("element") if isinstance(array, dict) else None
     if not (isinstance(array, dict) and isinstance(element, dict) and "file" in element):
         return data
-    if len(element) > 1 or not isinstance(element["file"], str):
-        raise InputError(f'{source}: array.element: give file = "pattern.csv" and nothing else')
-    pattern = Element.from_csv(Path(source).parent / element["file"].replace("\\", "/"))
+    axes = dict(element)
+    if not isinstance(name := axes.pop("file"), str) or axes.keys() - {"boresight", "up"}:
+        raise InputError(
+            f'{source}: array.element: give file = "pattern.csv", and at most boresight and up'
+        )
+    band = Band._checked(data.get("band", {}), f"{source}: band")
+    path = Path(source).parent / name.replace("\\", "/")
+    pattern = Element.from_csv(path, frequency_hz=band.centre_hz, **axes)
     return data | {"array": array | {"element": pattern}}
 
 

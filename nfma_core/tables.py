@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import dropwhile, islice
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,12 @@ _VALUES_PER_CELL = 8  # a Python string takes as much memory as so many numbers
 _DELIMITERS = ",;\t|"
 _TEXT = np.dtypes.StringDType()
 _SPREADSHEET_ERROR = re.compile(r"#(\S+[!?]|N/?[ADV])(\s|$)")  # a value, not a comment
+_BRACKETS = r"[(\[][^()\[\]]{0,20}[)\]]"
+# Between blanks, a title keeps its comment mark, quotes and brackets, and a gain its adjective.
+_BETWEEN_BLANKS = re.compile(
+    rf'(?:[#%]\s*)?(?:"[^"]{{0,200}}"|{_BRACKETS}'
+    rf"|(?i:(?:reali[sz]ed|total) (?=gain))?\S(?: {{0,9}}{_BRACKETS}|\S)*)"
+)
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}\D*")
 
 
@@ -60,9 +66,17 @@ class Table:
         return self.column(column, units, scale)
 
     def column(
-        self, column: int, units: Mapping[str, float] = PLAIN, scale: float = 1.0
+        self,
+        column: int,
+        units: Mapping[str, float] = PLAIN,
+        scale: float = 1.0,
+        *,
+        nulls: bool = False,
     ) -> NDArray[np.float64]:
-        """The column at an index, times `scale`. A cell may name one of `units` for itself."""
+        """The column at an index, times `scale`. A cell may name one of `units` for itself.
+
+        With `nulls`, a cell may be minus infinity, as a null is in dB.
+        """
         cells = self.cells[:, column]
         if cells.dtype == _TEXT:
             cells = self._with_decimal_points(column)
@@ -71,8 +85,8 @@ class Table:
         except ValueError:
             scales = {**units, "": scale, unit_of(self.header[column]): scale}
             values = np.array([_number(cell, scales) for cell in cells.tolist()])
-        if not np.isfinite(values).all():
-            raise self._bad_cell(column, ~np.isfinite(values), "is not a finite number")
+        if (bad := ~(np.isfinite(values) | (np.isneginf(values) & nulls))).any():
+            raise self._bad_cell(column, bad, "is not a finite number")
         return values
 
     def _find(self, name: str, units: Mapping[str, float]) -> tuple[int, float]:
@@ -111,12 +125,35 @@ def read_table(
 
     `columns` are names without their unit. Title rows, blank rows, `#` comments and repeats of
     the header are skipped. A unit in a row under the header, or in the first cell of its column,
-    counts as part of the title.
+    counts as part of the title. Where nothing else parts the header's cells, blanks do.
     """
-    lines = read_text(path, max_bytes=MAX_TABLE_BYTES).rstrip().split("\n")
+    return table_in(path, read_lines(path), columns, is_header)
+
+
+def read_lines(path: FilePath) -> list[str]:
+    return read_text(path, max_bytes=MAX_TABLE_BYTES).rstrip().split("\n")
+
+
+def table_in(
+    path: FilePath,
+    lines: list[str],
+    columns: Sequence[str],
+    is_header: Callable[[list[str]], bool] | None,
+    example: str = "y_mm",
+) -> Table:
+    """Like `read_table`, for lines that are read already. `example` is a title for the advice."""
     try:
-        first, delimiter, header = _find_header(path, lines, columns, is_header)
+        found = _find_header(path, lines, columns, is_header)
+        has_blanks = found is None
+        if not (found := found or _find_header(path, map(_with_tabs, lines), columns, is_header)):
+            raise InputError(
+                f"{path}: found no header row with the columns {', '.join(columns)}; "
+                f"add one, with each unit in the name, such as {example}"
+            )
+        first, delimiter, header = found
         preamble = "\n".join(lines[: first - 1])
+        if has_blanks:
+            lines = _full_rows(path, list(map(_with_tabs, lines)), first, len(header))
         written, repeats = header, [header]
         line, below = next(_data_rows(path, lines, first, delimiter, repeats), (first, []))
         if _is_units_row(below):
@@ -156,18 +193,19 @@ def _inert(cell: object) -> object:
 
 def _find_header(
     path: FilePath,
-    lines: list[str],
+    lines: Iterable[str],
     columns: Sequence[str],
     is_header: Callable[[list[str]], bool] | None,
-) -> tuple[int, str, list[str]]:
+) -> tuple[int, str, list[str]] | None:
     """The header's line, delimiter and cells. Of several above the data, the last counts."""
 
     def names_all(cells: list[str]) -> bool:
         return names_in(cells).issuperset(columns)
 
+    top = list(islice(dropwhile(lambda row: not row[1], enumerate(lines, 1)), MAX_TITLE_LINES))
     for test in filter(None, (is_header, names_all)):
         found = None
-        for number, line in enumerate(lines[:MAX_TITLE_LINES], 1):
+        for number, line in top:
             if found and line.lstrip().startswith("#"):
                 continue
             for delimiter in found[1] if found else _DELIMITERS:
@@ -181,10 +219,24 @@ def _find_header(
                     return found
         if found:
             return found
-    raise InputError(
-        f"{path}: found no header row with the columns {', '.join(columns)}; "
-        "add one, with each unit in the name, such as y_mm"
-    )
+    return None
+
+
+def _with_tabs(line: str) -> str:
+    """A tab for each run of blanks between cells. A rule of dashes becomes an empty line."""
+    cells = _BETWEEN_BLANKS.findall(line) if re.search("[^-+.\\deE\\s]", line) else line.split()
+    return "\t".join(cells) if line.strip("-= \t") else ""
+
+
+def _full_rows(path: FilePath, lines: list[str], first: int, width: int) -> list[str]:
+    """Between blanks an empty cell leaves no mark, and would shift those after it."""
+    for number, line in enumerate(lines[first:], first + 1):
+        if line and line[0] != "#" and (count := line.count("\t") + 1) != width:
+            raise InputError(
+                f"{path}: line {number} has {count} cells under {width} headings; "
+                "complete it, or separate the cells by commas"
+            )
+    return lines
 
 
 def _is_units_row(cells: list[str]) -> bool:

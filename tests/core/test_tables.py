@@ -5,7 +5,7 @@ import pytest
 
 from nfma_core.errors import InputError
 from nfma_core.layout import Layout
-from nfma_core.tables import write_table
+from nfma_core.tables import read_table, write_table
 
 SAVED = {
     "clean": "y_m,z_m\n0.0125,-0.002\n0,0.1\n",
@@ -67,3 +67,17 @@ def test_text_never_becomes_a_formula(tmp_path):
     write_table(tmp_path / "a.csv", ["=h", "b", "c"], [["@SUM(A1)", -1.5, 'say "a,b"']])
     rows = list(csv.reader((tmp_path / "a.csv").read_text().splitlines()))
     assert rows == [["'=h", "b", "c"], ["'@SUM(A1)", "-1.5", 'say "a,b"']]
+
+
+def test_blanks_part_the_cells_where_nothing_else_does(tmp_path):
+    path = tmp_path / "table.txt"
+    path.write_text("A scan\n#  Y (mm)   z [ mm ]\n-----\n  1   -2.5 \n# a note\n3\t 4\n")
+    table = read_table(path, ["y", "z"])
+    assert (table.header, table.lines.tolist()) == (["y_mm", "z_mm"], [4, 6])
+    assert table.numbers("z", {"mm": 1}).tolist() == [-2.5, 4]
+    path.write_text("y_mm z_mm note\n1 2 3\n4   6\n")
+    with pytest.raises(InputError, match="line 3 has 2 cells under 3 headings"):
+        read_table(path, ["y", "z"])
+    path.write_text("y_mm z_mm\n1 -inf\n")
+    with pytest.raises(InputError, match="'-inf' is not a finite number"):
+        read_table(path, ["y", "z"]).numbers("z", {"mm": 1})

@@ -290,7 +290,7 @@ def test_a_scenario_takes_its_table_in_and_the_bound_holds_with_it(tmp_path):
         ("azimuth_deg,elevation_deg,gain\n-9,80,1\n", "gain_db or gain_dbi"),
         ("azimuth_deg,elevation_deg,gain_db\n-9,0,0\n9,0,0\n-9,90,0\n9,90,0\n", "surround"),
         ("azimuth_deg,elevation_deg,gain_db\n-9,80,0\n9,80,0\n-9,100,0\n9,100,250\n", "gain_db"),
-        ("phi,theta,gain_db\n0,0,0\n", "azimuth, elevation, gain"),
+        ("u,v,gain_db\n0,0,0\n", "azimuth, elevation, gain"),
     ],
 )
 def test_a_bad_table_is_named(tmp_path, text, message):

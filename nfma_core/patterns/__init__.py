@@ -1,0 +1,1 @@
+"""Antenna patterns from the files of field solvers and measuring chambers."""
