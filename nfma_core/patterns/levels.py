@@ -11,15 +11,16 @@ from nfma_core.units import normalise
 
 # A level's title is made of these words alone, which leaves out phases and axial ratios.
 _WORDS = re.compile(
-    r"(?P<realised>reali[sz]ed_?gain|grlz)|(?P<gain>gain)|(?P<directivity>dir(?:ectivity)?)"
-    r"|(?P<normalised>norm(?:ali[sz]ed?)?|relative)|(?P<total>total|tot|abs|pol(?:ar)?)"
-    r"|(?P<db>db(?:[12]0|i[cl]?|m|w|u?v(?:_m)?)?)|(?P<volts>[kmun]?v_m|[kmun]v)"
+    r"total|tot|abs(?:olute)?|pol(?:ar)?|measured|simulated|antenna|element|pattern|value|in|_"
+    r"|(?P<realised>reali[sz]ed_?gain|grlz)|(?P<gain>gain|g(?=_|theta|phi))|(?P<directivity>dir(?:ectivity)?)"
+    r"|(?P<normalised>norm(?:ali[sz]ed?)?|relative)"
+    r"|(?P<db>log_?mag|db(?:[12]0|i[cl]?|m|w|u?v(?:_m)?)?)|(?P<volts>[kmun]?v_m|[kmun]v)"
     r"|(?P<complex>(?<![a-z])(?:re|im|real|imag)(?![a-z]))"
     r"|(?P<part>theta|phi|[lr]hcp|left|right|hor(?:iz(?:ontal)?)?|ver(?:t(?:ical?)?)?|cross|co|cx"
     r"|(?<![a-z])[hvx])"
-    r"|(?P<power>power|eirp|w_m2|m?w|(?<![a-z])p(?![a-z]))|(?P<linear>lin(?:ear)?)"
-    r"|(?P<amplitude>amp(?:litude)?|(?:log_?)?mag(?:nitude)?|level|s21|s12)|(?P<field>field|r?e)"
-    r"|_|(?P<other>.)"
+    r"|(?P<power>power|eirp|rssi|w_m2|m?w|(?<![a-z])p(?![a-z]))|(?P<linear>lin(?:ear)?)"
+    r"|(?P<amplitude>amp(?:litude)?|mag(?:nitude)?|level|s21|s12)|(?P<field>field|r?e)"
+    r"|(?P<other>.)"
 )
 # Of several quantities the first is taken: realised gain is what reaches the radio.
 _QUANTITIES = ("realised", "gain", "directivity", "field", "volts", "power", "amplitude", "db")
@@ -49,11 +50,16 @@ def level_titles(titles: Iterable[str]) -> list[str]:
             kinds.setdefault(kind, {})[title] = words
     if not kinds:
         raise InputError("has no column of gain or field; name one such as gain_db")
-    best = kinds[min(kinds)]
+    choices = [_whole(kinds[kind]) for kind in sorted(kinds)]
+    return min(choices, key=lambda titles: bool(lone_polarisation(titles)))
+
+
+def _whole(columns: dict[str, dict[str, str]]) -> list[str]:
+    """Of the columns of one quantity, its total, or else one pair of polarisations."""
     for parts in ("", *_PAIRS):
         found = {
             (words.get("part"), words.get("complex")): title
-            for title, words in reversed(best.items())
+            for title, words in reversed(columns.items())
             if re.fullmatch(parts, words.get("part", ""))
         }
         if found:

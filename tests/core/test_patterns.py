@@ -215,6 +215,8 @@ LEVELS = {
     "best of three": table(
         "dB(DirTotal),dB(GainTotal),dB(RealizedGainTotal)", lambda t, p: (1, 2, db(t, p))
     ),
+    "whole before best": table("dB(RealizedGainPhi),dB(DirTotal)", lambda t, p: (1, db(t, p))),
+    "in words": table("Measured gain in dBi", db),
     "own name first": table("realized_gain_db,gain_db", lambda t, p: (1, db(t, p))),
     "s21": table("S21 (dB),Phase (deg)", lambda t, p: (db(t, p) - 50, p)),
     "watts": table("Power (mW)", lambda t, p: gain(t, p) / 1000),
