@@ -168,6 +168,7 @@ SEVERAL = {
         "Total,Frequency  (MHz)",
         *by_frequency(matrix),
     ],
+    "one header": ["theta\tphi\tgain_db", *(x for x in by_frequency(titled) if x[0] != "T")],
     "titled": ["Range 2", *by_frequency(titled)],
 }
 
@@ -240,7 +241,7 @@ def test_each_kind_of_level_gives_the_same_gain(kind):
 
 
 def test_a_gain_keeps_its_loss_and_fekos_is_in_db_though_it_is_never_negative():
-    lossy = read(table("Gain (dBi)", lambda t, p: db(t, p) - 3), boresight="+z")
+    lossy = read(table("Total (dBi)", lambda t, p: db(t, p) - 3), boresight="+z")
     assert lossy.gain_db[36][18] == pytest.approx(db(0, 0) - 3, abs=1e-3)
     element = read(['# "Theta" "Phi" "Gain(Total)"', *rows(lambda t, p: (t, p, 2), between=" ")])
     assert np.unique(element.gain_db).tolist() == [2]
@@ -265,6 +266,8 @@ def test_each_range_of_angles_gives_the_same_sphere(thetas, phis):
 def test_angles_may_be_rounded_radians_or_where_a_positioner_stopped():
     radians = rows(lambda t, p: (*np.radians([t, p]).round(4), db(t, p)))
     assert error(read(["theta_rad,phi_rad,gain_db", *radians], boresight="+z")) < 0.02
+    level = ["theta_rad,phi_rad,gain_db", *rows(lambda t, p: (*np.radians([t, p]).round(4), 0))]
+    assert read(level).azimuth_deg == tuple(range(-180, 181, 10))
     logged = rows(lambda t, p: (t + 0.2 * np.sin(p), p + 0.2 * np.cos(t), db(t, p)))
     assert error(read([plain()[0], *logged], boresight="+z")) < 0.02
     lone_poles = [(theta, phi) for theta, phi in SPHERE if theta % 180 or not phi]
@@ -334,7 +337,9 @@ def test_a_peak_far_off_the_normal_is_told_with_its_axis():
         read(table("Gain", lambda t, p: 7 - t / 9), boresight="-z")
     squinted = table("gain_db", lambda t, p: -abs(t - 50) / 4)
     rippled = table("gain_db", lambda t, p: np.sin(np.radians(p)) - abs(t - 90) / 9)
-    assert [max(map(max, read(lines).gain_db)) for lines in (squinted, rippled)] == [0, 1]
+    two_lobes = table("gain_db", lambda t, p: {50: -0.05, 0: 0}.get(t, -9))
+    peaks = [max(map(max, read(lines).gain_db)) for lines in (squinted, rippled, two_lobes)]
+    assert peaks == [0, 1, 0]
 
 
 SECTOR = list(product(range(60, 121, 10), range(-30, 31, 10)))

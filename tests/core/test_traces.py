@@ -325,11 +325,27 @@ def test_an_orientation_is_told_until_it_is_given(uplink):
         assert from_sionna(paths, BASE, uplink=uplink, pan_deg=20).warnings is None
 
 
+def test_the_orientation_is_that_of_the_chosen_device():
+    array, paths = isotropic(), uplink_paths()
+    devices = {
+        name: SimpleNamespace(position=ENDS[name], orientation=[0.5 * name, 0, 0])
+        for name in (0, 1)
+    }
+    scene = SimpleNamespace(_tx_array=array, _transmitters=devices)
+    warnings.filterwarnings("ignore", "receivers behind")
+    with pytest.warns(NfmaWarning, match="pan_deg=28.65"):
+        from_sionna(changed(paths, tx_array=scene._tx_array), BASE, transmitter=1)
+
+
 def test_a_folders_orientation_is_told_until_one_is_given(tmp_path):
     folder = with_params(write_folder(tmp_path), {"txrx_set_0": {"array_orientation": [0, 9, 0]}})
     with pytest.warns(NfmaWarning, match=r"has the orientation \[0, 9, 0\]"):
         from_deepmimo(folder, BASE, receivers=0)
     assert from_deepmimo(folder, BASE, receivers=0, tilt_deg=9).warnings is None
+    folder = uplink_folder(tmp_path / "up", [rays_up(ENDS[0])])
+    with_params(folder, {"txrx_set_1": {"array_orientation": [8, 0, 0]}})
+    with pytest.warns(NfmaWarning, match=r"has the orientation \[8, 0, 0\]"):
+        from_deepmimo(folder, BASE, transmitter=1, uplink=True)
 
 
 def rays_up(user):
@@ -376,6 +392,18 @@ def test_an_uplink_gives_the_channel_of_the_downlink(tracer, sign, tmp_path):
     assert shape_error_db(scenario, SITES, lengths) < -65
 
 
+def test_another_tracers_uplink_leaves_by_its_last_corner_and_has_no_warning_of_sionnas(tmp_path):
+    twice = ray(START, 1e-6, (REFLECTION, SPOT), bounce(SPOT), start=ENDS[0])
+    rays = [[*rays_up(ENDS[0]), twice], rays_up(ENDS[1])]
+    folder = uplink_folder(tmp_path / "near", rays, tracer="InSite", sign=-1)
+    far = {"sources": START[:, None] + 5000, "targets": ENDS[:1].T + 5000}
+    write_folder(tmp_path / "far", [RAYS[0][1:]], tracer="InSite", sign=-1, **far)
+    with pytest.warns(NfmaWarning, match="the phases of InSite"):
+        assert two_ray_error_db(from_deepmimo(folder, BASE, transmitter=1, uplink=True)) < -65
+    with pytest.warns(NfmaWarning, match="the phases of InSite"):
+        assert len(from_deepmimo(tmp_path / "far", BASE).warnings) == 1
+
+
 def test_the_command_imports_an_uplink_and_tells_how_transmitters_are_numbered(nfma):
     BASE.save("base.toml")
     uplink_folder("lab", [rays_up(user) for user in ENDS[:2]])
@@ -406,6 +434,7 @@ def test_a_synthetic_array_is_found_in_the_raw_parameters(raw, said, tmp_path):
 def test_joined_traces_count_each_path_once(imported):
     rays = two_rays(ENDS[0])
     again = [path | {key: path[key] * (1 + 2e-6) for key in ("a", "tau", "phi_t")} for path in rays]
+    again[1]["vertices"] = [SPOT, SPOT]  # what pads a path's corners means nothing
     scenario = imported(rays + again + rays)
     assert len(scenario.users[0].paths) == 2
     assert two_ray_error_db(scenario) < -65
