@@ -87,8 +87,10 @@ def _samples(table: Table, frequency_hz: float | None, notes: list[str]) -> Samp
         )
     with naming(table.path):
         titles = level_titles(title for columns in cuts.values() for title in columns)
-    cuts = {key: columns for key, columns in cuts.items() if columns.keys() >= set(titles)}
-    if table.written.count(titles[0]) > 1 or not cuts:
+    cuts = {key: columns for key, columns in cuts.items() if key or titles[0] in columns}
+    if not all(columns.keys() >= set(titles) for columns in cuts.values()):
+        raise InputError(f"{table.path}: only some cuts have {titles[0]!r}; export all alike")
+    if table.written.count(titles[0]) > 1:
         raise InputError(f"{table.path}: has several columns for {titles[0]!r}; keep one")
     stated = list(map(dict, cuts))
     azimuths, elevations = (_coordinate(table, stated, name, DEGREES) for name in names)

@@ -386,6 +386,7 @@ def test_what_may_be_wrong_is_told(lines, boresight, said):
         (plain([(0, 0), (0, 900)]), {}, "span more than 360 degrees"),
         (plain([p for p in SPHERE if p[1] <= 180]), {"boresight": "z"}, "surround the boresight"),
         (plain([p for p in SPHERE if p[1] <= 90]), {"boresight": "z"}, "surround the boresight"),
+        (["Theta,rE [V] - Phi='0deg',rE [mV] - Phi='9deg'", "0,1,1"], {}, "only some cuts have"),
         (LEVELS["ffd"][:-1], {}, "has 702 rows for its 703 directions"),
         ([*SEVERAL["ffe"][:-1], "1 2 3"], {"frequency_hz": 3e10}, "line 2125 has 3 cells under 6"),
         (['# "Theta" "Phi" "RCS(Total)"', "0 0 0"], {}, "holds a radar cross section"),
