@@ -144,14 +144,16 @@ class Study(Document):
             >>> [case.varied for case in study.cases()]
             [{'array.antennas': 4}, {'array.antennas': 8}]
         """
-        base = self.scenario.to_dict()
+        base, patterns = self.scenario.to_dict(), dict[str, Any]()
         for choice in itertools.product(*self._axes()):
             varied = {field: value for part in choice for field, value in part.items()}
             scenario = copy.deepcopy(base)
             for field, value in varied.items():
                 assign(scenario, field, value)
-            if (read := with_element_file(scenario, "vary")) is not scenario:
-                scenario = _plain(read)
+            if isinstance(element := scenario["array"].get("element"), dict) and "file" in element:
+                if (key := repr([element, scenario["band"]])) not in patterns:
+                    patterns[key] = _plain(with_element_file(scenario, "vary")["array"]["element"])
+                scenario["array"]["element"] = patterns[key]
             for method, seed in itertools.product(self.methods, self.seeds):
                 effort = 1.0 if method in PUBLISHED else self.effort or 1.0
                 yield Case(varied, scenario, method, seed, effort)
