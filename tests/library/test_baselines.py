@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import minimize
 
 import nfma_torch as nt
+from nfma_cli.scores import rows_of
 from nfma_torch.studies.baselines import advice_on_losing, affordable_baselines
 from path_support import C, response, scenario_with
 from solver_support import boxes, scenario_of, square
@@ -182,3 +183,20 @@ def test_transmit_snr_is_shared_by_the_beams_and_gains_from_the_array(antennas, 
 def test_two_kinds_of_snr_are_refused():
     with pytest.raises(nt.InputError, match="keep one"):
         scenario_with(objective={"kind": "min-rate", "snr_db": 1, "transmit_snr_db": 1})
+
+
+def test_rivals_get_the_callers_channel_and_pattern():
+    room = echoes(1)
+    paths, own = nt.Paths.from_scenario(room), nt.baselines(room)
+    empty = room.replace(fading=None)
+    given = nt.baselines(empty, channel=lambda points, hertz: nt.response(points, paths, hertz))
+    halved = nt.baselines(room, element=lambda directions: 0 * directions[..., 0] + 0.5)
+    for name, rival in own.items():
+        assert given[name].objective == pytest.approx(rival.objective, rel=0.01)
+        assert halved[name].objective == pytest.approx(rival.objective / 2, rel=0.01)
+
+
+def test_a_lead_in_rate_is_the_difference():
+    figures = {"objective": 5.0, "upper_bound": 6.0, "baselines": {"compact": 3.5}, "advice": None}
+    rows = rows_of(scenario_of(square(2), snr_db=20), figures)
+    assert rows["fixed, compact"].endswith("this layout has +1.50 bit/s/Hz")

@@ -156,3 +156,13 @@ def test_a_turned_array_sees_the_field_and_the_contours_of_its_own_plane():
     )
     np.testing.assert_allclose(10 ** (turned[0] / 20), 10 ** (ahead[0] / 20), atol=1e-6)
     np.testing.assert_allclose(turned[1].collections[0].levels, ahead[1].collections[0].levels)
+
+
+def test_a_layout_shows_each_reach_and_the_first_users_equal_paths():
+    scenario = scenario_of(ARRAYS["rails"], users=[(30, 90, 1e6), (0, 45, 1e6)])
+    ax = plot_layout(scenario, nt.fixed_arrays(scenario)["compact"], ax=axes())
+    contours, reach = ax.collections
+    for level, line in zip(contours.levels, contours.get_paths(), strict=True):
+        np.testing.assert_allclose(line.vertices[:, 0], -2 * level, atol=0.01)  # sin 30 = 1 / 2
+    extents = [outline.get_extents().extents.tolist() for outline in reach.get_paths()]
+    np.testing.assert_allclose(extents, [[-250, z, 250, z] for z in (-150, -50, 50, 150)])
