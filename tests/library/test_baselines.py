@@ -115,10 +115,15 @@ def test_a_turn_is_found_for_analog_beams_that_interfere():
 
 
 def test_selection_takes_distinct_sites_where_the_users_look_alike():
-    scenario = scenario_of(
-        square(5, 0.02, 0.0025), [(150, 94, 0.2), (150, 90, 30)], "far-field", 9, snr_db=80
+    scenario = scenario_with(
+        [(150, 94.39414007634981, 6 / 35), (150, 90, 30)],
+        band={"start_hz": 23.8e9, "stop_hz": 32.2e9, "subcarriers": 9},
+        array=square(5, 3 / 70, 3 / 560),
+        objective={"kind": "min-rate", "snr_db": 80},
+        channel={"model": "far-field"},
+        beams={"kind": "digital"},
     )
-    sites = nt.baselines(scenario.replace(beams={"kind": "digital"}))["selection"].positions_m
+    sites = nt.baselines(scenario)["selection"].positions_m
     assert len(sites.unique(dim=0)) == 5
 
 
