@@ -1,6 +1,6 @@
 """The measured figures of docs/measurement.md. All but `real` are simulations.
 
-python benchmarks/calibration_figures.py locate|grids|loop|kills|large [--runs N]
+python benchmarks/calibration_figures.py locate|wall|grids|loop|kills|large [--runs N]
 python benchmarks/calibration_figures.py real SCAN.csv...
 """
 
@@ -18,6 +18,7 @@ import nfma_calibration as rf
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import calibration_support as support
+import wall_support
 
 PUBLISHED = rf.Scenario.published().band.frequencies_hz
 
@@ -41,6 +42,29 @@ def locate(arguments):
             f"{coverage.round(3)} | slowest {seconds.max():.2f} s"
         )
         passed &= ratios.max() <= 1.5 and 0.9 <= coverage.min() <= coverage.max() <= 0.99
+    return passed
+
+
+def wall(arguments):
+    print("good fits; their 95% intervals that hold azimuth, elevation, distance;")
+    print("median half-width and error of azimuth; fits that warn of a reflection from behind")
+    passed, seeds = True, range(arguments.runs or 300)
+    for name, options in [
+        ("a wall, 20 to 100 MHz", {}),
+        ("no wall, 20 to 100 MHz", {"wall": False}),
+        ("no wall, 1 GHz", {"wall": False, "bandwidth_hz": 1e9}),
+    ]:
+        scans = (wall_support.wall_scan(seed, **options) for seed in seeds)
+        good = [(found, place) for scan, place in scans if (found := rf.locate(scan)).fits]
+        coverage = np.mean([wall_support.covered(*trial) for trial in good], 0)
+        width = np.median([1.96 * found.azimuth_std_deg for found, _ in good])
+        error = np.median([abs(found.azimuth_deg - place[0]) for found, place in good])
+        warned = sum("wall behind" in "".join(found.warnings) for found, _ in good)
+        print(
+            f"{name:24} {len(good)} of {len(seeds)}; {coverage.round(3)}; "
+            f"{width:.4f}, {error:.4f} deg; {warned}"
+        )
+        passed &= coverage.min() >= 0.9 and not (options and warned)
     return passed
 
 
@@ -142,7 +166,9 @@ def real(arguments):
 
 
 if __name__ == "__main__":
-    figures = {figure.__name__: figure for figure in (locate, grids, loop, kills, large, real)}
+    figures = {
+        figure.__name__: figure for figure in (locate, wall, grids, loop, kills, large, real)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("figure", choices=figures)
     parser.add_argument("scans", nargs="*", type=Path)

@@ -8,6 +8,7 @@ import numpy as np
 from nfma_calibration.calibration_file import Calibration, warnings_of
 from nfma_calibration.fitting.direct import check_direct_path
 from nfma_calibration.fitting.scan_checks import ScanCheck
+from nfma_calibration.fitting.wave.image import fit_image
 from nfma_calibration.fitting.wave.quality import GOOD_MISFIT, FitQuality, Grade
 from nfma_calibration.scans import Scan
 from nfma_calibration.waves import Floats, direction
@@ -93,7 +94,8 @@ def locate(scan: Scan, *, calibration: Calibration | None = None) -> Location:
 
     Each level a_n and the cable's response g(f) are free. Without a calibration of delays and
     phases, each antenna has a g(f) of its own. Where one wave does not fit, it is fitted to the
-    direct path, if the band or the aperture separates that from the reflections.
+    direct path, if the band or the aperture separates that from the reflections. A reflection that
+    neither separates, as from a wall behind the array, is fitted with it and widens the intervals.
 
     Args:
         scan: At least five distinct sites.
@@ -125,11 +127,13 @@ def location_of(checked: ScanCheck) -> Location:
     if not (quality := checked.quality):
         raise InputError(checked.no_wave)
     best, centre, fits = quality.best, checked.centre, quality.grade == "good"
-    wave = _from_origin(best.wave, centre)
+    image = fit_image(quality, in_room=checked.reflected > 0) if fits else None
+    found, covariance = (image.wave, image.covariance) if image else (best.wave, quality.covariance)
+    wave = _from_origin(found, centre)
     steps = 1e-6 * np.eye(3)
-    slopes = np.array([_from_origin(best.wave + step, centre) - wave for step in steps]).T / 1e-6
+    slopes = np.array([_from_origin(found + step, centre) - wave for step in steps]).T / 1e-6
     azimuth, elevation, inverse = wave.tolist()
-    errors = np.sqrt(np.diag(slopes @ quality.covariance @ slopes.T))
+    errors = np.sqrt(np.diag(slopes @ covariance @ slopes.T))
     # With few values the errors' own size is uncertain, so Student's t stands for 1.96.
     interval, sure = stdtrit(2 * quality.scatter_freedom, [0.975, (1 + _SURE) / 2])
     azimuth_std, elevation_std, inverse_std = (errors * interval / 1.96).tolist()
@@ -144,10 +148,16 @@ def location_of(checked: ScanCheck) -> Location:
             f"{checked.reflected:.0%} of the power was set aside as reflections. The location is "
             "that of the first strong path, which is a mirror image if the direct one is blocked"
         )
+    if image and image.is_sure:
+        warnings.append(
+            "a reflection comes from nearly the same direction, as from a wall behind the array, "
+            "and the band cannot part it from the direct path. The location and its intervals "
+            "allow for it; a wider band, or absorber on that wall, gives a better fix"
+        )
     if vague:
         warnings.append(
             "the direction is poorly fixed, and may be more than 1 degree off; scan more sites, "
-            "spread wider over both y and z"
+            "spread wider over both y and z" + ", or a wider band" * bool(image)
         )
     if fits and not curved:
         warnings.append(

@@ -4,7 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nfma_calibration.waves import Complexes, Floats, delays_and_values
+from nfma_calibration.waves import Complexes, Floats, delays_and_values, middle
+
+# Delays within so many standard errors of their mean are noise. Taken for drift, that would tilt
+# many sites alike, as a reflection does.
+_BY_CHANCE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +32,14 @@ def drift_at(references: list[Point], points: list[Point], k: Floats) -> tuple[F
     """
     strongest = max(references, key=lambda p: float(np.abs(p.trace).sum())).antenna
     visits = [p for p in references if p.antenna == strongest]
-    delays, values = delays_and_values(np.array([p.trace for p in visits]), k)
+    traces = np.array([p.trace for p in visits])
+    delays, values = delays_and_values(traces, k)
     drift, step = np.zeros((3, len(points))), 0.0
     if not values.all():  # a dead receiver says nothing of drift
         return drift, step
     delays, values = delays - delays[0], values / values[0]
+    if np.abs(delays - delays.mean()).max() < _BY_CHANCE * _delay_error(traces, delays, k):
+        delays = 0 * delays
     for session in {p.session for p in visits}:
         known = [row for row, p in enumerate(visits) if p.session == session]
         rows = [row for row, p in enumerate(points) if p.session == session]
@@ -42,3 +49,13 @@ def drift_at(references: list[Point], points: list[Point], k: Floats) -> tuple[F
         for index, series in enumerate([np.log(np.abs(values[known])), phases, delays[known]]):
             drift[index, rows] = np.interp(then, times, series)
     return drift, step
+
+
+def _delay_error(traces: Complexes, delays: Floats, k: Floats) -> float:
+    """The standard error of one delay, from what the traces differ by otherwise."""
+    if len(traces) < 2 or len(k) < 3:
+        return 0.0
+    offsets = k - middle(k)
+    others = np.linalg.svd(traces * np.exp(1j * np.outer(delays, offsets)), compute_uv=False)[1:]
+    noise = (others**2).sum() / ((len(traces) - 1) * (len(k) - 1.5))
+    return float(np.sqrt(noise / (2 * (np.abs(traces) ** 2).mean(0) @ offsets**2 + 1e-300)))
