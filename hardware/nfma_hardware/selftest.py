@@ -44,7 +44,7 @@ def selftest(testbed: Testbed, distance_m: float) -> Iterator[Check]:
             trials.append((label, _stops, testbed.rig.motors(name)[0]))
     for label, trial, motor in trials:
         if testbed.unknown:
-            yield Check(label, None, "not tried: the position is unknown")
+            yield Check(label, None, "not tried: a check above left the position unknown")
             continue
         try:
             yield Check(label, *trial(testbed, motor, distance_m))

@@ -5,6 +5,10 @@ from nfma_hardware.stages.driver import QUIET_S, MoveRecord, StageDriver
 CheckResult = tuple[bool | None, str]  # None for what could not be told
 
 _TOO_SHORT = "the move is too short to tell; try a longer --distance-mm"
+_SLOW_READINGS = (
+    "a reading that is renewed only a few times a second, as in EPICS, needs a move of a second "
+    "or more, so try a longer --distance-mm"
+)
 
 
 def check_move(move: MoveRecord | None) -> CheckResult:
@@ -27,8 +31,8 @@ def check_move(move: MoveRecord | None) -> CheckResult:
         return None, _TOO_SHORT
     if not move.seen_between:
         return None, (
-            "positions_mm() showed nothing between start and target; if it only repeats the "
-            "target, a stall passes as an arrival"
+            f"positions_mm() showed nothing between start and target; {_SLOW_READINGS}. If it "
+            "only repeats the target, a stall passes as an arrival"
         )
     return True, "move_to() returns at once; is_moving() and positions_mm() follow the move"
 
@@ -44,5 +48,8 @@ def check_stop(stage: StageDriver) -> CheckResult | None:
             "halt every axis, and move_to() must not block it"
         )
     if stage.counts is None and not stage.reports_the_way:
-        return None, "positions_mm() does not tell where a stop left it; home again after any stop"
+        return None, (
+            f"positions_mm() did not tell where a stop left it; {_SLOW_READINGS}. If it never "
+            "does, home again after any stop"
+        )
     return None

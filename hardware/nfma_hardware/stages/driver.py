@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
 from nfma_hardware.control.conversation import Talk, longest_wait
 from nfma_hardware.control.driver import BoardStatus, Driver
@@ -20,11 +21,17 @@ _POLL_S = 0.05  # between looks at a stage that moves
 _WATCH_S = 0.5  # between looks at a stage that rests while others move
 QUIET_S = 0.3  # a controller can take this long to say that it has begun to move
 _PATIENCE_S = 2.0  # at rest off its target: it may start late, or a servo may still settle
+_STILL_S = 0.5  # on its target, for a stage that rings: half a period of a mast that sways at 1 Hz
+_RINGS_S = 10.0  # the longest wait for that; what lasts longer is noise, or needs settle_s
 _STALL_S = 10.0  # without headway, beyond the time that the whole move should take
 _OVERSHOOT_MM = 0.1  # of a servo, beyond its tolerance
 _MOVES_KEPT = 8  # a jog with its run-up has fewer
 _FLOAT_MM = 1e-6  # so that a reading exactly on the tolerance passes
 _SMALL_MISS = 20  # tolerances; a miss within this is likelier noise than a fault
+_SMALL_MISS_CURE = (
+    "if it rings after a move, state for how long as settle_s; "
+    "if {} is normal for it, state a larger tolerance_mm"
+)
 _UNITS_MM = {"metres": 1000.0, "centimetres": 10.0, "inches": 25.4, "micrometres": 0.001}
 
 
@@ -60,6 +67,7 @@ class StageDriver(Driver):
         self._under_way: MoveRecord | None = None
         self._rests_at: Reading = {}
         self.reports_the_way = False  # some stages tell only where a move began or will end
+        self._ringing: Literal["unknown", "none", "seen", "endless"] = "unknown"
         self._tolerance = {
             a: self.controller.arrival_mm(x) + _FLOAT_MM for a, x in self.axes.items()
         }
@@ -179,6 +187,7 @@ class StageDriver(Driver):
                 "is_moving() was never true in a move, so its arrival rests on positions_mm() "
                 "alone; `nfma selftest` tells more"
             )
+        self._ringing = "none" if self._ringing == "unknown" else self._ringing
         self.adopt(goal)
         self._under_way = None
 
@@ -225,6 +234,7 @@ class StageDriver(Driver):
         """Wait until it says that it rests and its readings agree; longer if that is off `goal`."""
         anchor: Reading | None = None
         headway, rests_since, said_moving = self.link.now(), math.inf, False
+        arrived, was_near = math.inf, False  # when it first rested at or close to the goal
         while True:
             moving, now = (yield from self._look()), self.link.now()
             if move:
@@ -234,10 +244,19 @@ class StageDriver(Driver):
                 anchor, headway, rests_since = self.last, now, math.inf
             rests_since = math.inf if moving else min(rests_since, now)
             said_moving |= moving
-            if goal and not self.is_near(self.last, goal):
+            near = goal is None or self.is_near(self.last, goal)
+            if goal and not moving and (near or said_moving or was_near) and self._is_close(goal):
+                arrived = min(arrived, now)
+                self._note_ringing(near, now - arrived)
+            if self._ringing == "seen" and near != was_near and not moving:
+                rests_since = now  # each swing passes through the target
+            was_near = near
+            if not near:
                 needed_s = _PATIENCE_S
+            elif goal and self._ringing == "seen" and (move or said_moving):
+                needed_s = _STILL_S
             elif move:
-                needed_s = _POLL_S / 2 if said_moving else QUIET_S
+                needed_s = _POLL_S / 2 if said_moving and self._ringing != "unknown" else QUIET_S
             else:  # after a power cut it may read its home before the search has even begun
                 needed_s = _PATIENCE_S if goal and not said_moving else QUIET_S
             if now - rests_since >= needed_s:
@@ -246,9 +265,10 @@ class StageDriver(Driver):
             if now - began > limit_s + (0 if moving else 2 * _PATIENCE_S):
                 how = "is_moving() is still true" if moving else "positions_mm() still changes"
                 key = "move_timeout_s" if goal else "timeout_s"
+                cure = f"; {_SMALL_MISS_CURE.format('that')}" * (arrived < now and not moving)
                 raise HardwareError(
                     f"{how} {now - began:.1f} s after {cause}, at {_text(self.last)}; if it needs "
-                    f"longer, raise {key} in the rig file"
+                    f"longer, raise {key} in the rig file{cure}"
                 )
             patient = self.controller.move_timeout_s  # as for a person, who shows no headway
             if move and not patient and now - headway > move.expected_s + _STALL_S:
@@ -258,6 +278,17 @@ class StageDriver(Driver):
                     f"{_text(move.goal)}; if that is normal, state move_timeout_s in the rig file"
                 )
             yield from self._pause(_POLL_S)
+
+    def _note_ringing(self, near: bool, rested_s: float) -> None:
+        """A stage that once strays from its target at rest is watched longer after every move."""
+        if self._ringing == "seen" and rested_s > _RINGS_S:
+            self._ringing = "endless"
+            self.advice.append(
+                f"its readings did not settle within {_RINGS_S:g} s of an arrival, so that is no "
+                f"longer waited for; {_SMALL_MISS_CURE.format('that')}"
+            )
+        elif not near and self._ringing != "endless":
+            self._ringing = "seen"
 
     def _follow(self, move: MoveRecord, moving: bool) -> None:
         if not self._is_on_the_way(move):
@@ -279,6 +310,11 @@ class StageDriver(Driver):
             for a, tolerance in self._tolerance.items()
         )
 
+    def _is_close(self, goal: Reading) -> bool:
+        return all(
+            abs(self.last[a] - goal[a]) <= t + _OVERSHOOT_MM for a, t in self._tolerance.items()
+        )
+
     def _is_between(self, move: MoveRecord) -> bool:
         return any(
             min(abs(self.last[a] - move.start[a]), abs(self.last[a] - move.goal[a])) > tolerance
@@ -288,9 +324,9 @@ class StageDriver(Driver):
     def _miss(self, wanted: Reading) -> str:
         """How the last reading differs from what it should be, and the likeliest cause."""
         text = f"positions_mm() gives {_text(self.last)}, not {_text(wanted)}"
-        if self.is_near(self.last, wanted, _SMALL_MISS):
+        if self.is_near(self.last, wanted, _SMALL_MISS) or self._is_close(wanted):
             off = max(abs(self.last[a] - wanted[a]) for a in wanted)
-            return f"{text}; if {off:.2g} mm is normal for it, state a larger tolerance_mm"
+            return f"{text}; {_SMALL_MISS_CURE.format(f'{off:.2g} mm')}"
         tells_units = not self.is_near(wanted, self.zero_mm, _SMALL_MISS)
         for unit, length in _UNITS_MM.items() if tells_units else ():
             if self.is_near({a: value * length for a, value in self.last.items()}, wanted, 2):
