@@ -63,7 +63,8 @@ def test_a_file_cut_anywhere_resumes_whole(tmp_path, rig, debris):
         path.write_bytes(data[:cut] + debris)
         scan = resumed(path, simulated(rig))
         assert path.read_bytes().startswith(data[:cut] + debris)
-        assert not scan.warnings
+        if path.read_bytes() != data[:cut] + debris:  # else only the last reference is lost
+            assert not scan.warnings
         again = rf.Scan.load(path)
         assert sorted(again.commanded_m.tolist()) == sorted(whole.commanded_m.tolist())
 
@@ -250,3 +251,21 @@ def test_a_list_of_sites_is_served_by_the_antenna_that_reaches_each():
 def test_antennas_on_one_rail_share_it():
     scan = scan_with(simulated(stages=SimulatedRig(shared_rails())), 4, 1)
     assert len(np.unique(scan.positions_m, axis=0)) == 24
+
+
+@pytest.mark.parametrize(("line", "ending"), [(-1, ""), (-1, "\n"), (-1, "\0" * 40), (1, "\n")])
+def test_a_damaged_first_or_last_line_is_named(tmp_path, line, ending):
+    scan_with(simulated(), 3, 1, path=tmp_path / "a")
+    lines = (tmp_path / "a").read_text().splitlines(keepends=True)
+    lines[line] = lines[line][:-9] + ending
+    (tmp_path / "a").write_text("".join(lines))
+    (warning,) = rf.Scan.load(tmp_path / "a").warnings
+    assert warning == f"line {line % len(lines) + 1} is damaged and was passed over"
+
+
+def test_a_torn_line_that_a_resume_made_up_for_is_not_named(tmp_path):
+    scan_with(simulated(), 3, 1, path=tmp_path / "a")
+    lines = (tmp_path / "a").read_text().splitlines()
+    (tmp_path / "a").write_text("\n".join([*lines[:3], lines[3][:-9]]))
+    assert resumed(tmp_path / "a", simulated()).warnings == ()
+    assert rf.Scan.load(tmp_path / "a").warnings == ()

@@ -338,3 +338,15 @@ def test_a_rig_with_and_without_switches():
 def test_a_jog_from_the_low_end_needs_no_room_on_the_other_axis():
     with homed(SimulatedRig(stage(direction=-1, backlash_mm=0.1))) as testbed:
         assert testbed.jog(0, y_m=0.002).positions_m[0] == pytest.approx([-0.048, -0.05])
+
+
+@pytest.mark.parametrize(
+    ("controller", "firmware", "message"),
+    [
+        ({}, {"b": "marlin"}, "no controller 'b'"),
+        ({"firmware": "python"}, "marlon", "did you mean 'marlin'"),
+    ],
+)
+def test_a_simulated_firmware_with_an_unknown_name_is_refused(controller, firmware, message):
+    with pytest.raises(InputError, match=message):
+        SimulatedRig(stage(controller), firmware=firmware)

@@ -1,5 +1,6 @@
-"""Scan checks: missing sites, leakage, stale traces and the wrong sign of phase."""
+"""Scan checks: missing sites, a stuck switch, leakage, stale traces and the wrong sign of phase."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,11 +9,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nfma_calibration.calibration_file import Calibration, knows_cables
+from nfma_calibration.fitting.room.model import power
 from nfma_calibration.fitting.wave.fit import Traces
 from nfma_calibration.fitting.wave.quality import SURELY_CURVED, FitQuality, best_wave
 from nfma_calibration.scans import Scan
 from nfma_calibration.scans.value import NO_NUMBER, corrected, delay_range_m, is_constant, site_text
-from nfma_calibration.waves import Complexes, Floats, Indices, middle, path_lengths, wavenumbers
+from nfma_calibration.waves import (
+    FEWEST_FOR_NOISE,
+    Complexes,
+    Floats,
+    Indices,
+    middle,
+    noise_power,
+    path_lengths,
+    wavenumbers,
+)
 from nfma_core.errors import InputError
 
 CONVERGES = "the wavefront converges"
@@ -29,6 +40,10 @@ _CLEARLY_VARIES, _UNEXPLAINED_CHANGES = 0.01, 0.1
 _CHANCE_SITES = 5
 # Two sites whose phases differ by less than this may give equal traces by symmetry.
 _TOLD_APART_RAD = math.pi / 8
+# Two antennas read alike if they differ by less than the first fraction of their power: 2 degrees.
+# With the noise and its chance, it is the second at most. So many stops are compared.
+_ALIKE, _ALIKE_WITH_NOISE, _STOPS_COMPARED = 0.001, 0.01, 32
+_MIRRORED_M = 1e-3  # how far the middles of such pairs may differ
 # Test cables come in lengths of a metre or so, and may well differ by that.
 _LIKELY_CABLE_DIFFERENCE_M = 1.0
 # No link is longer, so a negative delay is real unless it is the alias of a shorter one.
@@ -63,7 +78,7 @@ def usable_sites(scan: Scan) -> tuple[NDArray[np.bool_], list[str]]:
             "analyser writes for what it did not measure; was it another parameter, such as S12?"
         )
     usable = _measured(scan.transmission)
-    return usable, [*scan.warnings, *_gaps(scan, usable)]
+    return usable, [*scan.warnings, *_gaps(scan, usable), *_stuck_switch(scan, usable)]
 
 
 def check_scan(scan: Scan, calibration: Calibration | None = None) -> ScanCheck:
@@ -138,16 +153,44 @@ def _gaps(scan: Scan, usable: NDArray[np.bool_]) -> Iterator[str]:
         )
 
 
+def _stuck_switch(scan: Scan, usable: NDArray[np.bool_]) -> Iterator[str]:
+    """Antennas that read alike at every stop, though each has its own place and cable."""
+    rows = {a: np.flatnonzero(usable & (scan.antennas == a)) for a in np.unique(scan.antennas)}
+    pairs, middles = [], []
+    for pair in itertools.combinations(rows, 2):
+        count = min(*(len(rows[antenna]) for antenna in pair), _STOPS_COMPARED)
+        both = np.array([rows[antenna][:count] for antenna in pair])
+        if count > 1 and _read_alike(*scan.transmission[both]):
+            pairs.append(pair)
+            middles.append(scan.positions_m[both].mean((0, 1)))
+    # With equal cables, pairs that mirror each other about the source do read alike.
+    if len(pairs) == 1 or (pairs and np.ptp(middles, axis=0).max() > _MIRRORED_M):
+        alike = ", ".join(str(antenna + 1) for antenna in np.unique(pairs))
+        yield (
+            f"antennas {alike} each read the same as another at every stop, so the RF switch may "
+            "not switch; check its power, its wiring and the function given as --switch"
+        )
+
+
+def _read_alike(one: Complexes, other: Complexes) -> bool:
+    apart, signal = power(one - other), power(one)
+    if apart > signal:
+        return False
+    noise = noise_power(one - other)
+    chance = 5 * noise / math.sqrt(one.size) if one.shape[1] >= FEWEST_FOR_NOISE else math.inf
+    return apart - noise < min(_ALIKE * signal + chance, _ALIKE_WITH_NOISE * signal)
+
+
 def _constant_power(values: Complexes, owners: Indices) -> float:
     """The power of each owner's mean trace, less what its sites' changes add by chance."""
-    power = 0.0
+    total = 0.0
     for owner in np.unique(owners):
         rows = values[owners == owner]
         if len(rows) > 2:  # two sites cannot show that nothing changes
             mean = rows.mean(0)
             chance = (np.abs(rows - mean) ** 2).sum() / (len(rows) - 1)
-            power += len(rows) * (np.abs(mean) ** 2).sum() - chance
-    return power
+            total += len(rows) * (np.abs(mean) ** 2).sum() - chance
+    return total
 
 
 def _leakage(quality: FitQuality, antennas: Indices) -> Iterator[str]:

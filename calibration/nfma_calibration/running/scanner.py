@@ -164,6 +164,7 @@ def resume_scan(
         if len(journal.measured) == journal.total:
             return as_scan(journal.to_scan())
         check_writable(path)
+        journal.torn.clear()
         scanner = _Scanner(testbed, instrument, journal)
         scanner.prepare(home=True)
         return scanner.finish(path, progress, resumed=True)

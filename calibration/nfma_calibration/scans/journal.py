@@ -68,6 +68,7 @@ class Journal:
     points: list[Point] = field(default_factory=list)
     source: object = "the scan"
     damaged: list[int] = field(default_factory=list)  # line numbers
+    torn: list[int] = field(default_factory=list)  # the same at the end, until a resume goes on
 
     def key(self, stop: int | None, antenna: int) -> tuple[int | None, int]:
         """A point's stop, and its row in that stop."""
@@ -86,10 +87,10 @@ class Journal:
         if not points:
             raise InputError(f"{self.source}: holds no point yet; go on with `nfma scan --resume`")
         traces, drift_deg, warnings = np.array([p.trace for p in points]), None, []
-        if self.damaged:
+        if damaged := self.damaged + self.torn:
             warnings.append(
-                f"line {self.damaged[0]} is damaged and was passed over"
-                + f", as were {len(self.damaged) - 1} more" * (len(self.damaged) > 1)
+                f"line {damaged[0]} is damaged and was passed over"
+                + f", as were {len(damaged) - 1} more" * (len(damaged) > 1)
             )
         if len(points) < self.total:
             warnings.append(
@@ -147,10 +148,9 @@ def read(path: FilePath) -> Journal:
         raise InputError(f"{path}: not a scan file of `nfma scan`, whose first line is its header")
     header = Header.from_dict(parse(lines[0], "json", path), path)
     journal, seen = Journal(header, source=path), set()
-    torn: list[int] = []
     for number, line in enumerate(lines[1:], 2):
         if (data := journals.record_in(line)) is None:
-            torn += [number] * bool(line.strip())
+            journal.torn += [number] * bool(line.strip())
             continue
         place = f"{path}: line {number}"
         found = _Line.from_dict(data, place)
@@ -163,9 +163,11 @@ def read(path: FilePath) -> Journal:
         if found.stop is not None and journal.key(found.stop, found.antenna) in seen:
             raise InputError(f"{place}: repeats an earlier point; remove one of the two")
         seen.add(journal.key(found.stop, found.antenna))
-        if journal.points and journal.points[-1].session == found.session:
-            journal.damaged += torn  # a crash tears only the last line of a session
-        torn = []
+        # A crash tears only the last line of a session, and the next begins with its reference.
+        goes_on = journal.points and journal.points[-1].session == found.session
+        if goes_on or (header.reference_every and found.stop is not None):
+            journal.damaged += journal.torn
+        journal.torn = []
         trace = np.array(found.re) + 1j * np.array(found.im)
         fields = found.model_dump(mode="json", exclude={"format", "re", "im"})
         journal.points.append(Point(**fields, trace=trace))

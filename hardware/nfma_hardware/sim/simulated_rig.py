@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nfma_core.errors import InputError, check_known
-from nfma_hardware.rig.file import Floats, Rig
+from nfma_hardware.rig.file import FIRMWARES, Floats, Rig
 from nfma_hardware.rig.grid import Grid
 from nfma_hardware.sim.device import (
     Device,
@@ -78,6 +78,10 @@ class SimulatedRig:
         if not (np.isfinite(start).all() and (play >= 0).all() and 0 <= lost_steps <= 1):
             raise InputError("give a finite start_m, backlash_mm >= 0 and lost_steps from 0 to 1")
         chosen = dict.fromkeys(rig.controllers, firmware) if isinstance(firmware, str) else firmware
+        for name, kind in (chosen or {}).items():
+            check_known("controller", name, rig.controllers)
+            if kind and not (kind == "python" and rig.controllers[name].is_stage):
+                check_known("firmware", kind, FIRMWARES)
         self.clock = VirtualClock()
         self.devices: dict[str, Device] = {}
         self.stages: dict[str, SimulatedStage] = {}
