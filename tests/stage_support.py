@@ -104,6 +104,8 @@ class Esp:
             self.enabled.add(number)
         elif command not in ("PA", "OR", "ST"):
             self.errors.append(6)
+        elif command == "OR" and value in ("1", "5", "6"):  # this stage has no index pulse
+            self.errors.append(int(f"{number}20"))
         elif number not in self.enabled:
             self.errors.append(int(f"{number}13"))
         elif command == "PA" and float(value) > self.limit_mm:

@@ -28,7 +28,7 @@ class Esp:
 
     def home(self):
         for axis in self.axes.values():
-            axis.home()
+            axis.write("OR")  # as the ESP is set up; PyMeasure's home() also seeks an index pulse
         self.raise_errors()
 
     def move_to(self, targets_mm):

@@ -34,6 +34,7 @@ SETTINGS = {
     "CALC:PAR:DEF": "S11",
     "SYST:ACT:CHAN": "+1",
     "INST:NSEL": "1",
+    "INST:SEL": '"NA"',
     "SERV:CHAN:COUN": "16",
     "SERV:CHAN:ACT": "1",
     "SERV:CHAN:TRAC:ACT": "1",
@@ -118,6 +119,8 @@ class Scpi:
             self.sweeps = []
         elif (head, argument) == ("SENS:SWE:MODE", "GRO") and settings["TRIG:SOUR"] == "IMM":
             self.trigger(int(settings["SENS:SWE:GRO:COUN"]))
+        elif head == "INIT:IMM" and settings["TRIG:SOUR"] != "IMM":
+            self.sweeps = []  # an R&S waits for its trigger
         elif head in ("INIT", "INIT:IMM") and settings["INIT:CONT"] == "0":
             self.trigger(int(settings["SENS:SWE:COUN"]))
         elif head == "TRIG:SING" and settings["TRIG:SOUR"] == "BUS":

@@ -59,8 +59,8 @@ class ScpiAnalyser(Analyser):
 
     def set_up(self, parameter: str, frequencies_hz: Floats | None) -> None:
         scpi, sense = self._scpi, self._SENSE
+        self._check_mode()
         scpi.change(*self._ASCII)
-        self._check_linear()
         # Setting a sweep, even to what it was, can switch the analyser's correction off.
         if frequencies_hz is not None and not same_frequencies(self.frequencies(), frequencies_hz):
             scpi.write(f"{sense}:FREQ:STAR {frequencies_hz[0]:.0f}")
@@ -111,7 +111,7 @@ class ScpiAnalyser(Analyser):
     def _hold(self, parameter: str) -> float:
         """Stop sweeping, define the trace, and give the seconds that a trace should take."""
 
-    def _check_linear(self) -> None:
+    def _check_mode(self) -> None:
         if not self._scpi.ask("SENS1:SWE:TYPE?").upper().startswith("LIN"):
             raise InstrumentError("the analyser must be set to a linear frequency sweep")
 
@@ -164,6 +164,7 @@ class RohdeSchwarz(ScpiAnalyser):
         scpi = self._scpi
         scpi.change("INST:NSEL", 1)
         scpi.change("INIT1:CONT", 0)
+        scpi.change("TRIG1:SOUR", "IMM")  # or a sweep waits for a key or an external trigger
         self._own_trace("CALC1:PAR:CAT?", f"CALC1:PAR:SDEF '{_TRACE}','{parameter}'", [1])
         scpi.write(f"DISP:TRAC:EFE '{_TRACE}'")
         scpi.change("SENS1:SWE:COUN", averages := self._averages())
@@ -182,8 +183,13 @@ class FieldFox(ScpiAnalyser):
         self._sweeps = averages if self._averages_sweeps() else 1
         return averages * max(scpi.number("SENS:SWE:TIME?"), self._dwell())
 
-    def _check_linear(self) -> None:
-        """It has no other sweep."""
+    def _check_mode(self) -> None:
+        """It is not switched from here, since each mode has its own settings and calibration."""
+        mode = (self._scpi.ask_if_known("INST:SEL?") or "NA").strip("'\"")
+        if mode.upper() != "NA":
+            raise InstrumentError(
+                f"the FieldFox is in {mode} mode; press Mode, choose NA, and set up the sweep there"
+            )
 
 
 class Cobalt(ScpiAnalyser):

@@ -95,6 +95,11 @@ class VnaInstrument(Instrument):
             cure = "check the address, the cable, and that no other program holds it"
             if hasattr(self, "_analyser"):
                 cure = "it answers, so check that it is of this kind"
+            elif driver == "cobalt":
+                cure = (
+                    "start its program, switch on the socket server under System > Misc Setup, "
+                    "and give that computer's address as TCPIP0::HOST::5025::SOCKET"
+                )
             raise InstrumentError(
                 f"{address}: no working {driver} there ({type(error).__name__}: {error}); {cure}"
             ) from error
