@@ -2,11 +2,13 @@
 
 import json
 import math
+import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from contextvars import ContextVar
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TextIO
 
 import typer
 
@@ -27,9 +29,33 @@ LayoutArgument = Annotated[
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 SeedOption = Annotated[int, typer.Option(min=0, max=2**63 - 1, help="Seed of all random choices.")]
 
+_JSON_OUTPUT: ContextVar[TextIO | None] = ContextVar("JSON output", default=None)
+
 
 def print_json(data: Mapping[str, Any]) -> None:
-    print(json.dumps(data, allow_nan=False))
+    print(json.dumps(data, allow_nan=False), file=_JSON_OUTPUT.get(), flush=True)
+
+
+@contextmanager
+def json_only(*, until_exit: bool) -> Iterator[None]:
+    """Keep standard output for `print_json`, and send all else to standard error.
+
+    A lab's code also prints from C and from child processes, so the descriptor is moved too. It
+    may print as late as the process's exit.
+    """
+    output = own = sys.stdout
+    with ExitStack() as undo:
+        with suppress(AttributeError, OSError):  # a stream need not have a descriptor
+            own.flush()
+            number, kept = own.fileno(), os.dup(own.fileno())
+            output = undo.enter_context(os.fdopen(kept, "w", encoding="ascii"))
+            os.dup2(sys.stderr.fileno(), number)
+            if not until_exit:
+                undo.callback(os.dup2, kept, number)
+            undo.callback(own.flush)
+        undo.callback(_JSON_OUTPUT.reset, _JSON_OUTPUT.set(output))
+        with redirect_stdout(sys.stderr):
+            yield
 
 
 def print_rows(rows: Mapping[str, object]) -> None:

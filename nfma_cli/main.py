@@ -4,17 +4,28 @@ import io
 import os
 import sys
 from collections.abc import Sequence
-from typing import Annotated
+from contextlib import nullcontext
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from nfma_cli import demo, importing, solve, studies
+from nfma_cli.common import json_only
 from nfma_cli.rf import loop, mapping, scans
 from nfma_cli.rig import files, motion, ports
 from nfma_core import __version__
 from nfma_core.errors import InputError, NfmaError
 
 _MODULES = (demo, solve, importing, ports, files, motion, loop, scans, mapping, studies)
+
+
+class _Commands(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        flags = super().get_params(ctx)
+        for flag in flags:
+            flag.metavar = ""  # or the help shows their type, as if they took a value
+        return flags
 
 
 def _show_version(asked: bool) -> None:
@@ -34,6 +45,7 @@ def _options(
 def build_app(arguments: Sequence[str] = ()) -> typer.Typer:
     """Only as much of the command as these arguments need, since start-up time is felt."""
     app = typer.Typer(
+        cls=_Commands,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
@@ -54,9 +66,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # file names on a legacy code page
     # The tensors are small: more threads gain little, and on a busy machine they cost a lot.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
-    arguments = sys.argv[1:] if arguments is None else arguments
+    owns_process, arguments = arguments is None, sys.argv[1:] if arguments is None else arguments
+    as_json = "--json" in arguments and not {"-h", "--help"} & set(arguments)
     try:
-        build_app(arguments)(arguments, prog_name="nfma")
+        with json_only(until_exit=owns_process) if as_json else nullcontext():
+            build_app(arguments)(arguments, prog_name="nfma")
     except (NfmaError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

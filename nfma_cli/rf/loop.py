@@ -32,6 +32,8 @@ from nfma_cli.rig.options import (
     confirm,
     homing_text,
     load_calibration,
+    read_layout,
+    turn_to_set,
 )
 from nfma_core.errors import InputError, naming
 
@@ -270,7 +272,7 @@ def _sites(
     z_mm: str | None,
     file: Path | None,
 ) -> Any:
-    from nfma_calibration import Layout, grid_sites, scattered_sites
+    from nfma_calibration import grid_sites, scattered_sites
     from nfma_hardware import within_reach
 
     if scatter is not None and (grid or file):
@@ -287,7 +289,10 @@ def _sites(
         return grid_sites(rig, columns, rows, **ranges)
     if grid or y_mm or z_mm:
         raise InputError("give either --sites or a grid, not both")
-    sites = Layout.load(file).positions_m
+    layout = read_layout(file)
+    if turn := turn_to_set(layout):
+        warn(f"{file}: {turn}; the rig cannot do that")
+    sites = layout.positions_m
     with naming(file):
         within_reach(rig, sites)
     return sites

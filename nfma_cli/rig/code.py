@@ -7,7 +7,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from nfma_core.errors import InputError, naming
+from nfma_core.errors import InputError, NfmaError, naming
 
 if TYPE_CHECKING:
     from nfma_hardware import Rig
@@ -32,6 +32,11 @@ class UserCode:
             sys.path.append(str(path.parent))  # so that it can import its neighbours
             try:
                 spec.loader.exec_module(self._modules[path])
+            except SystemExit as stop:
+                raise NfmaError(
+                    f"{file}: called sys.exit({stop.code!r}) as it was loaded; put what runs it "
+                    'as a script under `if __name__ == "__main__":`'
+                ) from None
             except Exception as error:
                 raise InputError(f"{file}: {type(error).__name__}: {error}") from error
         function: Callable[..., Any] | None = getattr(self._modules[path], name, None)

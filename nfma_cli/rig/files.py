@@ -17,6 +17,7 @@ from nfma_cli.rig.options import (
     load_layout,
     load_rig,
     plan_text,
+    read_layout,
     ties_rows_to_antennas,
     turn_to_set,
 )
@@ -112,7 +113,6 @@ def plan(
 ) -> None:
     """Plan a move between two layouts in which no antennas can collide."""
     from nfma_core.figures import new_figure, save_figure
-    from nfma_core.layout import Layout
     from nfma_core.scenario import Scenario
     from nfma_hardware import plan_layouts, plan_rig, plot_plan
 
@@ -120,7 +120,11 @@ def plan(
     if described is None or (rig_file and scenario_file):
         raise InputError("give either --rig or --scenario")
     check_outputs([output, plot], inputs=[start_file, goal_file, described])
-    start, goal = Layout.load(start_file).positions_m, Layout.load(goal_file)
+    left, goal = read_layout(start_file), read_layout(goal_file)
+    for file, layout in ((start_file, left), (goal_file, goal)):
+        if turn := turn_to_set(layout):
+            warn(f"{file}: {turn}; the plan moves the antennas only")
+    start = left.positions_m
     keep_order |= ties_rows_to_antennas(goal)
     if rig_file:
         rig = load_rig(rig_file)

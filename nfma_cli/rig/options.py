@@ -70,16 +70,22 @@ def load_calibration(path: Path | None, rig: "Rig | None" = None) -> "Calibratio
     return calibration
 
 
-def load_layout(
-    path: Path, rig: "Rig", calibration_file: Path | None, *, dry_run: bool = False
-) -> tuple["Rig", "Layout"]:
-    """The rig and a layout, with any calibration applied. Repeats the warnings that they hold."""
+def read_layout(path: Path) -> "Layout":
+    """Load a layout, and repeat the warnings that it holds."""
     from nfma_core.layout import Layout
 
     layout = Layout.load(path)
     measured = getattr(layout, "warnings", None)  # another tool's key may hold anything
     texts = [*(layout.solver_warnings or ()), *(measured if type(measured) is list else ())]
     warn(*(f"{path}: {text}" for text in texts))
+    return layout
+
+
+def load_layout(
+    path: Path, rig: "Rig", calibration_file: Path | None, *, dry_run: bool = False
+) -> tuple["Rig", "Layout"]:
+    """The rig and a layout, with any calibration applied. Repeats the warnings of both files."""
+    layout = read_layout(path)
     if not (calibration := load_calibration(calibration_file)):
         return rig, layout
     from nfma_calibration.calibration_file import warnings_of
@@ -158,6 +164,8 @@ class Connection:
                 yield testbed
         except (KeyboardInterrupt, SystemExit) as stop:
             warn(*getattr(stop, "__notes__", ["stopped"]))
+            if isinstance(stop, SystemExit) and not stop.code:  # as from a driver's signal handler
+                raise NfmaError("sys.exit() was called before the command was done") from None
             raise
         finally:
             warn(*(advice for advice in testbed.advice if advice not in said))

@@ -1,3 +1,4 @@
+import asyncio
 import json
 import sys
 from pathlib import Path
@@ -154,3 +155,41 @@ def test_the_simulation_follows_the_true_carriage_with_its_errors():
     np.testing.assert_allclose(flawed.true_transmission(), expected, atol=1e-6)
     noise = np.array([flawed.measure() for _ in range(50)]) - expected
     assert np.mean(np.abs(noise) ** 2) == pytest.approx(0.01, rel=0.1)
+
+
+def test_a_fieldfox_in_another_mode_is_refused_untouched(analyser):
+    server = analyser("fieldfox")
+    server.settings["INST:SEL"] = '"SA"'
+    before = dict(server.settings)
+    with pytest.raises(rf.InstrumentError, match="is in SA mode; press Mode, choose NA"):
+        rf.VnaInstrument("fieldfox", server.address, band=rf.Scenario.published().band)
+    assert server.settings == before
+
+
+def test_a_copper_mountain_that_does_not_answer_names_its_server(analyser):
+    (server := analyser("cobalt")).silent = True
+    with pytest.raises(rf.InstrumentError, match=r"socket server .* TCPIP0::HOST::5025::SOCKET"):
+        rf.VnaInstrument("cobalt", server.address, timeout_s=0.1)
+
+
+async def _never_run(*_):
+    pass
+
+
+def _cancelled(*_):
+    raise asyncio.CancelledError
+
+
+@pytest.mark.parametrize("part", ["function", "switch"])
+@pytest.mark.parametrize(
+    ("code", "message"),
+    [
+        (lambda *_: sys.exit(), "SystemExit"),
+        (_cancelled, "CancelledError"),
+        (_never_run, r"_never_run\(\) is async"),
+    ],
+)
+def test_code_that_exits_or_is_async_is_a_fault(part, code, message):
+    parts = {"function": lambda antenna, hertz: 1j * hertz, part: code}
+    with pytest.raises(rf.InstrumentError, match=message):
+        rf.FunctionInstrument(frequencies_hz=[1e9, 2e9], **parts).measure()

@@ -63,3 +63,20 @@ def test_optimize_evaluate_and_plot_carry_the_turn(nfma):
 def test_a_table_with_a_pan_alone_keeps_it(tmp_path):
     (tmp_path / "pan.csv").write_text("y_m,z_m,pan_deg\n0,0,12\n0.1,0,12\n")
     assert nt.Layout.load(tmp_path / "pan.csv").turn_deg == (12, 0, 0)
+
+
+def test_a_plan_and_a_scan_of_its_sites_show_the_turn(nfma, layout):
+    nt.Layout(positions_m=[[0.03, 0.02], [0, 0.01]]).save("level.json")
+    scenario_of(square(2, 0.1), [(30, 90, 10)]).save("scenario.toml")
+    for ends in ((layout, "level.json"), ("level.json", layout)):
+        planned = nfma("plan", *ends, "--scenario", "scenario.toml")
+        assert (planned.code, planned.err.count(SHOWN), layout in planned.err) == (0, 1, True)
+    assert nfma("plan", "level.json", "level.json", "--scenario", "scenario.toml").err == ""
+    assert SHOWN in nfma("scan", "--rig", "xy-stage", "--dry-run", "--sites", layout).err
+
+
+def test_a_plan_repeats_a_layouts_warnings(nfma):
+    nt.Layout(positions_m=[[0, 0]], solver_warnings=["too few subcarriers"]).save("a.json")
+    assert (
+        "a.json: too few subcarriers" in nfma("plan", "a.json", "a.json", "--rig", "xy-stage").err
+    )

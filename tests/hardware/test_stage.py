@@ -274,3 +274,14 @@ def test_absolute_readings_need_no_homing_and_are_never_shifted():
     table.at["X"] = 20
     with connect(rig, stages={"a": table}) as testbed:
         assert (testbed.unknown, "outside travel_mm" in testbed.advice[0]) == (["a"], True)
+
+
+@pytest.mark.parametrize("method", ["move_to", "stop"])
+def test_a_method_that_only_returns_a_coroutine_is_named(method):
+    async def never_run(*_):
+        pass
+
+    with homed(table := Table(miss=1)) as testbed:
+        setattr(table, method, lambda *_: never_run())
+        with pytest.raises(HardwareError, match=rf"{method}\(\) returned a coroutine.*event loop"):
+            testbed.move(SITE)

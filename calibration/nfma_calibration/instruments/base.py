@@ -1,5 +1,6 @@
 """What measures: one sweep of complex transmission for an antenna."""
 
+import inspect
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -115,11 +116,11 @@ class Instrument(ABC):
     def _one_trace(self, antenna: int) -> Complexes:
         try:
             if self._switch:
-                self._switch(antenna)
-            given = self.sweep(antenna)
-        except NfmaError:
+                self._refuse_async(self._switch(antenna))
+            self._refuse_async(given := self.sweep(antenna))
+        except (NfmaError, KeyboardInterrupt):
             raise
-        except Exception as error:
+        except BaseException as error:  # sys.exit() must not pass for a finished scan
             problem = f"{type(error).__name__}: {error}"
             raise InstrumentError(f"{self.description}: {problem}") from error
         try:
@@ -132,6 +133,14 @@ class Instrument(ABC):
                 f"{len(self.frequencies_hz)} frequencies"
             )
         return trace
+
+    def _refuse_async(self, answer: object) -> None:
+        if inspect.iscoroutine(answer):
+            answer.close()
+            raise InstrumentError(
+                f"{self.description}: {answer.__name__}() is async, so it has not run; call it "
+                "from a plain function, as examples/stages/with_asyncio.py does"
+            )
 
     @contextmanager
     def _with_points(self, count: int) -> Iterator[None]:

@@ -14,7 +14,13 @@ from typing import Any
 
 from nfma_hardware.control.conversation import Clock, Talk, WireLog
 from nfma_hardware.errors import HardwareError
-from nfma_hardware.stages.protocol import ProtocolError, StageSource, build, check_methods
+from nfma_hardware.stages.protocol import (
+    ProtocolError,
+    StageSource,
+    as_finished,
+    build,
+    check_methods,
+)
 
 _SLICE_S = 0.01  # of a wait, so that Ctrl-C and the other controllers get their turn
 _CALL_S = 5.0  # above the 2 s after which VISA gives up, so that its own error is seen
@@ -107,7 +113,7 @@ class StageLink:
         """Make the stage on its thread, since some drivers work only where they were made."""
 
         def work() -> None:
-            self._stage = build(source)
+            self._stage = as_finished(build(source))
             check_methods(self._stage, homing)
 
         yield from self._result(self._submit(_OPENING, work, max(_OPENING_S, self.limit_s)))
@@ -124,7 +130,7 @@ class StageLink:
             yield from self._result(self._unfinished)
 
         def work() -> object:
-            return check(getattr(self._stage, method)(*arguments))
+            return check(as_finished(getattr(self._stage, method)(*arguments)))
 
         call = self._submit(f"{method}()", work, limit_s or self.limit_s, arguments)
         return (yield from self._result(call))
@@ -133,7 +139,7 @@ class StageLink:
         """Call `stop()` now, and also after a call that is stuck, should that ever return."""
 
         def work() -> None:
-            self._stage.stop()
+            as_finished(self._stage.stop())
 
         call = self._submit("stop()", work, self.limit_s)
         yield from self._await(call, self.now() + _STOP_WAITS_S)
@@ -159,7 +165,7 @@ class StageLink:
 
         def work() -> None:
             if hasattr(self._stage, "close"):
-                self._stage.close()
+                as_finished(self._stage.close())
 
         stuck = self._unfinished and self.now() >= self._unfinished.until
         stuck = stuck and self._running and not self._running.done.is_set()

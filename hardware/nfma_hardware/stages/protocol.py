@@ -9,6 +9,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+_ASYNC_CURE = "give an asyncio driver its own event loop, as examples/stages/with_asyncio.py does"
+
 
 class Stage(Protocol):
     """Any positioner, in its own machine millimetres by axis letter. It need not inherit this.
@@ -85,7 +87,8 @@ def check_methods(stage: object, homing: bool) -> None:
         elif not _takes(method, count := int(name == "move_to")):
             problems.append(f"must take the call {name}({'targets_mm' * count})")
     if problems:
-        raise ProtocolError(f"gave a {type(stage).__name__} that {', and '.join(problems)}")
+        cure = f"; {_ASYNC_CURE}" * inspect.iscoroutinefunction(getattr(stage, "move_to", None))
+        raise ProtocolError(f"gave a {type(stage).__name__} that {', and '.join(problems)}{cure}")
 
 
 def _takes(method: Callable[..., object], count: int) -> bool:
@@ -96,6 +99,14 @@ def _takes(method: Callable[..., object], count: int) -> bool:
     except ValueError:  # compiled code may not tell its arguments
         pass
     return True
+
+
+def as_finished(answer: object) -> object:
+    """A coroutine has done nothing yet, and after `stop()` that must not pass in silence."""
+    if inspect.iscoroutine(answer):
+        answer.close()
+        raise ProtocolError(f"returned a coroutine, which has not run; {_ASYNC_CURE}")
+    return answer
 
 
 def as_flag(answer: object) -> bool:
