@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -49,12 +50,14 @@ def wall(arguments):
     print("good fits; their 95% intervals that hold azimuth, elevation, distance;")
     print("median half-width and error of azimuth; fits that warn of a reflection from behind")
     passed, seeds = True, range(arguments.runs or 300)
-    for name, options in [
-        ("a wall, 20 to 100 MHz", {}),
-        ("no wall, 20 to 100 MHz", {"wall": False}),
-        ("no wall, 1 GHz", {"wall": False, "bandwidth_hz": 1e9}),
+    clean = partial(wall_support.wall_scan, wall=False)
+    for name, make in [
+        ("a wall, 20 to 100 MHz", wall_support.wall_scan),
+        ("a room, 20 to 100 MHz", wall_support.room_scan),
+        ("no wall, 20 to 100 MHz", clean),
+        ("no wall, 1 GHz", partial(clean, bandwidth_hz=1e9)),
     ]:
-        scans = (wall_support.wall_scan(seed, **options) for seed in seeds)
+        scans = map(make, seeds)
         good = [(found, place) for scan, place in scans if (found := rf.locate(scan)).fits]
         coverage = np.mean([wall_support.covered(*trial) for trial in good], 0)
         width = np.median([1.96 * found.azimuth_std_deg for found, _ in good])
@@ -64,7 +67,7 @@ def wall(arguments):
             f"{name:24} {len(good)} of {len(seeds)}; {coverage.round(3)}; "
             f"{width:.4f}, {error:.4f} deg; {warned}"
         )
-        passed &= coverage.min() >= 0.9 and not (options and warned)
+        passed &= coverage.min() >= 0.9 and not (name.startswith("no") and warned)
     return passed
 
 

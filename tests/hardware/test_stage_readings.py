@@ -115,3 +115,13 @@ def test_slow_readings_are_told_the_cure_that_works(homed):
     assert all("try a longer --distance-mm" in detail for detail in skipped)
     testbed.home()
     assert all(check.passed for check in selftest(testbed, 50e-3))
+
+
+def test_a_move_that_is_over_before_a_stop_can_act_is_no_failure(homed):
+    testbed, stage = homed()
+    stage.stop = lambda: None
+    *_, short = selftest(testbed, 6e-3)
+    assert (short.passed, "try a longer --distance-mm" in short.detail) == (None, True)
+    testbed.home()
+    *_, long = selftest(testbed, 50e-3)
+    assert (long.passed, "stop() must halt every axis" in long.detail) == (False, True)

@@ -127,7 +127,7 @@ def location_of(checked: ScanCheck) -> Location:
     if not (quality := checked.quality):
         raise InputError(checked.no_wave)
     best, centre, fits = quality.best, checked.centre, quality.grade == "good"
-    image = fit_image(quality, in_room=checked.reflected > 0) if fits else None
+    image = fit_image(quality, checked.reflected) if fits else None
     found, covariance = (image.wave, image.covariance) if image else (best.wave, quality.covariance)
     wave = _from_origin(found, centre)
     steps = 1e-6 * np.eye(3)

@@ -42,6 +42,8 @@ def check_stop(stage: StageDriver) -> CheckResult | None:
     if not stage.moves or (move := stage.moves[-1]).stopped_at is None:
         return None
     ran_on = move.stop_s > move.expected_s / 2 and stage.is_near(move.stopped_at, move.goal)
+    if ran_on and move.stop_s < QUIET_S / 2:  # a controller can take so long to hear of it
+        return None, _TOO_SHORT
     if ran_on:
         return False, (
             f"it ran on to its target for {move.stop_s:.2f} s after stop() was due; stop() must "

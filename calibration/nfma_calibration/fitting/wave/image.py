@@ -39,6 +39,9 @@ _SHOWS, _CONTRADICTS = 10.0, 5.0
 # A room holds more images than one. In simulated rooms, the intervals hold if the standard errors
 # are widened by this factor, and if this fraction of the shift counts as an error too.
 _WIDENING, _SHIFT_ERROR = 1.8, 0.25
+# Each reflection that was set aside has such an image too, and so was not removed cleanly. What is
+# left tilts the phases by so much, RMS, if the reflections hold all the power.
+_LEFT_RAD = 0.05
 _MOST_EXCESS = 9.0  # of the sites' scatter over the noise; more is likelier the rig's own error
 
 
@@ -51,15 +54,15 @@ class ImageFit:
     is_sure: bool
 
 
-def fit_image(quality: FitQuality, *, in_room: bool) -> ImageFit | None:
-    """None if nothing speaks of an image. `in_room`, other reflections have done so already."""
+def fit_image(quality: FitQuality, reflected: float) -> ImageFit | None:
+    """None if nothing speaks of an image. A `reflected` fraction of the power does so already."""
     ripple = _Ripple(quality)
     if ripple.freedoms[0] < _UNKNOWNS:  # some image would fit anything
         return None
     none = np.zeros((1, 6))
     ripple.variance = ripple.scatters(none).max()
     images, promise = ripple.starts()
-    if promise < _SHOWS and not in_room:
+    if promise < _SHOWS and not reflected:
         return None
     images = _refined(ripple, images)
     costs, _, shifts = ripple.costs(images)
@@ -68,7 +71,7 @@ def fit_image(quality: FitQuality, *, in_room: bool) -> ImageFit | None:
     in_both = min(levels, phases + in_band - _CONTRADICTS)
     seen = ripple.costs(none)[0][0] - costs.min() > _SEEN
     seen &= max(in_band, in_both) > _SHOWS and levels > -_CONTRADICTS
-    if not (seen or in_room):
+    if not (seen or reflected):
         return None
     # Several images can fit about as well, so their spread counts too.
     weights = np.exp((costs.min() - costs) / 4)
@@ -80,6 +83,8 @@ def fit_image(quality: FitQuality, *, in_room: bool) -> ImageFit | None:
     if seen and ripple.freedoms[2]:  # further images may be left, and do not average out
         covariance *= np.clip(left[:2].mean() / left[2], 1, _MOST_EXCESS)
     covariance = _WIDENING**2 * covariance + _SHIFT_ERROR**2 * np.outer(shift, shift)
+    if seen:
+        covariance += _LEFT_RAD**2 * reflected * ripple.power * ripple.inverse()[:3, :3]
     is_sure = bool(seen and max(in_band / 2, in_both) > _SEEN)
     return ImageFit(physical(quality.best.wave + shift), covariance, is_sure)
 
@@ -122,6 +127,7 @@ class _Ripple:
         members = np.arange(len(traces.k))[:, None] * bins // len(traces.k) == np.arange(bins)
         power = np.abs(model) ** 2 + 1e-30
         self._sites, parts = power.sum(1), power.sum(0) @ members
+        self.power = float(parts.sum())
         self._k = power.sum(0) * traces.k @ members / parts
         self._weights = np.sqrt(np.outer(self._sites, parts / parts.sum()))
         levels = np.sqrt(self._sites) * self._distances(self._wave, self._lengths)
