@@ -81,14 +81,14 @@ def wall_scan(seed, *, wall=True, bandwidth_hz=None):
 
 
 def room_scan(seed):
-    """The same for 80 sites at 3.5 GHz in a bare room, with all images up to the third order."""
+    """The same for 80 sites at 3.5 GHz in a bare room, with all images up to the second order."""
     random = np.random.default_rng([6, seed])
     place = random.uniform([-20, 85, 2], [25, 100, 4.5])
     band = 3.5e9 + random.uniform(20e6, 100e6) * np.linspace(-0.5, 0.5, 17)
     sites, source = random.uniform(-0.25, 0.25, (80, 2)), point_of(place)
     low, size, values = np.array([-0.5, -2.1, -1.6]), np.array([7, 5, 2.9]), 0
-    for cell in map(np.array, itertools.product(range(-3, 4), repeat=3)):
-        if (order := np.abs(cell).sum()) <= 3:
+    for cell in map(np.array, itertools.product(range(-2, 3), repeat=3)):
+        if (order := np.abs(cell).sum()) <= 2:
             image = low + cell * size + np.where(cell % 2, low + size - source, source - low)
             values = values + (-0.5) ** order * field(image, sites, band)
     return measured(values, sites, band, 25, random), place

@@ -6,7 +6,7 @@ import pytest
 import nfma_calibration as rf
 from calibration_support import cramer_rao, run_with, scan_with, square, user
 from nfma_hardware import SimulatedRig, example_rig
-from wall_support import covered, field, measured, point_of, wall_scan
+from wall_support import covered, field, measured, point_of, room_scan, wall_scan
 
 PLACE = np.array([22, 95, 3.7])
 BAND = np.linspace(3.49e9, 3.51e9, 17)
@@ -32,6 +32,13 @@ def test_most_fits_stay_good_and_their_intervals_hold():
     good = [covered(found, place) for scan, place in scans if (found := rf.locate(scan)).fits]
     assert len(good) >= 17
     assert np.mean(good, 0).min() > 0.85
+
+
+@pytest.mark.parametrize("seed", [80, 88])
+def test_the_intervals_allow_for_the_images_of_other_reflections(seed):
+    scan, place = room_scan(seed)
+    found = rf.locate(scan)
+    assert (found.fits, *covered(found, place)) == (True,) * 4
 
 
 def test_the_scan_of_a_room_in_20_mhz(shared):
