@@ -45,7 +45,7 @@ def test_the_scan_of_a_room_in_20_mhz(shared):
     found = rf.locate(rf.Scan.load(shared / "faults/scans/narrow-room.csv"))
     assert found.fits
     assert abs(found.azimuth_deg - 22.05) < 1.96 * found.azimuth_std_deg < 1
-    assert abs(found.distance_m - 3.73) < 1.96 * found.distance_std_m < 0.6
+    assert abs(found.distance_m - 3.73) < 1.96 * found.distance_std_m < 1.5
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import numpy as np
 from nfma_calibration.calibration_file import Calibration, warnings_of
 from nfma_calibration.fitting.direct import check_direct_path
 from nfma_calibration.fitting.scan_checks import ScanCheck
-from nfma_calibration.fitting.wave.image import fit_image
+from nfma_calibration.fitting.wave.image import WIDENING, fit_image
 from nfma_calibration.fitting.wave.quality import GOOD_MISFIT, FitQuality, Grade
 from nfma_calibration.scans import Scan
 from nfma_calibration.waves import Floats, direction
@@ -129,6 +129,8 @@ def location_of(checked: ScanCheck) -> Location:
     best, centre, fits = quality.best, checked.centre, quality.grade == "good"
     image = fit_image(quality, checked.reflected) if fits else None
     found, covariance = (image.wave, image.covariance) if image else (best.wave, quality.covariance)
+    if checked.reflected and not image:  # no reflection is removed without a trace
+        covariance = WIDENING**2 * covariance
     wave = _from_origin(found, centre)
     steps = 1e-6 * np.eye(3)
     slopes = np.array([_from_origin(found + step, centre) - wave for step in steps]).T / 1e-6

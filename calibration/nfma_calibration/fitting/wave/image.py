@@ -17,13 +17,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from nfma_calibration.fitting.wave.quality import FitQuality
-from nfma_calibration.waves import Complexes, Floats, middle, path_lengths, path_slopes, physical
+from nfma_calibration.waves import (
+    Complexes,
+    Floats,
+    middle,
+    path_lengths,
+    path_slopes,
+    physical,
+    wavenumbers,
+)
 
+_WIDEST_HZ = 0.9e9  # a wider band parts the image of a wall 17 cm away, which then biases little
 # So few parts of the band and sites show an image that is near enough to mislead.
 _BINS, _MOST_SITES = 6, 300
 _UNKNOWNS = 7  # about so many are fitted to the sites' levels, and as many to their phases
 _PRECISION = 1e-4  # radians and nepers; computed scans have no noise, but the model has its errors
-_TRIALS, _STARTS, _STEPS = 400, 12, 25
+_TRIALS, _STARTS, _STEPS = 400, 12, 25  # random images, the best of them, and steps for each
 # What is expected without data, as standard deviations. The antennas' patterns change the level by
 # so many nepers for each radian, as on the flank of a beam that is 25 degrees wide.
 _PATTERN_SLOPE = 3.0
@@ -31,14 +40,15 @@ _PATTERN_SLOPE = 3.0
 _AMPLITUDE, _TURN_RAD = 0.4, 6.0
 _STRONGEST = 0.95  # a wall gives back less than it gets
 _FAR_M = 10.0  # a source that seems further off may yet be this near
-# An image is taken as seen if chi-squared falls by this, which noise does in under 1 of 100 scans.
-_SEEN = 22.0
+# An image is taken as seen if chi-squared falls by the first value, as it does in about 1 of 100
+# clean scans. The second is for a warning, and must show in the part that tells an image best.
+_SEEN, _SURE = 18.0, 22.0
 # A sharp beam ripples only the levels, and a crooked stage only the phases. So chi-squared must
 # fall by the first value within the band, or in both of those, and not rise by the second.
 _SHOWS, _CONTRADICTS = 10.0, 5.0
 # A room holds more images than one. In simulated rooms, the intervals hold if the standard errors
 # are widened by this factor, and if this fraction of the shift counts as an error too.
-_WIDENING, _SHIFT_ERROR = 1.8, 0.25
+WIDENING, _SHIFT_ERROR = 1.8, 0.25
 # Each reflection that was set aside has such an image too, and so was not removed cleanly. What is
 # left tilts the phases by so much, RMS, if the reflections hold all the power.
 _LEFT_RAD = 0.05
@@ -55,23 +65,24 @@ class ImageFit:
 
 
 def fit_image(quality: FitQuality, reflected: float) -> ImageFit | None:
-    """None if nothing speaks of an image. A `reflected` fraction of the power does so already."""
+    """None if the scan shows no image. The fraction `reflected` of its power was set aside."""
+    if np.ptp(quality.traces.k) > wavenumbers(_WIDEST_HZ):
+        return None
     ripple = _Ripple(quality)
     if ripple.freedoms[0] < _UNKNOWNS:  # some image would fit anything
         return None
     none = np.zeros((1, 6))
     ripple.variance = ripple.scatters(none).max()
     images, promise = ripple.starts()
-    if promise < _SHOWS and not reflected:
+    if promise < _SHOWS:
         return None
     images = _refined(ripple, images)
     costs, _, shifts = ripple.costs(images)
     left = ripple.scatters(images)
     levels, phases, in_band = ripple.freedoms * np.log(ripple.scatters(none) / left)
     in_both = min(levels, phases + in_band - _CONTRADICTS)
-    seen = ripple.costs(none)[0][0] - costs.min() > _SEEN
-    seen &= max(in_band, in_both) > _SHOWS and levels > -_CONTRADICTS
-    if not (seen or reflected):
+    fall = ripple.costs(none)[0][0] - costs.min()
+    if not (fall > _SEEN and max(in_band, in_both) > _SHOWS and levels > -_CONTRADICTS):
         return None
     # Several images can fit about as well, so their spread counts too.
     weights = np.exp((costs.min() - costs) / 4)
@@ -80,12 +91,11 @@ def fit_image(quality: FitQuality, reflected: float) -> ImageFit | None:
     covariance = (shifts - shift).T * weights @ (shifts - shift)
     covariance += np.tensordot(weights, trades.mT @ np.linalg.solve(information, trades), 1)
     covariance += ripple.variance * ripple.inverse()[:3, :3]
-    if seen and ripple.freedoms[2]:  # further images may be left, and do not average out
+    if ripple.freedoms[2]:  # further images may be left, and do not average out
         covariance *= np.clip(left[:2].mean() / left[2], 1, _MOST_EXCESS)
-    covariance = _WIDENING**2 * covariance + _SHIFT_ERROR**2 * np.outer(shift, shift)
-    if seen:
-        covariance += _LEFT_RAD**2 * reflected * ripple.power * ripple.inverse()[:3, :3]
-    is_sure = bool(seen and max(in_band / 2, in_both) > _SEEN)
+    covariance = WIDENING**2 * covariance + _SHIFT_ERROR**2 * np.outer(shift, shift)
+    covariance += _LEFT_RAD**2 * reflected * ripple.power * ripple.inverse()[:3, :3]
+    is_sure = bool(max(in_band / 2, in_both) > _SURE)
     return ImageFit(physical(quality.best.wave + shift), covariance, is_sure)
 
 
