@@ -4,6 +4,7 @@ import json
 import math
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from contextvars import ContextVar
@@ -68,6 +69,14 @@ def print_rows(rows: Mapping[str, object]) -> None:
 def warn(*messages: object) -> None:
     for message in messages:
         print(f"warning: {message}", file=sys.stderr)
+
+
+@contextmanager
+def printed_warnings() -> Iterator[None]:
+    """Show Python's warnings as the commands' own are shown, without source lines."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: warn(message)
+        yield
 
 
 @contextmanager

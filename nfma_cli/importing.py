@@ -1,7 +1,6 @@
 """The command that makes a scenario from a ray tracer's paths."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
@@ -9,8 +8,8 @@ from typing import Annotated
 
 import typer
 
-from nfma_cli.common import OPTIMISE, check_outputs, warn
-from nfma_core.errors import InputError, NfmaWarning
+from nfma_cli.common import OPTIMISE, check_outputs
+from nfma_core.errors import InputError
 
 app = typer.Typer()
 
@@ -53,22 +52,20 @@ def import_(
     if output.suffix.lower() != ".toml":  # which also keeps the folder's own files safe
         raise InputError(f"{output}: the scenario's name must end in .toml")
     check_outputs([output], inputs=[scenario_file])
-    with warnings.catch_warnings(record=True, action="always", category=NfmaWarning) as caught:
-        base = Scenario.load(scenario_file)
-        scenario = from_deepmimo(
-            folder,
-            base,
-            transmitter=transmitter,
-            receivers=None if receivers is None else _indices(receivers),
-            tx_set=tx_set,
-            rx_set=rx_set,
-            pan_deg=pan_deg,
-            tilt_deg=tilt_deg,
-            roll_deg=roll_deg,
-            reference_m=reference_m,
-            uplink=uplink,
-        )
-    warn(*(warning.message for warning in caught or ()))
+    base = Scenario.load(scenario_file)
+    scenario = from_deepmimo(
+        folder,
+        base,
+        transmitter=transmitter,
+        receivers=None if receivers is None else _indices(receivers),
+        tx_set=tx_set,
+        rx_set=rx_set,
+        pan_deg=pan_deg,
+        tilt_deg=tilt_deg,
+        roll_deg=roll_deg,
+        reference_m=reference_m,
+        uplink=uplink,
+    )
     scenario.save(output)
     for number, user in enumerate(scenario.users, 1):
         gains = [path.gain_db for path in user.paths or ()]

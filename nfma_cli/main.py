@@ -11,7 +11,7 @@ import typer
 from typer.core import TyperGroup
 
 from nfma_cli import demo, importing, solve, studies
-from nfma_cli.common import json_only
+from nfma_cli.common import json_only, printed_warnings
 from nfma_cli.rf import loop, mapping, scans
 from nfma_cli.rig import files, motion, ports
 from nfma_core import __version__
@@ -69,7 +69,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     owns_process, arguments = arguments is None, sys.argv[1:] if arguments is None else arguments
     as_json = "--json" in arguments and not {"-h", "--help"} & set(arguments)
     try:
-        with json_only(until_exit=owns_process) if as_json else nullcontext():
+        with printed_warnings(), json_only(until_exit=owns_process) if as_json else nullcontext():
             build_app(arguments)(arguments, prog_name="nfma")
     except (NfmaError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)

@@ -1,7 +1,6 @@
 """The options that say what measures, and the instrument that they describe."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -164,7 +163,7 @@ class Bench:
             simulator = self.simulation.instrument(rig, band, guess)
             # The rig must be the very one whose motors the instrument follows.
             rig, connection = simulator.stages.rig, replace(connection, dry_run=False, stages=None)
-        with _printed_warnings(), simulator or self._real_instrument(band, code) as instrument:
+        with simulator or self._real_instrument(band, code) as instrument:
             check_instrument(rig, instrument)
             rig = calibration.correct_rig(rig) if calibration else rig
             with connection.open(rig, code) as testbed:
@@ -198,11 +197,3 @@ class Bench:
             raise InputError("a function needs its frequencies; give --band-ghz START,STOP,POINTS")
         function = code.function(self.instrument, "--instrument")
         return FunctionInstrument(function, band.frequencies_hz, switch=switch)
-
-
-@contextmanager
-def _printed_warnings() -> Iterator[None]:
-    """Show what an instrument warns of as all warnings are shown, also after an error."""
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: warn(str(message))
-        yield
