@@ -13,7 +13,7 @@ from typing import Annotated, Any, TextIO
 
 import typer
 
-from nfma_core.errors import InputError
+from nfma_core.errors import InputError, NfmaWarning
 from nfma_core.text import check_replaceable
 
 # Pass one as `rich_help_panel` to `app.command`.
@@ -74,7 +74,7 @@ def warn(*messages: object) -> None:
 @contextmanager
 def printed_warnings() -> Iterator[None]:
     """Show Python's warnings as the commands' own are shown, without source lines."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(action="default", category=NfmaWarning):
         warnings.showwarning = lambda message, *_, **__: warn(message)
         yield
 

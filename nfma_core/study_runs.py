@@ -56,8 +56,13 @@ def run_study(
         try:
             with closing(arrivals):
                 for finished, (key, outcome) in enumerate(arrivals, 1):
-                    append({"key": key, **pending[key]._asdict(), **outcome})
-                    outcomes[key] = _figures(outcome)
+                    record = {
+                        "key": key,
+                        **pending[key]._asdict(),
+                        "version": __version__,
+                    } | outcome
+                    append(record)
+                    outcomes[key] = _figures(record)
                     if progress:
                         progress(finished / len(pending))
         finally:  # an interrupted sweep leaves a table of what is done
@@ -115,7 +120,7 @@ def _key(case: Case) -> str:
 
 
 def _figures(outcome: Outcome) -> Outcome:
-    version = outcome.get("version", _UNNAMED_VERSION) if "objective" in outcome else None
+    version = outcome.get("version", _UNNAMED_VERSION)
     return {name: outcome.get(name) for name in (*_FIGURES, *_COMPARISONS)} | {"version": version}
 
 
@@ -124,7 +129,7 @@ def _rows(
 ) -> list[dict[str, Any]]:
     done = [outcomes[key] for key, _ in cases if key in outcomes]
     filled = [name for name in _COMPARISONS if any(row[name] is not None for row in done)]
-    filled += ["version"] * any(row["version"] not in (None, __version__) for row in done)
+    filled += ["version"] * any(row["version"] != __version__ for row in done)
     return [
         {"case": number, **fields, **case.varied, "method": case.method, "seed": case.seed}
         | {name: outcomes[key][name] for name in (*_FIGURES, *filled)}

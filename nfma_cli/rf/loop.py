@@ -251,7 +251,7 @@ def print_leads(report: "RunReport") -> None:
 
 def _print_gains(report: "RunReport") -> None:
     how = " (simulated)" * report.simulated
-    print(f"Worst gain over the band{how}, as a fraction of that array's own full gain:")
+    print(f"Worst gain over the band in the closed loop{how}, over each array's own full gain:")
     rows = {"": "predicted  measured"}
     for name, gain in reversed(report.gains.items()):
         if name == "movable":

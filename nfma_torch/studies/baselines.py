@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -120,7 +121,10 @@ class _Rivals:
         self._scenario, self._channel, self._element = scenario, channel, element
         self._seed, self._effort = seed, max(effort, 1)
         self._kind = "analog" if scenario.beam_kind == "matched" else scenario.beam_kind
-        self._grids = fixed_arrays(scenario)
+
+    @cached_property
+    def _grids(self) -> dict[str, Tensor]:
+        return fixed_arrays(self._scenario)
 
     def grids(self) -> dict[str, Result]:
         run = self._run(self._kind)

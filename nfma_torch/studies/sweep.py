@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 
-from nfma_core import __version__
 from nfma_core.scenario import Scenario
 from nfma_core.study import Case, Study
 from nfma_core.study_runs import run_study, warnings_of
@@ -76,4 +75,4 @@ def solve_case(case: Case) -> dict[str, Any]:
             outcome[name if name == "selection" else f"fixed_{name}"] = value
         if case.method == "auto":  # the others are run to be compared
             notes.append(advice_on_losing(scenario, result.objective, case.method, rivals))
-    return outcome | {"warnings": " ".join(filter(None, notes)) or None, "version": __version__}
+    return outcome | {"warnings": " ".join(filter(None, notes)) or None}

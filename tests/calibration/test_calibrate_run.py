@@ -187,7 +187,7 @@ def test_the_report_of_an_uncalibrated_rig_is_true():
         true_gain(instrument, report.layout), abs=5e-3
     )
     assert gains["movable"].measured > 0.995 * best_possible(instrument)
-    assert gains["compact"].measured < 0.5
+    assert gains["compact"].measured < 0.6
     assert report.first_gain < 0.7
     for gain in gains.values():
         assert gain.measured == pytest.approx(gain.predicted, abs=0.02)

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from nfma_core.scenario import starter_scenario_text
+from nfma_core.scenario import Scenario, starter_scenario_text
 
 
 @pytest.fixture(autouse=True)
@@ -98,3 +98,13 @@ def test_no_command_replaces_a_scan(nfma):
     result = nfma("optimize", "scenario.toml", "--rig", "xy-stage", "-o", "day.json")
     assert (result.code, "never overwritten" in result.err) == (2, True)
     assert Path("day.json").read_bytes() == measured
+
+
+def test_a_patterns_warning_is_printed_like_any_other(nfma):
+    rows = [f"{a},{e},{-e / 9}" for a in (-180, -90, 0, 90) for e in (0, 90, 180)]
+    Path("patch.csv").write_text("\n".join(["azimuth_deg,elevation_deg,gain_db", *rows]))
+    Scenario.published(1).save("patch.toml")
+    text = Path("patch.toml").read_text()
+    Path("patch.toml").write_text(text + '\n[array.element]\nfile = "patch.csv"\n')
+    (line,) = nfma("optimize", "patch.toml", "--effort", 0.01).err.splitlines()
+    assert line.startswith("warning: patch.csv: its peak is 90 degrees off")

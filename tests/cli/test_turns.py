@@ -80,13 +80,3 @@ def test_a_plan_repeats_a_layouts_warnings(nfma):
     assert (
         "a.json: too few subcarriers" in nfma("plan", "a.json", "a.json", "--rig", "xy-stage").err
     )
-
-
-def test_a_patterns_warning_is_printed_like_any_other(nfma):
-    rows = [f"{a},{e},{-e / 9}" for a in (-180, -90, 0, 90) for e in (0, 90, 180)]
-    Path("patch.csv").write_text("\n".join(["azimuth_deg,elevation_deg,gain_db", *rows]))
-    nt.Scenario.published(1).save("patch.toml")
-    text = Path("patch.toml").read_text()
-    Path("patch.toml").write_text(text + '\n[array.element]\nfile = "patch.csv"\n')
-    (line,) = nfma("optimize", "patch.toml", "--effort", 0.01).err.splitlines()
-    assert line.startswith("warning: patch.csv: its peak is 90 degrees off")
