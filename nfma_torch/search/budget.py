@@ -72,16 +72,18 @@ class Budget(NamedTuple):
         return cls(population, patience, runs, turns, round(sites), shortlist, memory)
 
 
-def check_size(problem: Problem) -> None:
+def is_searchable(problem: Problem) -> bool:
     """Gains in line of sight follow from the path lengths, so they have no such limit."""
     antennas, band = problem.scenario.array.count, problem.scenario.band
     fields = problem.users.shape[-2] * problem.users_per_beam
     is_large = antennas * fields * min(band.subcarriers, MOST_SEARCH_SUBCARRIERS) > MEMORY_VALUES
     if isinstance(problem, LineOfSight):
-        is_refused = is_large and problem.is_rate
-    else:
-        is_refused = is_large or antennas > MAX_ANTENNAS
-    if is_refused:
+        return not (is_large and problem.is_rate)
+    return not is_large and antennas <= MAX_ANTENNAS
+
+
+def check_size(problem: Problem) -> None:
+    if not is_searchable(problem):
         raise InputError(
             f"the search takes at most {MAX_ANTENNAS} antennas, and "
             f"{MEMORY_VALUES:,} antennas x users x subcarriers (x users again, for a rate); "

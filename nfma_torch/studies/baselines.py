@@ -13,7 +13,8 @@ from nfma_torch.geometry.fixed import fixed_arrays
 from nfma_torch.line_of_sight.problem import beyond_the_paper, checked
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.patterns import ElementFunction
-from nfma_torch.search.budget import check_size
+from nfma_torch.model.problem import Problem
+from nfma_torch.search.budget import check_size, is_searchable
 from nfma_torch.search.selection import best_of_twice_as_many
 from nfma_torch.search.tuning import tuned_delays, tuned_phases
 from nfma_torch.solvers.dispatch import optimize
@@ -71,15 +72,20 @@ def baselines(
 
 
 def affordable_baselines(scenario: Scenario, seed: int = 0, effort: float = 1) -> dict[str, Result]:
-    """`baselines`, less those that would take far longer than the paper's closed form."""
+    """`baselines`, less those that are too large, or far slower than the paper's closed form."""
     size = scenario.array.count * scenario.band.subcarriers * len(scenario.users)
     if beyond_the_paper(scenario):
         return baselines(scenario, seed=seed, effort=effort)
     rivals = _Rivals(scenario, None, None, seed, effort)
-    results = rivals.grids() if size <= _MOST_PHASED else {}
-    if results and scenario.array.count <= _MOST_SELECTED:
-        results |= rivals.selection()
-    return results | rivals.delay() if size <= _MOST_DELAYED else results
+    results: dict[str, Result] = {}
+    problem = Problem(scenario)  # as a rival is searched: without the paper's short cuts
+    if size <= _MOST_PHASED and is_searchable(problem):
+        results |= rivals.grids()
+        if scenario.array.count <= _MOST_SELECTED:
+            results |= rivals.selection()
+    if size <= _MOST_DELAYED and (is_searchable(problem) or not problem.has_interference):
+        results |= rivals.delay()
+    return results
 
 
 def can_lose(objective: float, ceiling: float) -> bool:

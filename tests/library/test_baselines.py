@@ -205,3 +205,10 @@ def test_a_lead_in_rate_is_the_difference():
     figures = {"objective": 5.0, "upper_bound": 6.0, "baselines": {"compact": 3.5}, "advice": None}
     rows = rows_of(scenario_of(square(2), snr_db=20), figures)
     assert rows["fixed, compact"].endswith("this layout has +1.50 bit/s/Hz")
+
+
+@pytest.mark.parametrize(("snr_db", "expected"), [(None, ["delay"]), (20, [])])
+def test_rivals_that_the_search_would_refuse_are_left_out(snr_db, expected):
+    users = [(30, 45, 10), (0, 90, 2)]
+    many = scenario_of(square(5000), users, subcarriers=3, snr_db=snr_db)
+    assert list(affordable_baselines(many)) == expected
