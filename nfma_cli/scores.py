@@ -66,11 +66,12 @@ def rows_of(scenario: "Scenario", figures: dict[str, Any]) -> dict[str, str]:
         rows[RIVALS[name]] = f"{rival:.6f}{tuned}{_lead(value, rival, is_gain)}"
     if figures["advice"]:
         rows["advice"] = figures["advice"]
-    rows["upper bound"] = f"{bound:.6f}" + " for matched beams" * (not beyond_the_paper(scenario))
+    is_for_matched = not beyond_the_paper(scenario)
+    rows["upper bound"] = f"{bound:.6f}" + " for matched beams" * is_for_matched
     if scenario.has_paths:
         rows["upper bound"] += " (proven, but loose in most rooms)"
     elif figures.get("feasible", True):
-        best = "the best possible" + " with those" * (not beyond_the_paper(scenario))
+        best = "the best possible" + " with those" * is_for_matched
         rows["upper bound"] += f" (so within {max(0, 1 - value / bound):.3%} of {best})"
     if errors := figures.get("with_errors"):
         rows["with errors"] = f"{errors['mean']:.6f}"

@@ -20,8 +20,14 @@ from nfma_core.workers import Outcome, on_cluster, on_processes
 _NUMBERS = ("objective", "upper_bound", "solve_seconds")
 _FIGURES = (*_NUMBERS, "stop_reason", "error", "warnings")
 # What fixed antennas reach. A table has these columns only if some row fills them.
-_COMPARISONS: tuple[str, ...] = ("fixed_compact", "fixed_spread", "selection", "fixed_delay")
-_COMPARISONS += ("fixed_turned", "fixed_turned_delay")
+_COMPARISONS = (
+    "fixed_compact",
+    "fixed_spread",
+    "selection",
+    "fixed_delay",
+    "fixed_turned",
+    "fixed_turned_delay",
+)
 _UNNAMED_VERSION = "0.1.0"  # of the releases that wrote journals of format 1
 _JOURNAL_HEAD = {"format": 2, "holds": "nfma-torch sweep results"}
 MAX_WORKERS = 1024

@@ -209,9 +209,8 @@ class Landscape:
         )
         drift = _against(_phase_slopes(here, torch.stack(nearby) - here))
         # Where beams interfere, all have the same contributions, and so the same drift.
-        return drift.expand(-1, -1, -1, -1, self.problem.users.shape[-2])[
-            ..., : self.problem.free_phases
-        ]
+        phases = self.problem.free_phases
+        return drift[..., :phases].expand(-1, -1, -1, -1, phases)
 
     def _set_phases(self, settings: Tensor, stage: Stage) -> tuple[Tensor, Tensor]:
         positions, phases = self.problem.split(settings)

@@ -162,28 +162,23 @@ class _Rivals:
 
     def turned(self, delay: Result) -> dict[str, Result]:
         """The delays are tuned at the best turn for each kind of beam, and unturned."""
-        turned, aimed = self._at_best_turn(self._kind), self._at_best_turn("delay")
-        delays = [self.delay(turn_deg=one.turn_deg)["delay"] for one in (turned, aimed)]
+        turned = {kind: self._at_best_turn(kind) for kind in dict.fromkeys((self._kind, "delay"))}
+        delays = [self.delay(one.turn_deg)["delay"] for one in turned.values()]
         best = max(delay, *delays, key=lambda result: result.objective)
-        return {"turned": turned, "turned_delay": replace(best, method="turned_delay")}
+        return {"turned": turned[self._kind], "turned_delay": replace(best, method="turned_delay")}
 
     def _at_best_turn(self, kind: str) -> Result:
-        run, found = self._run(kind), []
-        for grid in self._grids.values():
-            held = self._scenario.array.replace(
-                antennas=None, side_m=None, boxes_m=grid.repeat_interleave(2, -1)
-            )
-            with warnings.catch_warnings(action="ignore", category=NfmaWarning):
-                scenario, effort = run.problem.scenario, _TURNING_EFFORT * self._effort
-                found.append(
-                    optimize(
-                        scenario.replace(array=held),
-                        seed=self._seed,
-                        effort=effort,
-                        element=self._element,
-                    )
-                )
-        best = max(found, key=lambda result: result.objective)
+        run = self._run(kind)
+        scenario, effort = run.problem.scenario, _TURNING_EFFORT * self._effort
+
+        def held_at(grid: Tensor) -> Result:
+            boxes = grid.repeat_interleave(2, -1)
+            array = scenario.array.replace(antennas=None, side_m=None, boxes_m=boxes)
+            held = scenario.replace(array=array)
+            return optimize(held, seed=self._seed, effort=effort, element=self._element)
+
+        with warnings.catch_warnings(action="ignore", category=NfmaWarning):
+            best = max(map(held_at, self._grids.values()), key=lambda result: result.objective)
         bound = run.bound(best.objective)
         return replace(best, scenario=scenario, method="turned", upper_bound=bound)
 
