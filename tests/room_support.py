@@ -5,7 +5,7 @@ import numpy as np
 import nfma_calibration as rf
 from calibration_support import SOURCES, C, distances, run_with, scan_with, user
 from nfma_core.rooms.paths import place_row
-from nfma_core.scenario import point_of
+from nfma_core.users import point_of
 from nfma_hardware import SimulatedRig, connect, example_rig
 
 # Centre, width and points: channels that are in use, with steps that resolve a room's delays.

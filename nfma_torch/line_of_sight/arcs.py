@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from nfma_core.chunks import per_chunk
-from nfma_core.scenario import outer_radius
+from nfma_core.users import outer_radius
 from nfma_torch.geometry.lattices import ROW_GAP, densest
 from nfma_torch.geometry.region import STRICTLY_FEASIBLE_M, Region, hull
 from nfma_torch.line_of_sight.circles import Circles

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from nfma_core.chunks import per_chunk
-from nfma_core.scenario import outer_radius
+from nfma_core.users import outer_radius
 from nfma_torch.geometry.region import FEASIBLE_M, can_collide, has_one_box, hull
 from nfma_torch.line_of_sight.circles import Circles
 from nfma_torch.line_of_sight.contours import extreme_points

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from nfma_core.scenario import outer_radius
+from nfma_core.users import outer_radius
 from nfma_torch.model.physics import Wavefront
 
 # Past this many array radii a wavefront is flat enough, and larger circles would lose precision.

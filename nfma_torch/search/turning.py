@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from nfma_core.scenario import outer_radius
+from nfma_core.users import outer_radius
 from nfma_torch.geometry.region import hull
 from nfma_torch.geometry.turns import turn_limits
 from nfma_torch.model.problem import Problem

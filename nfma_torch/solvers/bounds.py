@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from nfma_core.scenario import Scenario, outer_radius
+from nfma_core.scenario import Scenario
+from nfma_core.users import outer_radius
 from nfma_torch.geometry.region import FEASIBLE_M, hull
 from nfma_torch.line_of_sight.bounds import line_of_sight_bound
 from nfma_torch.line_of_sight.contours import extreme_points

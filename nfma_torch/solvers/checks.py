@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from nfma_core.scenario import LIGHT_SPEED, gap_to_reach, hull_of
+from nfma_core.scenario import LIGHT_SPEED, hull_of
+from nfma_core.users import gap_to_reach
 from nfma_torch.model.beams import MOST_SNR_DB
 from nfma_torch.model.problem import MAX_PHASES, SUBCARRIERS_PER_TURN, Problem
 from nfma_torch.model.subcarriers import Subcarriers

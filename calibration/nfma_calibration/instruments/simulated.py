@@ -10,7 +10,8 @@ from nfma_calibration.arguments import numbers
 from nfma_calibration.instruments.base import Instrument
 from nfma_calibration.waves import Complexes, Floats, middle, wavenumbers
 from nfma_core.errors import InputError
-from nfma_core.scenario import LIGHT_SPEED, Place, Scenario, User, point_of
+from nfma_core.scenario import LIGHT_SPEED, Scenario, User
+from nfma_core.users import Place, point_of
 from nfma_hardware import Rig, SimulatedRig
 
 _FEED_CABLE_M = 3.0
