@@ -222,13 +222,18 @@ def toml_text(data: Mapping[str, Any]) -> str:
             return value
         if key != "paths" or not all(isinstance(row, dict) for row in value):
             return list(map(marked, value))
-        rows = (", ".join(tomli_w.dumps(row).splitlines()) for row in value)
+        rows = (", ".join(_on_one_line(*pair) for pair in row.items()) for row in value)
         lists.append("[\n" + "".join(f"    {{ {row} }},\n" for row in rows) + "]")
         return f"{mark}{len(lists) - 1}"
 
     return re.sub(
         rf'"{mark}(\d+)"', lambda found: lists[int(found[1])], tomli_w.dumps(marked(data))
     )
+
+
+def _on_one_line(key: str, value: Any) -> str:
+    is_matrix = key == "image_axes"  # its numbers are the same in JSON
+    return f"{key} = {json.dumps(value)}" if is_matrix else tomli_w.dumps({key: value}).strip()
 
 
 def json_text(data: Mapping[str, Any]) -> str:

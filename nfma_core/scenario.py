@@ -23,11 +23,12 @@ from nfma_core.text import FilePath, read_text
 from nfma_core.units import LIGHT_SPEED as LIGHT_SPEED
 from nfma_core.users import RoomPath as RoomPath  # pickles of earlier releases look here
 from nfma_core.users import User as User
-from nfma_core.users import gap_to_reach, point_of
+from nfma_core.users import gap_to_reach, named_places, places_of, point_of, wander_of
 
 MAX_ANTENNAS = 100_000
 MAX_SUBCARRIERS = 100_000
 MAX_USERS = 256
+MAX_DRAWS = 100_000
 MIN_SPACING_M = 1e-6
 MIN_FREQUENCY_HZ = 1e6
 # A wave grows without limit towards its source, so no antenna may come nearer than this.
@@ -113,6 +114,8 @@ class Array(Section):
         cable_delays_s: Each antenna's own delay in seconds, shape (M,).
         element: The antennas' pattern. By default, they are isotropic.
         turn: How far the whole array can turn.
+        position_error_m: The standard deviation in metres by which each antenna misses its y and
+            its z. The objective is then the mean over such errors.
 
     Example:
         >>> import nfma_torch as nt
@@ -120,7 +123,7 @@ class Array(Section):
         [-0.1, 0.1, -0.1, 0.1]
     """
 
-    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"element": 2, "turn": 2}
+    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"element": 2, "turn": 2, "position_error_m": 3}
 
     antennas: Count | None = Field(default=None, ge=1, le=MAX_ANTENNAS)
     side_m: Annotated[Metres, Field(gt=0)] | None = None
@@ -131,6 +134,7 @@ class Array(Section):
     cable_delays_s: Annotated[tuple[Delay, ...], FROM_ARRAY] | None = None
     element: Element | None = None
     turn: Turn | None = None
+    position_error_m: Annotated[Metres, Field(ge=0)] | None = None
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
@@ -211,6 +215,10 @@ class Objective(Section):
         transmit_snr_db: In its place: the array's whole power over the noise in dB, as one antenna
             would deliver it on a 0 dB path. K beams share it equally, so with M antennas the SNR
             is M / K times that. Use this to compare different numbers of antennas or users.
+        percentile: Where users move or positions err, maximise this percentile, from 0 to 50, in
+            place of the mean.
+        draws: How many draws of `wander_m` and `position_error_m` score a layout; by default 512.
+            The search sees others, and no more than these.
 
     Example:
         >>> import nfma_torch as nt
@@ -219,11 +227,18 @@ class Objective(Section):
         'sum-rate'
     """
 
-    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"_newer_kind": 2, "transmit_snr_db": 3}
+    NEWER_KEYS: ClassVar[Mapping[str, int]] = {
+        "_newer_kind": 2,
+        "transmit_snr_db": 3,
+        "percentile": 3,
+        "draws": 3,
+    }
 
     kind: Literal["min-gain", "min-rate", "sum-rate"] = "min-gain"
     snr_db: Number | None = Field(default=None, ge=-100, le=200)
     transmit_snr_db: Number | None = Field(default=None, ge=-100, le=200)
+    percentile: Number | None = Field(default=None, ge=0, le=50)
+    draws: Count | None = Field(default=None, ge=2, le=MAX_DRAWS)
 
     @model_validator(mode="after")
     def _check_snr(self) -> Self:
@@ -310,34 +325,38 @@ class Scenario(Document):
             raise ValueError("[room] and [fading] each give the users their paths; keep one")
         if not (self.room or self.fading):
             return self
-        box = hull_of(self.array)
+        box, section = hull_of(self.array), "[room]" if self.room else "[fading]"
+        if self.fading and any(user.places for user in self.users):
+            raise ValueError("[fading] has no walls, so it knows no other places; use wander_m")
         is_source = self.room or (self.fading and self.fading.rice_factor)
-        for number, user in enumerate(self.users, 1):
-            if user.paths:
-                section = "[room]" if self.room else "[fading]"
+        for name, place, wander in named_places(self.users):
+            if place.paths:
                 raise ValueError(
-                    f"users[{number}].paths: {section} gives every user its paths; "
+                    f"{name}.paths: {section} gives every user its paths; "
                     f"remove these, or {section}"
                 )
-            if is_source and gap_to_reach(user, box, self.array.turn) < NEAREST_SOURCE_M:
-                raise ValueError(f"users[{number}]: {_AMONG_ANTENNAS}")
+            if is_source and gap_to_reach(place, box, self.array.turn, wander) < NEAREST_SOURCE_M:
+                raise ValueError(f"{name}: {_AMONG_ANTENNAS}" + ", or wander_m" * any(wander))
         if self.room:
-            check_fit(self.room, np.array(list(map(point_of, self.users))), self.array.reach_m)
+            users = {name: (point_of(at), wander) for name, at, wander in named_places(self.users)}
+            check_fit(self.room, users, self.array.reach_m)
         return self
 
     @model_validator(mode="after")
     def _check_sources(self) -> Self:
         box = hull_of(self.array) if self.has_paths else ()
-        for number, user in enumerate(self.users, 1):
-            for index, path in enumerate(user.paths or (), 1):
-                if gap_to_reach(path, box, self.array.turn) < NEAREST_SOURCE_M:
-                    raise ValueError(f"users[{number}].paths[{index}]: {_AMONG_ANTENNAS}")
+        for name, place, wander in named_places(self.users):
+            for index, path in enumerate(place.paths or (), 1):
+                if gap_to_reach(path, box, self.array.turn, wander) < NEAREST_SOURCE_M:
+                    cure = ", or wander_m" * any(wander)
+                    raise ValueError(f"{name}.paths[{index}]: {_AMONG_ANTENNAS}{cure}")
         return self
 
     @property
     def has_paths(self) -> bool:
         """Whether this is multipath, and not the paper's line of sight to each user."""
-        return bool(self.room or self.fading) or any(user.paths for user in self.users)
+        places = (place for user in self.users for place in places_of(user))
+        return bool(self.room or self.fading) or any(place.paths for place in places)
 
     @property
     def beam_kind(self) -> str:
@@ -350,17 +369,23 @@ class Scenario(Document):
         Returns:
             A scenario with the same channel; this one, if it has neither section.
         """
-        users = []
-        for number, user in enumerate(self.users, 1):
+        if not (self.room or self.fading):
+            return self
+
+        def written_out(user: User, number: int) -> dict[str, Any]:
             point = np.array(point_of(user))
-            if self.room:
-                reference = self.room.reference_m or self.users[0].distance_m
-                paths = image_paths(self.room, point, reference, self.band.centre_hz)
-            elif self.fading:
-                paths = draw_paths(self.fading, number, point)
-            else:
-                return self
-            users.append({**dict(user), "paths": paths})
+            if user.places:
+                return {**dict(user), "places": [written_out(at, number) for at in user.places]}
+            if self.fading:
+                return {**dict(user), "paths": draw_paths(self.fading, number, point)}
+            assert self.room
+            reference = self.room.reference_m or self.users[0].distance_m
+            return {
+                **dict(user),
+                "paths": image_paths(self.room, point, reference, self.band.centre_hz),
+            }
+
+        users = [written_out(user, number) for number, user in enumerate(self.users, 1)]
         return self.replace(users=users, room=None, fading=None)
 
     @classmethod
@@ -392,6 +417,25 @@ class Scenario(Document):
         """
         scenario = cls.from_dict(parse(starter_scenario_text(), "toml", "starter"))
         return scenario.replace(array=scenario.array.replace(antennas=antennas))
+
+
+def users_move(scenario: Scenario) -> bool:
+    return any(any(wander_of(user)) or len(places_of(user)) > 1 for user in scenario.users)
+
+
+def standing_still(scenario: Scenario) -> Scenario:
+    """With each user at its own place or the first of its places, and no position errors."""
+    if not (scenario.array.position_error_m or any(u.wander_m or u.places for u in scenario.users)):
+        return scenario
+    room = scenario.room and scenario.room.replace(
+        reference_m=scenario.room.reference_m or scenario.users[0].distance_m
+    )
+    return scenario.replace(
+        users=[places_of(user)[0].replace(wander_m=None) for user in scenario.users],
+        array=scenario.array.replace(position_error_m=None),
+        beams={"kind": scenario.beam_kind},
+        room=room,
+    )
 
 
 def with_element_file(data: dict[str, Any], source: FilePath) -> dict[str, Any]:
@@ -433,6 +477,7 @@ min_spacing_m = 0.002544064  # half a wavelength at the lower band edge
 azimuth_deg = 30             # from +x (broadside) towards +y
 elevation_deg = 45           # from +z: 90 is level
 distance_m = 10
+# wander_m = [0.1, 0.1, 0]   # how far the user may be off in x, y and z
 
 # [objective]
 # kind = "min-rate"          # default "min-gain"

@@ -1,14 +1,45 @@
-"""A scenario's users: where each stands, and the paths that reach it."""
+"""A scenario's users: where each may be, and the paths that reach it."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Annotated, ClassVar
+from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
+from typing import Annotated, ClassVar, Self
 
-from pydantic import Field
+import numpy as np
+from pydantic import AfterValidator, Field, model_validator
 
-from nfma_core.documents import Number, Section, at_most
+from nfma_core.documents import FROM_ARRAY, Metres, Number, Section, at_most
 from nfma_core.elements import Turn
 from nfma_core.rooms.paths import MAX_DELAY_S, MAX_GAIN_DB, MAX_PATHS, MIN_GAIN_DB
+
+MAX_PLACES = 10_000
+# Of a product of two axes, so that a matrix may be typed with three digits.
+_ORTHOGONAL = 5e-3
+
+Matrix = tuple[tuple[float, ...], ...]
+
+
+@lru_cache(maxsize=1024)  # a room's many paths share a few matrices
+def _orthogonal(rows: Matrix) -> Matrix:
+    if [len(row) for row in rows] != [3, 3, 3]:
+        raise ValueError(
+            "give three rows of three numbers; [[1, 0, 0], [0, 1, 0], [0, 0, 1]] is "
+            "the direct path's"
+        )
+    if np.abs(np.array(rows) @ np.transpose(rows) - np.eye(3)).max() > _ORTHOGONAL:
+        raise ValueError("is not orthogonal; give the product of the path's reflections")
+    return rows
+
+
+def _half_widths(wander: tuple[float, ...]) -> tuple[float, ...]:
+    if len(wander) != 3 or min(wander) < 0:
+        raise ValueError("give [x, y, z]: how far the user may be off, either way, in metres")
+    return wander
+
+
+_Cosine = Annotated[Number, Field(ge=-2, le=2)]
+_Axes = Annotated[tuple[tuple[_Cosine, ...], ...], AfterValidator(_orthogonal), FROM_ARRAY]
+_Wander = Annotated[tuple[Metres, ...], AfterValidator(_half_widths), FROM_ARRAY]
 
 
 class Place(Section):
@@ -42,6 +73,11 @@ class RoomPath(Place):
         delay_s: Its delay at the origin, in seconds.
         gain_db: Its level there. 0 dB is the paper's wave of unit amplitude.
         phase_deg: Its phase there at the band's centre, in degrees.
+        image_axes: An orthogonal 3 x 3 matrix, the product of the path's reflections. When the user
+            takes a step, the source moves by this matrix times the step.
+        arrival_azimuth_deg: In its place: the direction from the user back along the arriving ray,
+            in the array's axes and in degrees. The wave is then plane at the user's end.
+        arrival_elevation_deg: Of that direction, from +z, in degrees.
 
     Example:
         >>> import nfma_torch as nt
@@ -50,9 +86,20 @@ class RoomPath(Place):
         0.0
     """
 
+    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"image_axes": 3, "arrival_azimuth_deg": 3}
+
     delay_s: Annotated[Number, at_most(MAX_DELAY_S, "s", "nanoseconds", 1e-9)] = 0.0
     gain_db: Number = Field(ge=MIN_GAIN_DB, le=MAX_GAIN_DB)
     phase_deg: Number = Field(default=0.0, ge=-1e6, le=1e6)
+    image_axes: _Axes | None = None
+    arrival_azimuth_deg: Number | None = Field(default=None, ge=-360, le=360)
+    arrival_elevation_deg: Number | None = Field(default=None, ge=0, le=180)
+
+    @model_validator(mode="after")
+    def _check_arrival(self) -> Self:
+        if (self.arrival_azimuth_deg is None) != (self.arrival_elevation_deg is None):
+            raise ValueError("give both arrival_azimuth_deg and arrival_elevation_deg, or neither")
+        return self
 
 
 class User(Place):
@@ -66,6 +113,10 @@ class User(Place):
         distance_m: From the origin, in metres.
         paths: The whole channel, the direct path included if there is one. Without them, the user
             is in line of sight, with the paper's single wave.
+        wander_m: `[x, y, z]` in metres: the user is anywhere within plus or minus these, uniformly.
+            Among plane waves, that is the papers' statistical channel knowledge.
+        places: Equally likely places, each a `User` with its own paths. They replace this user's
+            own place and paths, and `wander_m` holds round each of them.
 
     Example:
         >>> import nfma_torch as nt
@@ -74,9 +125,39 @@ class User(Place):
         False
     """
 
-    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"paths": 2}
+    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"paths": 2, "wander_m": 3, "places": 3}
 
     paths: Annotated[tuple[RoomPath, ...], Field(min_length=1, max_length=MAX_PATHS)] | None = None
+    wander_m: _Wander | None = None
+    places: Annotated[tuple["User", ...], Field(min_length=1, max_length=MAX_PLACES)] | None = None
+
+    @model_validator(mode="after")
+    def _check_places(self) -> Self:
+        for number, place in enumerate(self.places or (), 1):
+            if place.wander_m or place.places:
+                raise ValueError(
+                    f"places[{number}] has wander_m or places of its own; give those to the user"
+                )
+        return self
+
+
+def places_of(user: User) -> tuple[User, ...]:
+    return user.places or (user,)
+
+
+def wander_of(user: User) -> tuple[float, ...]:
+    return user.wander_m or (0.0, 0.0, 0.0)
+
+
+def named_places(users: Sequence[User]) -> Iterator[tuple[str, User, tuple[float, ...]]]:
+    """Each place of each user, with its name in a file and the wander round it."""
+    for number, user in enumerate(users, 1):
+        for index, place in enumerate(places_of(user), 1):
+            yield (
+                f"users[{number}]" + f".places[{index}]" * bool(user.places),
+                place,
+                wander_of(user),
+            )
 
 
 def outer_radius(box: Sequence[float]) -> float:
@@ -84,9 +165,18 @@ def outer_radius(box: Sequence[float]) -> float:
     return max(math.hypot(max(-box[0], box[1]), max(-box[2], box[3])), 1e-9)
 
 
-def gap_to_reach(place: Place, box: Sequence[float], turn: Turn | None) -> float:
-    """The distance from a place to a box of the array's plane, or to all that it can turn to."""
-    if turn:
-        return place.distance_m - outer_radius(box)
-    x, y, z = point_of(place)
-    return math.hypot(x, max(box[0] - y, 0, y - box[1]), max(box[2] - z, 0, z - box[3]))
+def gap_to_reach(
+    source: Place, box: Sequence[float], turn: Turn | None, wander_m: Sequence[float] = (0, 0, 0)
+) -> float:
+    """The distance from a source to a box of the array's plane, or to all that it can turn to.
+
+    It is the least while the user wanders, and takes the source along.
+    """
+    if any(wander_m) and isinstance(source, RoomPath):
+        wander_m = (np.abs(source.image_axes or np.zeros((3, 3))) @ wander_m).tolist()
+    reach = [(0, 0)] * 3 if turn else [(0, 0), box[:2], box[2:]]
+    gaps = (
+        max(low - at - off, 0, at - off - high)
+        for at, off, (low, high) in zip(point_of(source), wander_m, reach, strict=True)
+    )
+    return math.hypot(*gaps) - (outer_radius(box) if turn else 0)

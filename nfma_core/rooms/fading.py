@@ -30,7 +30,7 @@ class Fading(Section):
         rice_factor: K, the direct path's power over the others', as a ratio and not in dB.
         delay_spread_s: The mean and RMS spread of the others' exponential delays, in seconds.
         angles: Paths lie in front of the array, "uniform" in azimuth and in elevation or
-            "isotropic".
+            "isotropic". They arrive at the user from the opposite half of space, likewise.
         seed: Chooses the draw, which is the same in every release.
 
     Example:
@@ -52,24 +52,32 @@ def draw_paths(fading: Fading, user: int, point_m: Floats) -> list[Row]:
 
     Stored scenarios depend on every step of this: it must never change.
     """
-    across, down, power, phase, delay = _uniforms(fading.seed, user, fading.paths).T
-    elevations = np.pi * down if fading.angles == "uniform" else np.arccos(1 - 2 * down)
-    sources = _PLANE_WAVE_M * directions(np.pi * (across - 0.5), elevations)
+    across, down, power, phase, delay = _uniforms(f"fading {fading.seed} {user}", fading.paths, 5)
+    sources = _PLANE_WAVE_M * _in_front(fading, across, down)
     amplitudes = np.sqrt(-np.log(power)) * np.exp(2j * np.pi * phase)  # complex Gaussian
     delays = np.minimum(-fading.delay_spread_s * np.log(delay), MAX_DELAY_S)
+    # The user faces the other way.
+    arrivals = -_in_front(fading, *_uniforms(f"arrival {fading.seed} {user}", fading.paths, 2))
     if not fading.rice_factor:
-        return path_rows(sources, delays, amplitudes / np.sqrt(fading.paths))
+        return path_rows(sources, delays, amplitudes / np.sqrt(fading.paths), arrivals=arrivals)
     scattered = 1 / (1 + fading.rice_factor) if fading.paths > 1 else 0.0
     amplitudes *= np.sqrt(scattered / max(fading.paths - 1, 1))
     sources[0], delays[0], amplitudes[0] = point_m, 0, np.sqrt(1 - scattered)
-    return path_rows(sources, delays, amplitudes)
+    axes = np.full((fading.paths, 3, 3), np.nan)
+    axes[0] = np.eye(3)
+    return path_rows(sources, delays, amplitudes, image_axes=axes, arrivals=arrivals)
 
 
-def _uniforms(seed: int, user: int, paths: int) -> Floats:
-    """Five numbers between 0 and 1 for each path.
+def _in_front(fading: Fading, across: Floats, down: Floats) -> Floats:
+    elevations = np.pi * down if fading.angles == "uniform" else np.arccos(1 - 2 * down)
+    return directions(np.pi * (across - 0.5), elevations)
+
+
+def _uniforms(name: str, paths: int, each: int) -> Floats:
+    """Numbers between 0 and 1, (each, paths).
 
     They come from a hash, since NumPy's generators may change from one version to the next.
     More paths only extend the stream, so the first ones keep their directions.
     """
-    stream = hashlib.shake_128(f"fading {seed} {user}".encode()).digest(paths * 5 * 4)
-    return (np.frombuffer(stream, "<u4").reshape(paths, 5).astype(np.float64) + 0.5) / 2**32
+    stream = hashlib.shake_128(name.encode()).digest(paths * each * 4)
+    return (np.frombuffer(stream, "<u4").reshape(paths, each).T.astype(np.float64) + 0.5) / 2**32

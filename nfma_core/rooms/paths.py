@@ -1,5 +1,7 @@
 """What every source of paths shares: the array's axes, and the rows that a scenario holds."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -9,7 +11,7 @@ MIN_GAIN_DB, MAX_GAIN_DB = -300, 100
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
-Row = dict[str, float]
+Row = dict[str, Any]
 
 
 def array_axes(pan_deg: float, tilt_deg: float, roll_deg: float) -> Floats:
@@ -36,10 +38,20 @@ def place_row(point_m: ArrayLike) -> Row:
     return _rows(_place_columns(np.reshape(point_m, (1, 3))))[0]
 
 
-def path_rows(sources_m: Floats, delays_s: Floats, amplitudes: Complexes) -> list[Row]:
+def path_rows(
+    sources_m: Floats,
+    delays_s: Floats,
+    amplitudes: Complexes,
+    *,
+    image_axes: Floats | None = None,
+    arrivals: Floats | None = None,
+) -> list[Row]:
     """The keys of each path, from its source (P, 3) and its delay and amplitude at the origin.
 
-    They are rounded far below what matters, so that a file is short and alike on every machine.
+    At the user's end, a path gets its `image_axes` (P, 3, 3) if they are finite, or else its
+    direction of arrival (P, 3) if that is.
+
+    All are rounded far below what matters, so that a file is short and alike on every machine.
     """
     levels = np.maximum(np.abs(amplitudes), 10 ** (MIN_GAIN_DB / 20))
     columns = {
@@ -47,7 +59,14 @@ def path_rows(sources_m: Floats, delays_s: Floats, amplitudes: Complexes) -> lis
         "gain_db": np.round(20 * np.log10(levels), 4),
         "phase_deg": np.round(np.degrees(np.angle(amplitudes)), 3),
     }
-    return _rows(_place_columns(sources_m) | columns)
+    rows = _rows(_place_columns(sources_m) | columns)
+    ends = _rows(_place_columns(arrivals)) if arrivals is not None else []
+    for index, row in enumerate(rows):
+        if image_axes is not None and np.isfinite(image_axes[index]).all():
+            row["image_axes"] = (np.round(image_axes[index], 6) + 0.0).tolist()
+        elif arrivals is not None and np.isfinite(arrivals[index]).all():
+            row |= {f"arrival_{key}": ends[index][key] for key in ("azimuth_deg", "elevation_deg")}
+    return rows
 
 
 def _place_columns(points: Floats) -> dict[str, Floats]:

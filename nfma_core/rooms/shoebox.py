@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from itertools import product
 from typing import Annotated, Any, Self
@@ -111,13 +111,18 @@ class Room(Section):
         return self
 
 
-def check_fit(room: Room, users_m: Floats, boxes_m: Floats) -> None:
-    """Refuse users (K, 3) and boxes of reach (M, 4) that lie outside the room."""
+def check_fit(
+    room: Room, users: Mapping[str, tuple[Sequence[float], Sequence[float]]], boxes_m: Floats
+) -> None:
+    """Refuse boxes of reach (M, 4), and users, each a point and its wander, outside the room."""
     cure = "correct it, or the room's size_m, origin_m or pan_deg"
     corners = np.stack([0 * boxes_m, boxes_m[:, [0, 0, 1, 1]], boxes_m[:, [2, 3, 2, 3]]], -1)
     _check_inside(room, corners, "array: an antenna's reach", cure)
-    for number, point in enumerate(users_m, 1):
-        _check_inside(room, point, f"users[{number}]: the user", cure)
+    for name, (point, wander) in users.items():
+        _check_inside(room, np.array(point), f"{name}: the user", cure)
+        if any(wander):
+            ends = np.array(list(product((-1, 1), repeat=3))) * wander + point
+            _check_inside(room, ends, f"{name}: the end of its wander_m", cure)
 
 
 def image_paths(room: Room, point_m: Floats, reference_m: float, centre_hz: float) -> list[Row]:
@@ -139,7 +144,9 @@ def image_paths(room: Room, point_m: Floats, reference_m: float, centre_hz: floa
     delays = np.round(lengths - np.linalg.norm(point_m), 12) / LIGHT_SPEED
     amplitudes = factors * reference_m / lengths * np.exp(-2j * np.pi * centre_hz * delays)
     order = np.argsort(np.round(lengths, 9), kind="stable")
-    return path_rows((images @ _axes(room))[order], delays[order], amplitudes[order])
+    axes = _axes(room)
+    mirrors = axes.T * (-1.0) ** cells[order, None] @ axes
+    return path_rows((images @ axes)[order], delays[order], amplitudes[order], image_axes=mirrors)
 
 
 def _axes(room: Room) -> Floats:

@@ -147,7 +147,7 @@ def test_written_out_paths_replace_the_section_and_take_a_line_each(section, tmp
         assert type(document).load(tmp_path / "saved.toml") == document
     written.save(tmp_path / "saved.toml")
     text = (tmp_path / "saved.toml").read_text()
-    assert len(re.findall(r"^ +\{ azimuth_deg .* phase_deg = \S+ \},$", text, re.M)) == 50
+    assert len(re.findall(r"^ +\{ azimuth_deg .* phase_deg = .* \},$", text, re.M)) == 50
 
 
 @pytest.mark.parametrize(

@@ -116,7 +116,7 @@ class RoomModel:
     def _from_paths(self) -> Callable[[Tensor, Tensor], Tensor]:
         band, paths, feeds = torch.tensor(self._band), [], []
         for antenna, fit in enumerate(self.fits):
-            rows = [dict(path) for path in fit.user(fit.scale).paths or ()]
+            rows = [path.model_dump(exclude_none=True) for path in fit.user(fit.scale).paths or ()]
             paths.append(nfma_torch.Paths(**{key: [row[key] for row in rows] for key in rows[0]}))
             # A scenario's paths leave out the common response and a common delay.
             sites = fit.samples.points[:, 1:] + fit.centre[1:]
