@@ -6,7 +6,11 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torch import Tensor
+
+    from nfma_core.layout import Layout
     from nfma_core.scenario import Scenario
+    from nfma_torch import Result
     from nfma_torch.scoring import Placed
 
 RIVALS = {
@@ -16,6 +20,7 @@ RIVALS = {
     "delay": "fixed, true time delay",
     "turned": "fixed, turned",
     "turned_delay": "turned, true time delay",
+    "random": "a random layout",
 }
 _MEANINGS = {
     "min-gain": "worst gain, as a fraction of M",
@@ -32,7 +37,39 @@ def rivals_of(
 
     found = affordable_baselines(scenario, seed, effort)
     rivals = {name: rival.objective for name, rival in found.items()}
-    return {"baselines": rivals, "advice": advice_on_losing(scenario, objective, method, rivals)}
+    figures = {"baselines": rivals, "advice": advice_on_losing(scenario, objective, method, rivals)}
+    spreads = {
+        name: over_draws(one.outcomes) for name, one in found.items() if one.outcomes is not None
+    }
+    return figures | ({"baselines_over_draws": spreads} if spreads else {})
+
+
+def over_draws(outcomes: "Tensor") -> dict[str, float]:
+    low = float(outcomes.quantile(0.1))
+    return {"draws": len(outcomes), "mean": float(outcomes.mean()), "tenth_percentile": low}
+
+
+def holding(scenario: "Scenario", layout: "Result | Layout") -> dict[str, Any]:
+    """In a room, how far the users may step before the layout's lead is gone."""
+    from nfma_core.scenario import has_places, widest_wander_m
+    from nfma_torch.solvers.leads import break_even
+
+    if not scenario.has_paths or has_places(scenario):
+        return {}
+    found = break_even(scenario, layout.positions_m, layout.turn_deg)
+    if not found.step_m:  # there is no lead to lose
+        return {"break_even_step_m": 0.0}
+    wanders, is_gain = widest_wander_m(scenario) > 0, scenario.objective.kind == "min-gain"
+    cure = "for users who move " + (
+        "further, widen wander_m" if wanders else "that far, set wander_m"
+    )
+    if math.isinf(found.step_m):
+        lead = _lead_size(found.value, found.fixed, is_gain).lstrip("+")
+        text = f"a step of {_mm(found.longest_m)} leaves {lead} of lead"
+    else:
+        text = f"a step of about {_mm(found.step_m)} ends the lead"
+    step = None if math.isinf(found.step_m) else found.step_m
+    return {"break_even_step_m": step, "holding": f"{text} over the better fixed array; {cure}"}
 
 
 def with_errors(
@@ -54,6 +91,8 @@ def rows_of(scenario: "Scenario", figures: dict[str, Any]) -> dict[str, str]:
     value, bound = figures["objective"], figures["upper_bound"]
     is_gain = scenario.objective.kind == "min-gain"
     rows = {"objective": f"{value:.6f} ({_MEANINGS[scenario.objective.kind]})"}
+    if own := figures.get("over_draws"):
+        rows |= _rows_over_draws(scenario, own, figures.get("cross_validated"))
     if turn := figures.get("turn_deg"):
         rows["turn"] = turn_text(turn)
     if "with_best_phases" in figures:
@@ -63,7 +102,19 @@ def rows_of(scenario: "Scenario", figures: dict[str, Any]) -> dict[str, str]:
     for name, rival in figures["baselines"].items():
         tuned = " with its best phases" * (scenario.beam_kind in ("matched", "analog"))
         tuned = " with its best delays" if name.endswith("delay") else tuned
+        if spread := figures.get("baselines_over_draws", {}).get(name):
+            fewer = f", in {spread['draws']} draws" * (
+                spread["draws"] != figures["over_draws"]["draws"]
+            )
+            tuned += (
+                f" (mean {spread['mean']:.3f}, "
+                if scenario.objective.percentile is not None
+                else " ("
+            )
+            tuned += f"10th percentile {spread['tenth_percentile']:.3f}{fewer})"
         rows[RIVALS[name]] = f"{rival:.6f}{tuned}{_lead(value, rival, is_gain)}"
+    if "holding" in figures:
+        rows["if the user moves"] = figures["holding"]
     if figures["advice"]:
         rows["advice"] = figures["advice"]
     is_for_matched = not beyond_the_paper(scenario)
@@ -88,7 +139,38 @@ def turn_text(turn_deg: Sequence[float]) -> str:
     return f"pan {pan:z.2f}, tilt {tilt:z.2f} and roll {roll:z.2f} degrees"
 
 
+def _rows_over_draws(
+    scenario: "Scenario", own: dict[str, float], cross_validated: float | None
+) -> dict[str, str]:
+    from nfma_core.scenario import has_places, widest_wander_m
+
+    percentile = scenario.objective.percentile
+    is_drawn = widest_wander_m(scenario) or scenario.array.position_error_m
+    over = "draws that no search saw" if is_drawn else "places"
+    over += ", round the given places" * bool(is_drawn and has_places(scenario))
+    what = "the mean" if percentile is None else f"percentile {percentile:g}"
+    rows = {
+        "which is": f"{what} over {own['draws']} {over}",
+        "mean": f"{own['mean']:.6f}",
+        "10th percentile": f"{own['tenth_percentile']:.6f}",
+    }
+    if percentile in (None, 10):
+        del rows["10th percentile" if percentile else "mean"]
+    if cross_validated is not None:
+        rows["cross-validated"] = f"{cross_validated:.6f}, which is what to expect at other places"
+    return rows
+
+
 def _lead(value: float, rival: float, is_gain: bool) -> str:
+    is_known = value * rival or not is_gain
+    return f"; this layout has {_lead_size(value, rival, is_gain)}" if is_known else ""
+
+
+def _lead_size(value: float, rival: float, is_gain: bool) -> str:
     if not is_gain:
-        return f"; this layout has {value - rival:+z.2f} bit/s/Hz"
-    return f"; this layout has {20 * math.log10(value / rival):+z.1f} dB" if value * rival else ""
+        return f"{value - rival:+z.2f} bit/s/Hz"
+    return f"{20 * math.log10(value / max(rival, 1e-30)):+z.1f} dB"
+
+
+def _mm(metres: float) -> str:
+    return f"{float(f'{1e3 * metres:.2g}'):g} mm"

@@ -19,7 +19,7 @@ from nfma_cli.common import (
     warn,
 )
 from nfma_cli.rig.options import load_rig
-from nfma_cli.scores import rivals_of, rows_of, with_errors
+from nfma_cli.scores import holding, over_draws, rivals_of, rows_of, with_errors
 from nfma_core.errors import InputError, NfmaError, naming
 from nfma_core.methods import Method
 
@@ -107,8 +107,13 @@ def optimize(
     phases = result.phase_shifts_deg
     if result.turn_deg is not None:
         figures["turn_deg"] = result.turn_deg.tolist()
+    if result.outcomes is not None:
+        figures["over_draws"] = over_draws(result.outcomes)
+    if result.cross_validated is not None:
+        figures["cross_validated"] = result.cross_validated
     with naming(scenario_file):
         figures |= rivals_of(result.scenario, result.objective, method, seed, effort)
+        figures |= holding(result.scenario, result)
         figures |= with_errors(result.scenario, result, position_error_mm, phase_bits, seed)
     if standing is not None:
         moves = (result.positions_m - result.positions_m.new_tensor(standing)).norm(dim=-1)
@@ -138,7 +143,7 @@ def evaluate(
 ) -> None:
     """Score a layout in a scenario. Exits with 1 if it breaks the reach, spacing or turn."""
     from nfma_core.layout import Layout
-    from nfma_core.scenario import Scenario
+    from nfma_core.scenario import Scenario, users_move
 
     scenario, layout = Scenario.load(scenario_file), Layout.load(layout_file)
     positions = layout.positions_m
@@ -152,14 +157,15 @@ def evaluate(
     from nfma_torch.scoring import own_phases, place
     from nfma_torch.solvers.checks import layout_warnings
 
-    region, is_analog = nfma_torch.Region.from_scenario(scenario), scenario.beam_kind == "analog"
+    region = nfma_torch.Region.from_scenario(scenario)
+    holds_phases = scenario.beam_kind == "analog" and not users_move(scenario)
     phases, turn, notes = own_phases(layout, len(scenario.users)), layout.turn_deg, []
     if layout.objective_kind == "custom":
         notes.append(
             f"{layout_file} was made for a custom objective or channel; "
             f"this is its {scenario.objective.kind}, not the objective that the file holds"
         )
-    if phases is None and is_analog:
+    if phases is None and holds_phases:
         notes.append(
             f"{layout_file} holds no phase shifts for this scenario's users, "
             "so it is scored with the best that a search finds"
@@ -169,25 +175,29 @@ def evaluate(
         layout = layout.replace(turn_deg=(0, 0, 0))
     with naming(scenario_file):
         best = None
-        if is_analog:
+        if holds_phases:
             best = nfma_torch.phase_shifts_deg(scenario, positions, turn_deg=layout.turn_deg)
             if phases is None:
                 layout = layout.replace(phase_shifts_deg=best, commanded=False)
+        problem, at, find_shifts = place(scenario, layout)
+        outcomes = problem.outcomes(at, shifts := find_shifts(), problem.subcarriers)
         figures: dict[str, Any] = {
-            "objective": float(nfma_torch.evaluate(scenario, layout)),
+            "objective": float(problem.pooled(outcomes)),
             "upper_bound": nfma_torch.upper_bound(scenario),
             "feasible": bool(region.contains(positions)) and _may_turn(scenario, turn),
             "violation_m": float(region.violation(positions)),
         }
+        if outcomes.ndim:
+            figures["over_draws"] = over_draws(outcomes)
         if turn:
             figures["turn_deg"] = turn
-        if is_analog and phases is not None:
+        if holds_phases and phases is not None:
             found = float(nfma_torch.evaluate(scenario, layout, best))
             figures["with_best_phases"] = max(found, figures["objective"])
         figures |= rivals_of(scenario, figures["objective"], None, seed)
         figures |= with_errors(scenario, layout, position_error_mm, phase_bits, seed)
-        problem, at, shifts = place(scenario, layout)
-        figures["warnings"] = notes + layout_warnings(problem, at, shifts(), figures["objective"])
+        figures |= holding(scenario, layout)
+        figures["warnings"] = notes + layout_warnings(problem, at, shifts, figures["objective"])
     warn(*figures["warnings"])
     if as_json:
         print_json(figures)

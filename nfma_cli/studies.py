@@ -1,5 +1,6 @@
 """Commands that make tables and pictures: sweep, reproduce and plot."""
 
+import warnings
 from enum import StrEnum
 from functools import cache
 from pathlib import Path
@@ -15,10 +16,15 @@ from nfma_core.errors import InputError, naming
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from nfma_core.layout import Layout
+    from nfma_core.scenario import Scenario
+
 app = typer.Typer()
 
 
-Picture = StrEnum("Picture", "layout gain rate field paths azimuth elevation distance scan map")
+Picture = StrEnum(
+    "Picture", "layout gain rate field paths lead azimuth elevation distance scan map"
+)
 
 
 @app.command(rich_help_panel=STUDY)
@@ -112,7 +118,7 @@ def _layout_figure(
 ) -> "Figure":
     from nfma_core.figures import new_figure
     from nfma_core.layout import Layout
-    from nfma_core.scenario import Scenario
+    from nfma_core.scenario import Scenario, standing_still, widest_wander_m
 
     layout = Layout.load(file)
     scenario = Scenario.load(scenario_file) if scenario_file else layout.scenario
@@ -124,7 +130,7 @@ def _layout_figure(
 
     @cache
     def compared() -> dict[str, Any]:
-        rivals = affordable_baselines(scenario)
+        rivals = affordable_baselines(standing_still(scenario))
         aimed = {} if "compact" in rivals else fixed_arrays(scenario)
         named = {f"{RIVALS[name]}, aimed": positions for name, positions in aimed.items()}
         return {"this layout": layout} | named | {RIVALS[n]: rival for n, rival in rivals.items()}
@@ -132,6 +138,7 @@ def _layout_figure(
     if not kinds:
         objective = Picture.gain if scenario.objective.kind == "min-gain" else Picture.rate
         multipath = [Picture.field, objective, Picture.paths]
+        multipath += [Picture.lead] * bool(widest_wander_m(scenario))
         line_of_sight = [Picture.layout, objective, Picture.azimuth, Picture.distance]
         kinds = multipath if scenario.has_paths else line_of_sight
         if scenario.beam_kind == "digital" and not scenario.has_paths:
@@ -152,9 +159,27 @@ def _layout_figure(
                 plots.plot_paths(scenario, ax=ax)
             elif kind is Picture.gain:
                 plots.plot_gain(scenario, compared(), ax=ax)
+            elif kind is Picture.lead:
+                plots.plot_lead(scenario, _both_kinds(scenario, layout), ax=ax)
             elif kind is Picture.rate:
                 plots.plot_rate(scenario, compared(), ax=ax)
             else:
                 over = cast(plots.Sweep, kind.value)
                 plots.plot_beam(scenario, layout, over=over, span_deg=span_deg, ax=ax)
     return figure
+
+
+def _both_kinds(scenario: "Scenario", layout: "Layout") -> dict[str, Any]:
+    """The layout, beside one for users who stand still or, if it is that, for users who wander."""
+    from nfma_core.scenario import LIGHT_SPEED, standing_still, users_move
+    from nfma_torch import NfmaWarning, optimize
+
+    other, name = standing_still(scenario), "chosen for one place"
+    if not users_move(layout.scenario or scenario):
+        wavelength = LIGHT_SPEED / scenario.band.centre_hz
+        other, name = scenario, "chosen for users who move"
+        if not users_move(scenario):
+            users = [user.replace(wander_m=[wavelength] * 3) for user in scenario.users]
+            other, name = scenario.replace(users=users), "chosen for a wander of one wavelength"
+    with warnings.catch_warnings(action="ignore", category=NfmaWarning):
+        return {"this layout": layout, name: optimize(other)}

@@ -26,6 +26,7 @@ class Layout(Document):
         positions_m: `[y, z]` in metres, shape (M, 2). Nothing else is needed.
         objective: What the layout reaches: a gain as a fraction of M, or a rate in bit/s/Hz.
         objective_kind: The scenario's, or "custom" for a caller's objective or channel.
+        cross_validated: With the users' `places`: the objective to expect at others like them.
         upper_bound: What no feasible layout passes, in the objective's unit.
         method: The solver that found it.
         seed: That solver's seed.
@@ -46,7 +47,7 @@ class Layout(Document):
 
     model_config = ConfigDict(extra="allow")
     NEWEST_FORMAT: ClassVar[int] = 3
-    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"turn_deg": 2, "delays_s": 3}
+    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"turn_deg": 2, "delays_s": 3, "cross_validated": 3}
     SYNTAX: ClassVar[str] = "json"
 
     positions_m: Annotated[
@@ -55,6 +56,7 @@ class Layout(Document):
     objective: Number | None = None
     # The scenario's, or "custom" for a caller's objective or channel.
     objective_kind: str | None = None
+    cross_validated: Number | None = None
     upper_bound: Number | None = None
     method: str | None = None
     seed: Count | None = None

@@ -419,8 +419,16 @@ class Scenario(Document):
         return scenario.replace(array=scenario.array.replace(antennas=antennas))
 
 
+def widest_wander_m(scenario: Scenario) -> float:
+    return max(max(wander_of(user)) for user in scenario.users)
+
+
+def has_places(scenario: Scenario) -> bool:
+    return any(len(places_of(user)) > 1 for user in scenario.users)
+
+
 def users_move(scenario: Scenario) -> bool:
-    return any(any(wander_of(user)) or len(places_of(user)) > 1 for user in scenario.users)
+    return has_places(scenario) or widest_wander_m(scenario) > 0
 
 
 def standing_still(scenario: Scenario) -> Scenario:
@@ -430,12 +438,14 @@ def standing_still(scenario: Scenario) -> Scenario:
     room = scenario.room and scenario.room.replace(
         reference_m=scenario.room.reference_m or scenario.users[0].distance_m
     )
-    return scenario.replace(
+    still = scenario.replace(
         users=[places_of(user)[0].replace(wander_m=None) for user in scenario.users],
         array=scenario.array.replace(position_error_m=None),
-        beams={"kind": scenario.beam_kind},
         room=room,
     )
+    # Only other places may have paths.
+    is_same = still.beam_kind == scenario.beam_kind
+    return still if is_same else still.replace(beams={"kind": scenario.beam_kind})
 
 
 def with_element_file(data: dict[str, Any], source: FilePath) -> dict[str, Any]:

@@ -19,14 +19,17 @@ from nfma_core.workers import Outcome, on_cluster, on_processes
 
 _NUMBERS = ("objective", "upper_bound", "solve_seconds")
 _FIGURES = (*_NUMBERS, "stop_reason", "error", "warnings")
-# What fixed antennas reach. A table has these columns only if some row fills them.
+# What stands beside the objective. A table has these columns only if some row fills them.
 _COMPARISONS = (
+    "tenth_percentile",
+    "cross_validated",
     "fixed_compact",
     "fixed_spread",
     "selection",
     "fixed_delay",
     "fixed_turned",
     "fixed_turned_delay",
+    "fixed_random",
 )
 _UNNAMED_VERSION = "0.1.0"  # of the releases that wrote journals of format 1
 _JOURNAL_HEAD = {"format": 2, "holds": "nfma-torch sweep results"}

@@ -1,4 +1,7 @@
-"""Pictures. Each function draws on the given matplotlib axes, or on new ones, and returns them."""
+"""Pictures. Each function draws on the given matplotlib axes, or on new ones, and returns them.
+
+Users who move are drawn at the middle of their wander, and at their first place.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, get_args
@@ -11,7 +14,7 @@ from nfma_core.chunks import per_chunk
 from nfma_core.errors import InputError, suggestion
 from nfma_core.figures import axes_or_new, legend_above, line_style
 from nfma_core.layout import Layout
-from nfma_core.scenario import Scenario
+from nfma_core.scenario import LIGHT_SPEED, Scenario, standing_still, widest_wander_m
 from nfma_torch.geometry.region import Region, hull
 from nfma_torch.geometry.turns import rotation
 from nfma_torch.line_of_sight.problem import LineOfSight, checked, problem_of
@@ -22,13 +25,22 @@ from nfma_torch.model.problem import Problem
 from nfma_torch.model.subcarriers import Subcarriers
 from nfma_torch.scoring import Placed, Placement, place
 from nfma_torch.solvers.batch import Solutions
+from nfma_torch.solvers.leads import Steps, longest_step_m
 from nfma_torch.solvers.result import Result
 from nfma_torch.tensors import as_positions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["plot_beam", "plot_field", "plot_gain", "plot_layout", "plot_paths", "plot_rate"]
+__all__ = [
+    "plot_beam",
+    "plot_field",
+    "plot_gain",
+    "plot_layout",
+    "plot_lead",
+    "plot_paths",
+    "plot_rate",
+]
 
 Sweep = Literal["azimuth", "elevation", "distance"]
 
@@ -37,6 +49,7 @@ _BEAM_FREQUENCIES, _BEAM_PLACES = 97, 601
 _FLOOR_DB = -30
 _PIXELS_PER_WAVELENGTH, _FEWEST_PIXELS, _MOST_PIXELS = 8, 200, 700
 _FIELD_RANGE_DB = 20
+_STEPS, _STEP_DIRECTIONS = 9, 32
 
 
 def plot_layout(scenario: Scenario, positions: Placed, *, ax: "Axes | None" = None) -> "Axes":
@@ -125,7 +138,7 @@ def plot_paths(scenario: Scenario, *, user: int = 0, ax: "Axes | None" = None) -
         >>> ax = plot_paths(nt.Scenario.published().replace(fading=nt.Fading(paths=6)))
     """
     alone, ax = _of_user(scenario, user), axes_or_new(ax)
-    azimuth, elevation, _, delay, gain_db, _ = (
+    azimuth, elevation, _, delay, gain_db, *_ = (
         part[0].numpy() for part in as_columns(Paths.from_scenario(alone))
     )
     areas = 4 + 300 * 10 ** ((gain_db - gain_db.max()) / 20)
@@ -210,6 +223,62 @@ def plot_rate(
     return _draw_curves(axes_or_new(ax), scenario, layouts, rates, f"{whose} (bit/s/Hz)")
 
 
+def plot_lead(
+    scenario: Scenario, layouts: Placed | Mapping[str, Placed], *, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw the lead over the better of `fixed_arrays`, against the length of the users' step.
+
+    Each point is a mean over 32 directions, with all beams formed anew after the step.
+
+    Args:
+        scenario: Gives the users' places and paths.
+        layouts: As in `plot_gain`; for example, one for a user who stands still and one for a
+            wander.
+        ax: The matplotlib axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from nfma_torch.plots import plot_lead
+        >>> scenario = nt.Scenario.published(antennas=2).replace(
+        ...     fading=nt.Fading(paths=3), beams=nt.Beams(kind="digital")
+        ... )
+        >>> ax = plot_lead(scenario, nt.optimize(scenario, effort=0.01))
+    """
+    steps, ax = Steps(checked(scenario), _STEP_DIRECTIONS), axes_or_new(ax)
+    wavelength, longest = LIGHT_SPEED / scenario.band.centre_hz, longest_step_m(scenario)
+    shortest = min(wavelength, longest) / 16
+    lengths = np.append(0, np.geomspace(shortest, longest, _STEPS))
+    fixed, is_gain = (
+        np.array(list(map(steps.fixed, lengths))),
+        scenario.objective.kind == "min-gain",
+    )
+    for number, (name, placed) in enumerate(_named(layouts).items()):
+        problem, layout, _ = _one_layout(scenario, placed)
+        values = np.array([float(steps.mean(layout[None], problem.turn, at)) for at in lengths])
+        leads = 20 * np.log10(values / fixed) if is_gain else values - fixed
+        ax.plot(1e3 * lengths, leads, label=name, **line_style(number, mark_all=True))
+    if wander := widest_wander_m(scenario):
+        ax.axvspan(0, 1e3 * wander, color="0.92", zorder=0, label="wander")
+    ax.axhline(0, color="k", linewidth=0.8)
+    ax.set_xscale("symlog", linthresh=1e3 * shortest, linscale=0.3)
+    ticks = [
+        0,
+        *(at for at in np.outer(10.0 ** np.arange(-3, 6), [1, 3]).flat if at > 1e3 * shortest),
+    ]
+    ax.set_xticks(ticks, [f"{at:g}" for at in ticks])
+    ax.set(
+        xlabel=f"the user's step (mm); a wavelength is {1e3 * wavelength:.3g}",
+        ylabel=f"lead over the better fixed array ({'dB' if is_gain else 'bit/s/Hz'})",
+        xlim=(0, 1e3 * longest),
+    )
+    ax.grid(alpha=0.3)
+    if isinstance(layouts, Mapping):
+        legend_above(ax)
+    return ax
+
+
 def plot_beam(
     scenario: Scenario,
     positions: Placed,
@@ -244,6 +313,7 @@ def plot_beam(
         raise InputError(f"the span must be above 0 and at most 360 degrees, not {span_deg}")
     if scenario.beam_kind == "digital":
         raise InputError("digital beams differ from one subcarrier to the next; plot their gain")
+    scenario = standing_still(scenario)
     placement, ax, user = _one_layout(scenario, positions), axes_or_new(ax), scenario.users[0]
     problem, layout, _ = placement
     carrier, edge = problem.subcarriers.carrier, float(problem.subcarriers.offsets[-1])
@@ -291,9 +361,11 @@ def _draw_curves(
     curve_of: Callable[[Problem, Powers], Tensor],
     label: str,
 ) -> "Axes":
-    frequencies, subcarriers = _band(problem_of(scenario), _MOST_FREQUENCIES)
+    frequencies, subcarriers = _band(
+        problem_of(standing_still(checked(scenario))), _MOST_FREQUENCIES
+    )
     curves = {}
-    for name, placed in (layouts if isinstance(layouts, Mapping) else {"": layouts}).items():
+    for name, placed in _named(layouts).items():
         # A result brings its own beams, so that true time delay can stand beside the others.
         own = placed.scenario.beams if isinstance(placed, Result) else None
         problem, layout, phases = _one_layout(
@@ -318,10 +390,14 @@ def _draw_curves(
     return ax
 
 
+def _named(layouts: Placed | Mapping[str, Placed]) -> Mapping[str, Placed]:
+    return layouts if isinstance(layouts, Mapping) else {"": layouts}
+
+
 def _one_layout(scenario: Scenario, placed: Placed) -> Placement:
     if not isinstance(placed, Result | Layout | Solutions):
         placed = as_positions(placed).detach().to("cpu", torch.float64)
-    placement = place(scenario, placed)
+    placement = place(standing_still(checked(scenario)), placed)
     if (shape := tuple(placement.positions.shape))[:-2]:
         raise InputError(f"a picture shows one layout; got shape {shape}")
     return placement
@@ -329,7 +405,8 @@ def _one_layout(scenario: Scenario, placed: Placed) -> Placement:
 
 def _of_user(scenario: Scenario, user: int) -> Scenario:
     """With beams that take no phase shifts, since a layout holds those for all users."""
-    users = problem_of(scenario).written_out.users
+    scenario = standing_still(checked(scenario))
+    users = scenario.with_paths().users
     if user not in range(len(users)):
         raise InputError(f"user must be from 0 to {len(users) - 1}, not {user!r}")
     return scenario.replace(users=[users[user]], room=None, fading=None, beams={"kind": "digital"})

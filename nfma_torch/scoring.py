@@ -10,7 +10,7 @@ from torch import Tensor
 from nfma_core.chunks import per_chunk
 from nfma_core.errors import InputError
 from nfma_core.layout import Layout
-from nfma_core.scenario import LIGHT_SPEED, Scenario
+from nfma_core.scenario import LIGHT_SPEED, Scenario, standing_still
 from nfma_torch.arguments import seeded
 from nfma_torch.line_of_sight.problem import checked, problem_of
 from nfma_torch.model.beams import TunedDelayBeams
@@ -48,6 +48,10 @@ def evaluate(
         min-gain = min over k and f of g_kk(f)
         min-rate = min over k of the mean over f of log2(1 + SINR_k)
         sum-rate = sum over k of that mean
+
+    Where users move or positions err, it is the mean, or `Objective.percentile`, over draws that
+    are the same in every call. Moving users get their beams anew in each, unless
+    `phase_shifts_deg` holds them.
 
     All batch axes (...) broadcast, so N layouts pair with N channels. It works in the dtype and on
     the device of the positions, and under `torch.func`. `Region.violation` checks feasibility.
@@ -96,7 +100,8 @@ def phase_shifts_deg(
 
         phase_m = 360 centre_hz p_m / c
 
-    Analog beams get the best that a search finds, and those carry no gradient.
+    Analog beams get the best that a search finds, and those carry no gradient. Users who move
+    are taken at the middle of their wander, and at their first place.
 
     Args:
         scenario: With matched or analog beams.
@@ -114,7 +119,8 @@ def phase_shifts_deg(
         >>> nt.phase_shifts_deg(scenario, nt.fixed_arrays(scenario)["compact"]).shape
         torch.Size([1, 4])
     """
-    placement = place(scenario, positions, None, turn_deg, channel, element, paths)
+    still = standing_still(checked(scenario))
+    placement = place(still, positions, None, turn_deg, channel, element, paths)
     check_phase_shifters(placement.problem)
     placement.warn_if_unturned()
     return placement.phases_or_aimed().rad2deg() % 360
@@ -163,19 +169,18 @@ def place(
     def problem_for(*rest: Tensor) -> Problem:
         """For the turns, if any, followed by the paths' columns, if any."""
         # Made here, since a tensor from inside a transform of torch.func cannot leave it.
-        users = scenario_users(scenario).to(positions.device, positions.dtype)
+        users = scenario_users(standing_still(scenario)).to(positions.device, positions.dtype)
         problem = problem_of(scenario, channel, users, element, rest[len(turns) :] or None)
         problem = problem.turned(rest[0][..., 0, :]) if turns else problem
         delays = getattr(held, "delays_s", None)
         if scenario.beam_kind == "delay" and delays is not None and len(delays) == len(users):
-            problem.beams = TunedDelayBeams(
-                LIGHT_SPEED * torch.as_tensor(delays, dtype=users.dtype)
-            )
+            lengths = LIGHT_SPEED * torch.as_tensor(delays, dtype=users.dtype)
+            return problem.with_beams(TunedDelayBeams(lengths))
         return problem
 
     problem = problem_for(*turns, *columns)
     tensors = [part.expand(*batch, *part.shape[-2:]) for part in (positions, *turns, *columns)]
-    if phases_deg is None and held and problem.free_phases:
+    if phases_deg is None and held and problem.free_phases and not problem.users_move:
         phases_deg = own_phases(held, problem.free_phases)
     if phases_deg is not None:
         check_phase_shifters(problem)
@@ -227,9 +232,15 @@ class _BestPhases(torch.autograd.Function):
         )
         with torch.inference_mode(False), torch.autocast(positions.device.type, enabled=False):
             rows = (t.reshape(-1, 1, *t.shape[len(batch) :]).clone() for t in (positions, *rest))
+            # An ensemble's draws are a batch already, so it takes one layout at a time.
+            is_one = problem.draw_count > 1
             found = [
-                with_best_phases(problem_for(*some), at[:, 0], seeded(0))
-                for at, *some in zip(*(part.split(count) for part in rows), strict=True)
+                with_best_phases(
+                    problem_for(*(t[0, 0] if is_one else t for t in some)), at[:, 0], seeded(0)
+                )
+                for at, *some in zip(
+                    *(part.split(1 if is_one else count) for part in rows), strict=True
+                )
             ]
         return torch.cat(found)[..., 2:].mT.reshape(shape)
 

@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from nfma_core.errors import InputError
-from nfma_core.scenario import Scenario
+from nfma_core.scenario import Scenario, has_places, standing_still, users_move, widest_wander_m
 from nfma_torch.geometry.region import corners, has_one_box, hull
+from nfma_torch.model.draws import Places
+from nfma_torch.model.ensemble import Ensemble
 from nfma_torch.model.functions import ChannelFunction, FunctionChannel
 from nfma_torch.model.multipath import PathChannel
 from nfma_torch.model.patterns import ElementFunction, pattern_of
 from nfma_torch.model.physics import RADIANS_PER_METRE_HZ, gain_of_lengths
-from nfma_torch.model.problem import Problem, Score, check_size
+from nfma_torch.model.problem import Problem, Score, check_size, scenario_users
 from nfma_torch.model.subcarriers import Subcarriers
 from nfma_torch.tensors import in_chunks
 
@@ -25,9 +27,39 @@ def problem_of(
     users: Tensor | None = None,
     element: ElementFunction | None = None,
     paths: Sequence[Tensor] | None = None,
+    as_places: bool = False,
 ) -> Problem:
-    """The one place that asks for a single wave. Only a `LineOfSight` gets what follows from it."""
-    checked(scenario)
+    """The one place that chooses the kind of problem.
+
+    `paths` (..., K, L) replace the users' own and their places. With `as_places` they are
+    (N, K, L), and one layout serves all N.
+    """
+    standing = standing_still(checked(scenario))
+    first = [part[0] for part in paths] if paths and as_places else paths
+    users = scenario_users(standing) if users is None else users
+    still = _single_problem(standing, channel, users, element, first)
+    if paths is None and users_move(scenario) and channel is not None:
+        raise InputError(
+            "a channel function knows nothing of the users' steps; remove wander_m and places, or "
+            "give paths"
+        )
+    are_many = has_places(scenario) if paths is None else as_places and len(paths[0]) > 1
+    if not (are_many or widest_wander_m(scenario) or scenario.array.position_error_m):
+        return still
+    if paths is None:
+        return Ensemble(still, scenario, Places.of_scenario(scenario.with_paths(), users))
+    columns = paths if as_places else [part[..., None, :, :] for part in paths]
+    return Ensemble(still, scenario, Places.of_paths(columns, users))
+
+
+def _single_problem(
+    scenario: Scenario,
+    channel: ChannelFunction | None,
+    users: Tensor,
+    element: ElementFunction | None,
+    paths: Sequence[Tensor] | None,
+) -> Problem:
+    """Only a `LineOfSight` gets what follows from a single wave."""
     if channel is not None and (element is not None or paths is not None):
         raise InputError(
             "a channel function gives the whole response, so it takes no element or paths"
@@ -39,8 +71,7 @@ def problem_of(
             scenario, users, PathChannel.of_columns(paths, scenario.channel.model, pattern)
         )
     if channel is not None:
-        device = torch.device("cpu") if users is None else users.device
-        return Problem(scenario, users, FunctionChannel(channel, scenario, device))
+        return Problem(scenario, users, FunctionChannel(channel, scenario, users.device))
     if element is not None or beyond_the_paper(scenario):
         return Problem(scenario, users, element=element)
     return LineOfSight(scenario, users)
@@ -63,6 +94,8 @@ def beyond_the_paper(scenario: Scenario) -> str | None:
         "sum-rate": scenario.objective.kind == "sum-rate",
         "an element pattern": scenario.array.element,
         "a turn": scenario.array.turn,
+        "users who move": users_move(scenario),
+        "position errors": scenario.array.position_error_m,
     }
     return next((name for name, is_used in features.items() if is_used), None)
 
@@ -143,13 +176,12 @@ class LineOfSight(Problem):
 
 
 def line_of_sight(scenario: Scenario, users: Tensor) -> LineOfSight:
-    problem = problem_of(scenario, None, users)
-    if not isinstance(problem, LineOfSight):
+    if beyond_the_paper(checked(scenario)):
         raise InputError(
             "users given by their position have a single wave and matched beams, but this "
             f"scenario has {beyond_the_paper(scenario)}; solve_rooms takes a batch of those"
         )
-    return problem
+    return LineOfSight(scenario, users)
 
 
 def checked_users(users: Tensor) -> Tensor:

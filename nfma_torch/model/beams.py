@@ -115,7 +115,7 @@ class TunedDelayBeams(AnalogBeams):
     def weights(
         self, points: Tensor, phases: Tensor | None, subcarriers: Subcarriers, response: Tensor
     ) -> Tensor:
-        slopes = subcarriers.offsets[:, None] * self.delays_m.to(subcarriers.offsets)[:, None]
+        slopes = subcarriers.offsets[:, None] * self.delays_m.to(subcarriers.offsets)[..., None, :]
         return super().weights(points, phases, subcarriers, response) * phasor(-slopes)
 
 

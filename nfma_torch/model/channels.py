@@ -9,7 +9,7 @@ from torch import Tensor
 from nfma_core.errors import InputError
 from nfma_torch.model.subcarriers import Subcarriers
 
-# Positions (U, S, M, 2) and phase shifts (U, S, K, M) -> fields, as `fields_of` gives them.
+# Positions (U, S, ..., M, 2) and phase shifts (U, S, ..., K, M) -> the fields of `fields_of`.
 ArrayFactor = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -51,4 +51,7 @@ def fields_of(response: Tensor, weights: Tensor, interference: bool) -> Tensor:
     """
     if interference:
         return torch.einsum("...rfm,...kfm->...krf", response, weights)
+    if weights.shape[-2] == 1 and weights.numel() > response[..., 0, :].numel():
+        # Many sets of phases on one response are a product of matrices, which is far faster.
+        return torch.einsum("...fm,...rm->...rf", response, weights)
     return (response * weights).sum(-1)[..., None, :]

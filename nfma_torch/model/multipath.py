@@ -12,9 +12,10 @@ from nfma_core.chunks import MEMORY_VALUES
 from nfma_core.scenario import LIGHT_SPEED, DistanceModel, Scenario
 from nfma_torch.geometry.region import corners
 from nfma_torch.model.channels import ArrayFactor, ChannelModel
-from nfma_torch.model.paths import PLANE_WAVE_M, Paths, as_columns
+from nfma_torch.model.paths import columns_of
 from nfma_torch.model.patterns import Pattern
 from nfma_torch.model.physics import Wavefront, phasor, user_position
+from nfma_torch.model.steps import ARRAY_END, PLANE_WAVE_M
 from nfma_torch.model.subcarriers import Subcarriers, sum_waves
 
 # Paths that together hold less than this fraction of a user's power make no dip worth finding.
@@ -44,7 +45,7 @@ class PathChannel(ChannelModel):
         pattern: Pattern | None,
         spreads: Tensor | bool = True,
     ) -> Self:
-        azimuth, elevation, distance, delay, gain_db, phase = columns
+        azimuth, elevation, distance, delay, gain_db, phase = columns[:ARRAY_END]
         distance = distance.clamp_max(PLANE_WAVE_M)
         curvatures = spreads * (model != "far-field") / distance
         sources = user_position(azimuth, elevation, distance)
@@ -58,7 +59,7 @@ class PathChannel(ChannelModel):
         """For a scenario whose paths are written out."""
         # The paper's wave has unit amplitude everywhere.
         spreads = [[user.paths is not None] for user in scenario.users]
-        columns = [part.to(like) for part in as_columns(Paths.from_scenario(scenario))]
+        columns = [part[0].to(like) for part in columns_of([scenario.users])[:ARRAY_END]]
         return cls.of_columns(columns, scenario.channel.model, pattern, like.new_tensor(spreads))
 
     @property
@@ -114,20 +115,21 @@ class PathChannel(ChannelModel):
         )
 
         def fields(positions: Tensor, phases: Tensor) -> Tensor:
-            # The layouts' axis goes last, since operations along a short one are slow.
-            shape = positions.shape[-2], positions.shape[-3]
-            extra, levels = self._waves(positions.transpose(1, 2).flatten(1, 2)[:, None])
+            # The layouts' axis goes last, since operations along a short one are slow. The beams
+            # take its place, where each reaches all users.
+            shape = positions.shape[-2], positions.shape[1]
+            extra, levels = self._waves(positions.movedim(1, -2).flatten(-3, -2)[:, None])
             angles = ((extra - middle) / half).clamp(-_WITHIN, _WITHIN).acos()
-            polynomials = (orders * angles[..., None, :]).cos()  # (U, 1, K, L, Q, M x S)
-            shifts = phases.permute(0, 2, 3, 1).flatten(-2)[:, :, None, None]
-            shifts = shifts if interference else shifts.transpose(1, 2)
+            polynomials = (orders * angles[..., None, :]).cos()  # (U, 1, ..., K, L, Q, M x S)
+            shifts = phases.movedim(1, -1).flatten(-2)[:, None, ..., None, :]
+            shifts = shifts.transpose(1, -3) if interference else shifts
             turns = (own_phases - subcarriers.carrier * extra) + shifts
             parts = (
                 polynomials * (levels * part)[..., None, :] for part in (turns.cos(), turns.sin())
             )
             sums = torch.complex(*(part.unflatten(-1, shape).sum(-2) for part in parts))
-            total = (sums.flatten(3, 4).mT @ series).permute(0, 3, 1, 2, 4)
-            return total if interference else total.transpose(2, 3)
+            total = (sums.flatten(-3, -2).mT @ series).transpose(1, -2)
+            return total.transpose(-3, -2) if interference else total
 
         return fields
 

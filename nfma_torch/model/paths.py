@@ -5,19 +5,30 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from nfma_core.errors import InputError
-from nfma_core.scenario import MAX_PATHS, RoomPath, Scenario, User
+from nfma_core.rooms.paths import directions
+from nfma_core.scenario import MAX_PATHS, Scenario, User
+from nfma_core.users import places_of
 from nfma_torch.model.physics import phasor
-from nfma_torch.model.units import check_path_values
-from nfma_torch.tensors import TensorLike, as_real, check_batches
+from nfma_torch.model.steps import (
+    ARRAY_END,
+    PLANE_WAVE_M,
+    USER_END,
+    after_step,
+    lacks_user_end,
+    user_end,
+)
+from nfma_torch.model.units import check_hertz, check_path_values
+from nfma_torch.tensors import TensorLike, as_real, check_batches, extremes
 
-# A wave from so far is plane to a femtometre, and its distance can still be squared in float32.
-PLANE_WAVE_M = 1e12
-_PADDING = (0.0, 90.0, PLANE_WAVE_M, 0.0, -math.inf, 0.0)  # a path that carries nothing
+# The columns of a path that carries nothing.
+_PADDING = (0.0, 90.0, PLANE_WAVE_M, 0.0, -math.inf, 0.0, *[0.0] * USER_END)
+_USER_END = {"image_axes": (3, 3), "arrival_directions": (3,)}  # the shapes for one path
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +46,9 @@ class Paths:
         delay_s: At the array's origin, in seconds.
         gain_db: At the origin; 0 dB is a wave of unit amplitude, and minus infinity pads a list.
         phase_deg: At the origin and the band's centre, in degrees.
+        image_axes: For `moved`: as in `RoomPath`, shape (..., L, 3, 3); zeros for a path without.
+        arrival_directions: For such a path: the unit vector from the user back along the arriving
+            ray, shape (..., L, 3).
 
     Example:
         >>> paths = nt.Paths(torch.zeros(100, 2, 6), 90, math.inf)  # 2 users with 6 paths each
@@ -48,18 +62,20 @@ class Paths:
     delay_s: TensorLike = 0.0
     gain_db: TensorLike = 0.0
     phase_deg: TensorLike = 0.0
+    image_axes: TensorLike = 0.0
+    arrival_directions: TensorLike = 0.0
 
     @classmethod
     def from_scenario(cls, scenario: Scenario | Sequence[Scenario]) -> Self:
         """The users' paths (K, L) in float64; for a list of U scenarios, (U, K, L).
 
-        A user without paths gets the direct one at 0 dB.
+        A user without paths gets the direct one at 0 dB. Users with N `places` give (N, K, L).
         """
         if not isinstance(scenario, Scenario):
             return cls.stack([cls.from_scenario(one) for one in scenario])
-        users = [_rows(user) for user in scenario.with_paths().users]
-        padded = [rows + [_PADDING] * (max(map(len, users)) - len(rows)) for rows in users]
-        return cls(*(part.clone() for part in torch.tensor(padded, dtype=torch.float64).unbind(-1)))
+        columns = columns_of(users_at_each_place(scenario.with_paths()))
+        has_places = any(user.places for user in scenario.users)
+        return cls._of([(part if has_places else part[0]).clone() for part in columns])
 
     @classmethod
     def from_gains(
@@ -90,7 +106,7 @@ class Paths:
             [pad(part, (0, longest - part.shape[-1]), value=value) for part in parts]
             for *parts, value in zip(*tables, _PADDING, strict=True)
         )
-        return cls(*map(torch.stack, padded))
+        return cls._of(list(map(torch.stack, padded)))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -100,28 +116,77 @@ class Paths:
     @property
     def gains(self) -> Tensor:
         """The complex gains 10^(gain_db / 20) exp(j phase), shape (..., L)."""
-        *_, gain_db, phase_deg = self._tensors()
+        *_, gain_db, phase_deg = self._tensors()[:ARRAY_END]
         return (gain_db * (math.log(10) / 20)).exp() * phasor(phase_deg.deg2rad())
+
+    def moved(self, step_m: TensorLike, centre_hz: float) -> Self:
+        """The paths after the user has taken a step, with a gradient to that step.
+
+        A source at s moves to s' = s + image_axes step, and the path grows by e = |s'| - |s|. With
+        a direction of arrival u instead, the source stays and e = -u.step. Then::
+
+            delay += e / c,   phase -= 2 pi centre_hz e / c,   gain *= |s| / |s'|
+
+        Args:
+            step_m: `[x, y, z]` in metres and in the unturned array's axes, shape (..., 3). It
+                broadcasts with the paths' shape less its last axis, so K users take (..., K, 3).
+            centre_hz: The frequency in hertz at which the phases hold: the band's centre.
+
+        Returns:
+            The paths at the new place.
+
+        Example:
+            >>> faded = nt.Scenario.published().replace(fading=nt.Fading(paths=6))
+            >>> step = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+            >>> paths = nt.Paths.from_scenario(faded).moved(step, 60e9)
+            >>> nt.response([[0, 0]], paths, [60e9]).abs().sum().backward()
+            >>> step.grad.shape
+            torch.Size([3])
+        """
+        columns = as_columns(self)
+        step = as_real(step_m, "step_m", columns[0])
+        if step.shape[-1:] != (3,):
+            raise InputError(f"step_m must have shape (..., 3); got {tuple(step.shape)}")
+        check_batches(paths=columns[0].shape[:-1], step_m=step.shape[:-1])
+        check_hertz(centre_hz, "centre_hz")
+        if (extremes(lacks_user_end(columns).to(step)) or (0, 0))[1]:
+            raise InputError(
+                "some paths say nothing of the user's end; give image_axes or arrival_directions"
+            )
+        return self._of(after_step(columns, step, centre_hz))
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """The paths on another device or in another dtype, with the arguments of `Tensor.to`."""
-        return type(self)(*(part.to(*args, **kwargs) for part in self._tensors()))
+        return self._of([part.to(*args, **kwargs) for part in self._tensors()])
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __getitem__(self, index: Any) -> Self:
-        return type(self)(*(part[index] for part in self._tensors()))
+        return self._of([part[index] for part in self._tensors()])
+
+    @classmethod
+    def _of(cls, columns: Sequence[Tensor]) -> Self:
+        return cls(*columns[:ARRAY_END], *user_end(columns))
+
+    def _given(self) -> dict[str, TensorLike]:
+        return {field.name: getattr(self, field.name) for field in fields(Paths)}
 
     def _tensors(self, like: Tensor | None = None) -> list[Tensor]:
-        """The fields in one shape, as `like` or else as the first that is a tensor."""
-        given = {field.name: getattr(self, field.name) for field in fields(Paths)}
+        """A column for each number of a path, as `like` or else as the first that is a tensor."""
+        given = self._given()
         if like is None:
             tensors = (as_real(v, name) for name, v in given.items() if isinstance(v, Tensor))
             like = next(tensors, None)
         columns = {name: as_real(value, name, like) for name, value in given.items()}
-        shape = check_batches(**{name: part.shape for name, part in columns.items()}) or (1,)
-        return [part.expand(shape) for part in columns.values()]
+        parts = {name: [part] for name, part in columns.items() if name not in _USER_END}
+        for name, own in _USER_END.items():
+            part = columns[name] if columns[name].ndim else columns[name].expand(own)
+            if part.shape[-len(own) :] != own:
+                raise InputError(f"{name} must end in the shape {own}; got {tuple(part.shape)}")
+            parts[name] = list(part.flatten(-len(own)).unbind(-1))
+        shape = check_batches(**{name: some[0].shape for name, some in parts.items()}) or (1,)
+        return [part.expand(shape) for some in parts.values() for part in some]
 
 
 # The ways that PyTorch documents to teach a DataLoader, and vmap and export, a new type.
@@ -129,10 +194,33 @@ default_collate_fn_map[Paths] = lambda batch, **_: Paths.stack(batch)
 torch.export.register_dataclass(Paths, serialized_type_name="nfma_torch.Paths")
 
 
+def users_at_each_place(scenario: Scenario) -> list[list[User]]:
+    """N rows of K users. A user with fewer places than another takes them in turn."""
+    own = [places_of(user) for user in scenario.users]
+    return [[some[n % len(some)] for some in own] for n in range(max(map(len, own)))]
+
+
+def columns_of(rows: Sequence[Sequence[User]]) -> list[Tensor]:
+    """The columns (N, K, L) of those users' paths."""
+    lists = [_rows(user) for row in rows for user in row]
+    longest = max(map(len, lists))
+    table = np.array([some + [_PADDING] * (longest - len(some)) for some in lists])
+    return list(torch.from_numpy(table).unflatten(0, (len(rows), -1)).movedim(-1, 0).contiguous())
+
+
 def _rows(user: User) -> list[tuple[float, ...]]:
-    direct = {name: getattr(user, name) for name in ("azimuth_deg", "elevation_deg", "distance_m")}
-    paths = user.paths or [RoomPath(**direct, gain_db=0)]
-    return [tuple(getattr(path, field.name) for field in fields(Paths)) for path in paths]
+    if not user.paths:
+        direct = (user.azimuth_deg, user.elevation_deg, user.distance_m, 0, 0, 0)
+        return [(*direct, *np.eye(3).flat, 0, 0, 0)]
+    names, rows = [field.name for field in fields(Paths)][:ARRAY_END], []
+    for path in user.paths:
+        axes, arrival = sum(path.image_axes or [(0,) * 9], ()), np.zeros(3)
+        if path.arrival_azimuth_deg is not None and path.arrival_elevation_deg is not None:
+            arrival = directions(
+                *np.radians([path.arrival_azimuth_deg, path.arrival_elevation_deg])
+            )
+        rows.append((*(getattr(path, name) for name in names), *axes, *arrival))
+    return rows
 
 
 def as_columns(paths: Paths, like: Tensor | None = None) -> list[Tensor]:
@@ -147,7 +235,7 @@ def as_columns(paths: Paths, like: Tensor | None = None) -> list[Tensor]:
             f"the last axis holds {columns[0].shape[-1]} paths, and must hold 1 to {MAX_PATHS}; "
             "keep the strongest"
         )
-    check_path_values({field.name: getattr(paths, field.name) for field in fields(Paths)})
+    check_path_values(paths._given())
     return columns
 
 

@@ -20,7 +20,7 @@ from nfma_torch.model.channels import ChannelModel, fields_of
 from nfma_torch.model.multipath import PathChannel
 from nfma_torch.model.objectives import objective_of
 from nfma_torch.model.patterns import ElementFunction, pattern_of
-from nfma_torch.model.physics import Wavefront, phasor, user_position
+from nfma_torch.model.physics import Wavefront, phasor, power_of, user_position
 from nfma_torch.model.subcarriers import Subcarriers
 from nfma_torch.tensors import in_chunks
 
@@ -58,6 +58,10 @@ class Problem:
     work_per_layout: int | None = None
     # Lone antennas' response (..., K, F, M) and their positions -> that of the whole array.
     coupling: Callable[[Tensor, Tensor, Subcarriers], Tensor] | None = None
+    # How far the antennas miss the positions that their beams are set for, (..., M, 2).
+    errors_m: Tensor | None = None
+    # The channels that a layout is scored on; see `Ensemble`.
+    draw_count, users_move = 1, False
 
     def __init__(
         self,
@@ -68,8 +72,8 @@ class Problem:
     ) -> None:
         if channel and not scenario.beams:  # as in any room
             scenario = scenario.replace(beams=Beams(kind="analog"))
-        self.scenario, self._channel = scenario, channel
-        self.has_own_channel, self._element = channel is not None, element or scenario.array.element
+        self.scenario, self.own_channel = scenario, channel
+        self.element = element or scenario.array.element
         self.turn: Tensor | None = None
         self.users = scenario_users(scenario) if users is None else users
         self.wavefront = Wavefront(self.users, scenario.channel.model)
@@ -89,17 +93,23 @@ class Problem:
     def region(self) -> Region:
         return Region.from_scenario(self.scenario)
 
+    @property
+    def hull(self) -> list[float]:
+        """The smallest box that holds the antennas, wherever they truly are."""
+        miss = 0.0 if self.errors_m is None else float(self.errors_m.abs().max())
+        return [side + way * miss for side, way in zip(hull(self.region), (-1, 1) * 2, strict=True)]
+
     @cached_property
     def written_out(self) -> Scenario:
         return self.scenario.with_paths()
 
     @cached_property
     def channel(self) -> ChannelModel:
-        if self._channel:
-            return self._channel
+        if self.own_channel:
+            return self.own_channel
         longest = max(len(user.paths or [user]) for user in self.written_out.users)
         check_size(self.scenario, longest * len(self.scenario.users))
-        return PathChannel.of_scenario(self.written_out, pattern_of(self._element), self.users)
+        return PathChannel.of_scenario(self.written_out, pattern_of(self.element), self.users)
 
     @cached_property
     def beams(self) -> BeamModel:
@@ -110,13 +120,37 @@ class Problem:
         """How many phase shifts the solvers choose for each antenna."""
         return self.users.shape[-2] if self.beams.has_free_phases else 0
 
+    @property
+    def fields_per_draw(self) -> int:
+        """Each antenna's part of each field, on as many subcarriers as a search uses at most."""
+        subcarriers = min(self.scenario.band.subcarriers, MOST_SEARCH_SUBCARRIERS)
+        return self.scenario.array.count * self.users.shape[-2] * self.users_per_beam * subcarriers
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """Of the problems that this one holds side by side."""
+        return self.channel.batch_shape
+
     def turned(self, turn: Tensor) -> Self:
-        """The problem for an array that is turned by (..., 3): the room turns the other way."""
-        other, matrix = copy(self), rotation(turn.to(self.users))
-        other.turn, other.users = turn, self.users @ matrix
-        other.wavefront = Wavefront(other.users, self.wavefront.model)
-        other.channel = self.channel.turned(matrix)
-        other.beams = beams_of(self.scenario, other.wavefront, self.objective)
+        """The problem for an array that is turned by (..., 3)."""
+        other = copy(self)
+        other.turn = turn
+        other.see(self.users, self.channel, turn)
+        return other
+
+    def see(self, users: Tensor, channel: ChannelModel, turn: Tensor | None = None) -> None:
+        """Take these users and their channel. If the array turns, the room turns the other way."""
+        if turn is not None:
+            matrix = rotation(turn.to(users))
+            users, channel = users @ matrix, channel.turned(matrix)
+        self.users, self.wavefront = users, Wavefront(users, self.wavefront.model)
+        self.channel = channel
+        if self.beams.delays_m is None:  # given delays aim at nothing
+            self.beams = beams_of(self.scenario, self.wavefront, self.objective)
+
+    def with_beams(self, beams: BeamModel) -> Self:
+        other = copy(self)
+        other.beams = beams
         return other
 
     def split(self, settings: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -125,6 +159,7 @@ class Problem:
 
     def response(self, positions: Tensor, subcarriers: Subcarriers) -> Tensor:
         """Of whole layouts, without their cables: (..., M, 2) -> (..., K, F, M)."""
+        positions = self._as_reached(positions)
         lone = self.channel.response(positions, subcarriers)
         return self.coupling(lone, positions, subcarriers) if self.coupling else lone
 
@@ -138,7 +173,8 @@ class Problem:
 
         users, size = self.users.shape[-2], 1
         if not torch.compiler.is_compiling():  # a traced batch has no size to divide by
-            batch = np.broadcast_shapes(positions.shape[:-2], self.channel.batch_shape)
+            layouts = self._as_reached(positions).shape[:-2]
+            batch = np.broadcast_shapes(layouts, self.channel.batch_shape)
             size = math.prod(batch) * users * max(positions.shape[-2], users)
         found = in_chunks(both, subcarriers.offsets, size=size, count=per_memory, dim=-1)
         return found[0], found[1] if self.has_interference else None
@@ -149,7 +185,22 @@ class Problem:
 
     def value(self, positions: Tensor, phases: Tensor | None = None) -> Tensor:
         """The objective: (..., M, 2) -> (...)."""
-        return self.terms(positions, phases, self.subcarriers).amin(-1)
+        return self.pooled(self.outcomes(positions, phases, self.subcarriers))
+
+    def outcomes(
+        self, positions: Tensor, phases: Tensor | None, subcarriers: Subcarriers
+    ) -> Tensor:
+        """The objective on these subcarriers, in each of any draws."""
+        return self.terms(positions, phases, subcarriers).amin(-1)
+
+    def pooled(self, values: Tensor, smooth: bool = False) -> Tensor:
+        """The objective, from its value in each draw. A single channel has no such axis."""
+        return values
+
+    def typical_value(self, points: Tensor, subcarriers: Subcarriers) -> Tensor:
+        """About what M antennas reach at points like these (..., N, 2), if all are in phase."""
+        response = self.channel.response(points, subcarriers)
+        return self.objective.at_most(power_of(response).mean((-2, -1)))
 
     def aimed_phases(self, positions: Tensor) -> Tensor:
         """The paper's phase shifts (..., K, M), whatever the beams are."""
@@ -161,17 +212,14 @@ class Problem:
         factor = None
         has_delays = self.has_unequal_cables or self.beams.delays_m is not None
         if self.beams.has_phase_shifters and not (has_delays or self.coupling):
-            factor = self.channel.array_factor(
-                subcarriers, hull(self.region), self.has_interference
-            )
+            factor = self.channel.array_factor(subcarriers, self.hull, self.has_interference)
 
         def terms(positions: Tensor, phases: Tensor | None) -> Tensor:
             if not factor:
-                return self.terms(positions, phases, subcarriers)
+                return self.objective.terms(*self.powers(positions, phases, subcarriers))
             weights = self.beams.weights(positions, phases, subcarriers, positions.new_empty(0))
-            return self.objective.terms(
-                *powers_of(factor(positions, weights[..., 0, :].angle()) / weights.shape[-1])
-            )
+            fields = factor(self._as_reached(positions), weights[..., 0, :].angle())
+            return self.objective.terms(*powers_of(fields * (1 / weights.shape[-1])))
 
         return terms
 
@@ -188,7 +236,12 @@ class Problem:
         X counts the subcarriers, for each user that a beam reaches. Free phase shifts and cables
         are left out.
         """
-        response = self.channel.response(points, subcarriers)
+        return self._contributions(points, subcarriers, 0.0)
+
+    def _contributions(
+        self, points: Tensor, subcarriers: Subcarriers, error_m: Tensor | float
+    ) -> Tensor:
+        response = self.channel.response(points + error_m, subcarriers)
         weights = self.beams.site_weights(points, subcarriers, response) / self.region.antennas
         reached = (
             response[..., None, :, :, :] if self.has_interference else response[..., None, :, :]
@@ -210,7 +263,7 @@ class Problem:
 
     def delay_spread_m(self, positions: Tensor | None = None) -> float | None:
         """The longest that a wave lags another, at these antennas or at any; None if unknown."""
-        box = hull(self.region)
+        box = self.hull
         if positions is not None:
             box = torch.stack(positions.reshape(-1, 2).aminmax(dim=0), -1).flatten().tolist()
         spread = self.channel.delay_spread_m(box)
@@ -231,13 +284,17 @@ class Problem:
         # A rate is a mean over the band, so each stands in the middle of the part it stands for.
         return Subcarriers.across(band, count, like, (1 - 1 / count) / (1 - 1 / band.subcarriers))
 
+    def _as_reached(self, positions: Tensor) -> Tensor:
+        return positions if self.errors_m is None else positions + self.errors_m.to(positions)
+
     def _powers(
         self, response: Tensor, positions: Tensor, phases: Tensor | None, subcarriers: Subcarriers
     ) -> Powers:
         weights = self.beams.weights(positions, phases, subcarriers, response)
         if self.has_unequal_cables:
             weights = weights * self.cable_factors(subcarriers, phases is not None)
-        return powers_of(fields_of(response, weights, self.has_interference) / response.shape[-1])
+        weights = weights * (1 / response.shape[-1])  # a complex division is several times slower
+        return powers_of(fields_of(response, weights, self.has_interference))
 
 
 def check_size(scenario: Scenario, paths: int) -> None:

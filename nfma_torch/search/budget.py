@@ -8,7 +8,8 @@ import torch
 from nfma_core.chunks import MEMORY_VALUES, per_memory
 from nfma_core.errors import InputError
 from nfma_torch.line_of_sight.problem import LineOfSight
-from nfma_torch.model.problem import MOST_SEARCH_SUBCARRIERS, Problem
+from nfma_torch.model.ensemble import FEWEST_DRAWS
+from nfma_torch.model.problem import Problem
 
 MAX_ANTENNAS = 4096
 
@@ -29,6 +30,9 @@ _TURNS = 14  # with few antennas, most get a second turn, which mends what the f
 # score makes up for that: up to _WIDEST times the sites and the layouts, within _SAMPLING_WORK.
 _SAMPLED, _WIDEST, _SAMPLING_WORK = 12, 4, 4e6
 _SHORTLIST = 1500  # ranking so many sites costs as much as the rest of a move
+# Over many draws, all sites are about as strong. A shortlist from more would only be less varied.
+_SITES_FOR_DRAWS, _SHORTLIST_FOR_DRAWS = 2500, 800
+_DRAWS_WORK, _MOST_DRAWS = 1e5, 64  # a generation then takes about a third of a second
 
 
 class Budget(NamedTuple):
@@ -43,12 +47,7 @@ class Budget(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, effort: float) -> Self:
         antennas, users = problem.region.antennas, problem.users.shape[-2]
-        subcarriers, paths = (
-            len(problem.search_subcarriers().offsets),
-            problem.channel.work_per_point,
-        )
-        size = users * subcarriers * problem.users_per_beam
-        work = 8 * antennas * paths + (8 + antennas) * size  # of one layout, in one generation
+        subcarriers, paths, size, work = _sizes(problem)
         terms = problem.objective.terms(torch.ones(users, subcarriers), None).numel()
         useful = min(antennas, _ENOUGH_ANTENNAS) ** 2 * min(max(terms, 2), _ENOUGH_TERMS)
         affordable = max(_WORK / work, math.sqrt(_LARGE_WORK / work))
@@ -58,11 +57,14 @@ class Budget(NamedTuple):
         patience = max(patience, population // _LAYOUTS_PER_PATIENCE)
 
         sites = min(max(_TABLE_WORK / (paths * subcarriers), _FEWEST_SITES), _MOST_SITES)
+        if problem.users_move:
+            sites = _SITES_FOR_DRAWS
         sites = min(max(sites * math.sqrt(effort), 32 * antennas), 4 * per_memory(size))
         if not problem.has_contributions or antennas > min(MAX_ANTENNAS, per_memory(size)):
             sites = 0
         turns = min(2 * antennas, max(_TURNS, antennas // 2))
-        shortlist = max(round(_SHORTLIST * min(max(effort, 0.1), 1) ** 0.5), 16 * antennas)
+        listed = _SHORTLIST_FOR_DRAWS if problem.users_move else _SHORTLIST
+        shortlist = max(round(listed * min(max(effort, 0.1), 1) ** 0.5), 16 * antennas)
         if not sites:
             spare = _SAMPLING_WORK / ((problem.work_per_layout or work) * population * antennas)
             widening = min(max(math.sqrt(spare * effort), 1), _WIDEST)
@@ -72,11 +74,24 @@ class Budget(NamedTuple):
         return cls(population, patience, runs, turns, round(sites), shortlist, memory)
 
 
+def affordable_draws(problem: Problem, effort: float) -> int:
+    """The most of its draws that a search should evolve on."""
+    count = min(_DRAWS_WORK * problem.draw_count / _sizes(problem)[-1], _MOST_DRAWS)
+    return min(max(round(count * math.sqrt(effort)), FEWEST_DRAWS), problem.draw_count)
+
+
+def _sizes(problem: Problem) -> tuple[int, int, int, int]:
+    """The subcarriers, the paths, the fields, and the work of one layout in one generation."""
+    antennas, subcarriers = problem.region.antennas, len(problem.search_subcarriers().offsets)
+    paths = problem.channel.work_per_point * problem.draw_count
+    size = problem.users.shape[-2] * subcarriers * problem.users_per_beam * problem.draw_count
+    return subcarriers, paths, size, 8 * antennas * paths + (8 + antennas) * size
+
+
 def is_searchable(problem: Problem) -> bool:
     """Gains in line of sight follow from the path lengths, so they have no such limit."""
-    antennas, band = problem.scenario.array.count, problem.scenario.band
-    fields = problem.users.shape[-2] * problem.users_per_beam
-    is_large = antennas * fields * min(band.subcarriers, MOST_SEARCH_SUBCARRIERS) > MEMORY_VALUES
+    antennas, draws = problem.scenario.array.count, min(problem.draw_count, FEWEST_DRAWS)
+    is_large = draws * problem.fields_per_draw > MEMORY_VALUES
     if isinstance(problem, LineOfSight):
         return not (is_large and problem.is_rate)
     return not is_large and antennas <= MAX_ANTENNAS
@@ -86,6 +101,7 @@ def check_size(problem: Problem) -> None:
     if not is_searchable(problem):
         raise InputError(
             f"the search takes at most {MAX_ANTENNAS} antennas, and "
-            f"{MEMORY_VALUES:,} antennas x users x subcarriers (x users again, for a rate); "
-            "use fewer"
+            f"{MEMORY_VALUES:,} antennas x users x subcarriers (x users again, for a rate"
+            + f", and x {FEWEST_DRAWS} draws" * (problem.draw_count > 1)
+            + "); use fewer"
         )

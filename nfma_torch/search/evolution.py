@@ -134,7 +134,7 @@ class Evolution:
         positions = scatter(self._problem.region, (count,), self._generator)
         phases = 2 * math.pi * self._rand(count, self._antennas, self._problem.free_phases)
         settings = torch.cat([positions, phases], -1).to(self._landscape.subcarriers.offsets)
-        return settings.repeat(math.prod(self._problem.channel.batch_shape), 1, 1, 1)
+        return settings.repeat(math.prod(self._problem.batch_shape), 1, 1, 1)
 
     def _grown(self, count: int, table: SiteTable, ranked: Tensor, sample: SiteTable) -> Tensor:
         """From one antenna. `ranked` (U, G, N) lists the table's sites, the strongest first."""

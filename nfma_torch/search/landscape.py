@@ -16,7 +16,7 @@ from nfma_torch.geometry.descent import descend
 from nfma_torch.geometry.region import can_collide, diagonal, has_one_box, scatter
 from nfma_torch.geometry.spacing import overlap
 from nfma_torch.model.physics import power_of
-from nfma_torch.model.problem import Problem
+from nfma_torch.model.problem import Problem, Score
 from nfma_torch.model.subcarriers import Subcarriers
 from nfma_torch.tensors import pick
 
@@ -31,6 +31,7 @@ _STIFFNESS = 0.03
 _LEAST_LOSS = 0.003  # of the ceiling; nearer to it, the cost grows no steeper
 _LEAST_EXPONENT = -20  # smaller weights end as denormal numbers, which are ten times as slow
 _LEAST_TOLERANCE = 1e-5  # float32 resolves no smaller fall of the cost
+_SHARPER_FOR_DRAWS = 2.5  # each draw has other dips, so even a sharp gradient sees many
 _SAME_COST = 1e-4  # costs closer than this belong to copies of one optimum
 
 
@@ -73,7 +74,8 @@ class Landscape:
         self._few = Subcarriers.across(band, min(band.subcarriers, _SLOPE_SUBCARRIERS), like)
         self.level = like.new_ones(1, 1)  # for each channel, about its objective
         self._scale = self.level  # and the change of it that costs 1
-        self.softening = 1.0  # of the sharpness, for moves of whole antennas
+        self._is_relative = False  # whether that scale comes from some settings
+        self._held: tuple[Tensor, Score] | None = None
         layouts = math.ceil(_SAMPLED_POINTS / problem.region.antennas) + 1
         self._samples = scatter(problem.region, (1, layouts), generator).to(like)
         self.slope_step_m = _SLOPE_STEP_RAD / self.subcarriers.carrier
@@ -96,28 +98,42 @@ class Landscape:
         else:
             with torch.enable_grad():
                 leaf = self._samples.clone().requires_grad_()
-                values = self.terms(leaf).amin(-1)
+                values = self.values(leaf)
                 (slopes,) = torch.autograd.grad(values.sum(), leaf)
             found = slopes.flatten(2).norm(dim=-1).median() / values.detach().std()
         return max(float(found.nan_to_num(0.0, 0.0)), 1 / diagonal(self.problem.region))
 
     @cached_property
-    def _score(self) -> Callable[[Tensor, Tensor | None], Tensor]:
+    def _score(self) -> Score:
         return self.problem.score(self.subcarriers)
 
+    def _score_at(self, positions: Tensor) -> Score:
+        """For antennas that stay. The last response is kept, since stage follows on stage."""
+        if (positions == positions[:, :1]).all():
+            positions = positions[:, :1]
+        if not (self._held and torch.equal(self._held[0], positions)):
+            self._held = positions.clone(), self.problem.score_at(positions, self.subcarriers)
+        return self._held[1]
+
     def terms(self, settings: Tensor) -> Tensor:
-        """(U, S, T)."""
-        return self._score(*self.problem.split(settings.to(self._scale)))
+        """(U, S, T), or for an ensemble (U, S, D, T)."""
+        positions, phases = self.problem.split(settings.to(self._scale))
+        is_held = self.fixed and phases is not None
+        return (self._score_at(positions) if is_held else self._score)(positions, phases)
+
+    def values(self, settings: Tensor) -> Tensor:
+        """The objective (U, S), on the search's subcarriers."""
+        return self.problem.pooled(self.terms(settings).amin(-1))
 
     def cost(self, terms: Tensor, sharpness: float) -> Tensor:
         """Minus the soft minimum, over the scale: (U, ..., T) -> (U, ...)."""
         factor = (-sharpness / self._scale).reshape(-1, *[1] * (terms.ndim - 1))
-        if terms.shape[-1] == 1:
-            return (terms * factor)[..., 0] / sharpness
         exponents = terms * factor
-        top = exponents.detach().amax(-1, keepdim=True)
-        weights = (exponents - top).clamp_min(_LEAST_EXPONENT).exp()
-        return (weights.sum(-1).log() + top[..., 0]) / sharpness
+        if terms.shape[-1] > 1:
+            top = exponents.detach().amax(-1, keepdim=True)
+            weights = (exponents - top).clamp_min(_LEAST_EXPONENT).exp()
+            exponents = weights.sum(-1, keepdim=True).log() + top
+        return self.problem.pooled(exponents[..., 0] / -sharpness, smooth=True).neg()
 
     def value_of(self, costs: Tensor) -> Tensor:
         """About the objective at these costs (U, S)."""
@@ -131,20 +147,30 @@ class Landscape:
         if self.problem.scale:
             self.level = self._scale = self.level.new_full((1, 1), self.problem.scale)
             return
-        level = scale = typical = self.typical_value().clamp_min(1e-30)
-        if settings is not None:
+        self._is_relative = settings is not None
+        if settings is None:
+            level = scale = self.typical_value
+        else:
             terms = self.terms(settings)  # a quarter of the mean stands in where all have a null
-            level = torch.maximum(terms.amin(-1), terms.mean(-1) / 4).amax(-1, keepdim=True)
-            level = level.clamp_min(1e-30)
+            level = self.problem.pooled(torch.maximum(terms.amin(-1), terms.mean(-1) / 4))
+            level = level.amax(-1, keepdim=True).clamp_min(1e-30)
             scale = level * (1 - level / self.problem.ceiling).clamp_min(_LEAST_LOSS)
         self.level, self._scale = level, scale
-        # One antenna changes the terms by a part of their typical value, however low the worst is.
-        self.softening = float((scale / typical).mean())
 
+    @property
+    def softening(self) -> float:
+        """Of the sharpness, for moves of whole antennas.
+
+        One antenna changes the terms by a part of their typical value, however low the worst is.
+        """
+        factor = float((self._scale / self.typical_value).mean()) if self._is_relative else 1.0
+        return factor * (_SHARPER_FOR_DRAWS if self.problem.users_move else 1)
+
+    @cached_property
     def typical_value(self) -> Tensor:
         """About what M antennas reach at ordinary sites, if they are all in phase: (U, 1)."""
-        response = self.problem.channel.response(self._samples.flatten(1, 2)[:, None], self._few)
-        return self.problem.objective.at_most(power_of(response).mean((-2, -1)))
+        points = self._samples.flatten(1, 2)[:, None]
+        return self.problem.typical_value(points, self._few).clamp_min(1e-30)
 
     def descend(self, settings: Tensor, stage: Stage) -> tuple[Tensor, Tensor]:
         """On positions and phases together; gives the settings and their costs (U, S)."""
@@ -176,10 +202,12 @@ class Landscape:
         if self.problem.ceiling < math.inf:  # the penalty grows as steep as the cost
             stiffness = stiffness * self.problem.ceiling / self._scale
         bounds = None if has_one_box(region) else region.bounds(settings)
+        # A phase for each draw has only its share of the cost, and so must move further.
+        phase_unit = math.sqrt(self.problem.free_phases / self.problem.users.shape[-2])
 
         def to_settings(by: Tensor) -> Tensor:
             moves = by[..., :2] / self.wavenumber
-            phases = by[..., 2:] + (moves[..., None] * following).sum(-2)
+            phases = phase_unit * by[..., 2:] + (moves[..., None] * following).sum(-2)
             return settings + torch.cat([moves, phases], -1)
 
         def penalty(there: Tensor) -> Tensor | float:
@@ -216,11 +244,7 @@ class Landscape:
         positions, phases = self.problem.split(settings)
         if phases is None:
             return settings, self.cost(self.terms(settings), stage.sharpness)
-        is_shared = (positions == positions[:, :1]).all()
-        score = self.problem.score_at(
-            positions[:, :1] if is_shared else positions, self.subcarriers
-        )
-        free = torch.full_like(phases, math.inf)
+        score, free = self._score_at(positions), torch.full_like(phases, math.inf)
         by, costs = minimise(
             lambda by: self.cost(score(positions, phases + by), stage.sharpness), -free, free, stage
         )

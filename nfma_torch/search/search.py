@@ -52,6 +52,20 @@ def search(
     report: Progress | None = None,
 ) -> Found:
     """An array that turns is solved for one channel at a time, and from no `starts`."""
+    problem, settings = explore(problem, generator, effort, starts, bound, report)
+    return Found(problem, *finish(problem, settings, generator))
+
+
+@torch.no_grad()
+def explore(
+    problem: Problem,
+    generator: torch.Generator,
+    effort: float,
+    starts: Tensor | None = None,
+    bound: float | None = None,
+    report: Progress | None = None,
+) -> tuple[Problem, Tensor]:
+    """The problem at the turn that was chosen, if any, and the best few settings."""
     unturned, budget, turn = problem, Budget.of(problem, effort), None
     if problem.scenario.array.turn:
         turn, starts = promising_turn(unturned, generator, effort)
@@ -72,7 +86,7 @@ def search(
             landscape, generations_of_run, budget, bound, count_generation
         )
         finalists.append(settings)
-        peaks.append(float(landscape.terms(settings[:, :1]).amin(-1).mean()))
+        peaks.append(float(landscape.values(settings[:, :1]).mean()))
         agreeing = sum(max(peaks) - peak < _AGREEMENT * landscape.level.mean() for peak in peaks)
         if agreeing >= (needed := max(needed, ruggedness)):
             break
@@ -82,7 +96,7 @@ def search(
             unturned, settings[:, :1], turn[None, None], FINE, generator
         )
         problem = unturned.turned(turns[0, 0])
-    return Found(problem, *finish(problem, settings, generator))
+    return problem, settings
 
 
 def evolve(

@@ -32,7 +32,7 @@ def promising_turn(
     count = max(3, round(_TRIED * math.sqrt(effort)))
     draws = torch.rand((_DRAWN * count, 1, 3), generator=generator, dtype=lower.dtype).to(lower)
     turns = lower.lerp(upper, draws)
-    strengths = Landscape(problem.turned(turns), generator).typical_value()[:, 0]
+    strengths = Landscape(problem.turned(turns), generator).typical_value[:, 0]
     # From the best quarter and not the very best, which would all be alike.
     turns = turns[strengths.argsort(descending=True)[: _DRAWN * count // 4 : _DRAWN // 4]]
 

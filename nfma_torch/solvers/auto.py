@@ -5,15 +5,21 @@ import math
 import torch
 from torch import Tensor
 
+from nfma_core.scenario import widest_wander_m
 from nfma_torch.geometry.fixed import fixed_arrays
 from nfma_torch.geometry.region import can_collide, has_one_box
 from nfma_torch.line_of_sight.arcs import TRUSTED_GAIN, arc_layouts
 from nfma_torch.line_of_sight.problem import LineOfSight
 from nfma_torch.line_of_sight.sites import best_sites
 from nfma_torch.line_of_sight.starts import Starts
+from nfma_torch.model.ensemble import Ensemble
 from nfma_torch.model.physics import Wavefront
+from nfma_torch.model.problem import Problem
 from nfma_torch.search.budget import check_size
+from nfma_torch.search.ensemble import search_ensemble
+from nfma_torch.search.phases import with_best_phases
 from nfma_torch.search.search import GOOD_ENOUGH, Found, Progress, descend_starts, finish, search
+from nfma_torch.solvers.bounds import bound_of
 from nfma_torch.solvers.result import Result
 from nfma_torch.solvers.run import Run
 from nfma_torch.tensors import TensorLike, pick
@@ -29,33 +35,64 @@ _FULL_STARTS, _ANTENNAS_FOR_FULL_STARTS = 96, 16  # more antennas get fewer star
 # The starts seldom miss the best gain if it is high, or if the boxes lie apart.
 _HIGH_GAIN, _EASY_EFFORT = 0.85, 0.1
 _NEAR = 2.5e-3  # to the bound; the search then adds less than a tenth of a percent
+# Within a wander of a quarter wavelength, the far wider search for one place may find the best.
+_NEAR_RAD = math.pi / 2
 
 
 @torch.no_grad()
 def auto(run: Run, start: TensorLike | None, effort: float) -> Result:
     problem = run.problem
     check_size(problem)
-    if isinstance(problem, LineOfSight):
-        default = closed_form_or_grid(problem)[0]
-    else:
-        default = fixed_arrays(problem.scenario)["compact"]
+    defaults = _defaults(problem)
     known = run.with_phases(
-        torch.stack([default] if start is None else [run.start(start), default])
+        torch.stack(defaults if start is None else [run.start(start), *defaults])
     )
     values = run.value(known)
     best, history = known[values.argmax()], values.cummax(0).values.tolist()
     bound = run.bound(history[-1])
-    if isinstance(problem, LineOfSight):
-        if bound and _closed_form_will_do(run, problem, history[-1], bound):
-            return run.result(best, history, "closed form")
-        found = search_line_of_sight(problem, known[None], run.generator, effort, bound, run.report)
-    else:
-        found = search(run.unturned, run.generator, effort, known[None], bound, run.report)
+    if (
+        isinstance(problem, LineOfSight)
+        and bound
+        and _closed_form_will_do(run, problem, history[-1], bound)
+    ):
+        return run.result(best, history, "closed form")
+    found = _search(run.unturned, known[None], run.generator, effort, bound, run.report)
     if found.values.max() > history[-1]:
         run.problem, best = found.problem, found.settings[0, 0]
     history.append(max(history[-1], float(found.values)))
-    is_best = bound is not None and history[-1] >= bound * (1 - GOOD_ENOUGH)
+    # An ensemble's bound holds for other draws than these.
+    is_best = (
+        bound is not None and problem.draw_count == 1 and history[-1] >= bound * (1 - GOOD_ENOUGH)
+    )
     return run.result(best, history, "reached the upper bound" if is_best else "stopped gaining")
+
+
+def _defaults(problem: Problem) -> list[Tensor]:
+    if isinstance(problem, LineOfSight):
+        return [closed_form_or_grid(problem)[0]]
+    fixed = fixed_arrays(problem.scenario)
+    return list(fixed.values()) if problem.users_move else [fixed["compact"]]
+
+
+def _search(
+    problem: Problem,
+    known: Tensor,
+    generator: torch.Generator,
+    effort: float,
+    bound: float | None = None,
+    report: Progress | None = None,
+) -> Found:
+    if isinstance(problem, LineOfSight):
+        return search_line_of_sight(problem, known, generator, effort, bound, report)
+    if not isinstance(problem, Ensemble):
+        return search(problem, generator, effort, known, bound, report)
+    still, scenario, nominal = problem.still, problem.scenario, None
+    wander = widest_wander_m(scenario)
+    is_near = len(problem.places.users) == 1 and wander * problem.subcarriers.carrier < _NEAR_RAD
+    if is_near or isinstance(still, LineOfSight):
+        first = with_best_phases(still, torch.stack(_defaults(still)), generator)
+        nominal = _search(still, first[None], generator, effort, bound_of(still, 0))
+    return search_ensemble(problem, generator, effort, known[0, ..., :2], nominal, report)
 
 
 def closed_form_or_grid(problem: LineOfSight) -> Tensor:

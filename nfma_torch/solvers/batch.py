@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from nfma_core.chunks import per_memory
-from nfma_core.scenario import Scenario
+from nfma_core.errors import InputError
+from nfma_core.scenario import Scenario, standing_still, widest_wander_m
 from nfma_torch.arguments import check_effort, seeded
 from nfma_torch.line_of_sight.arcs import may_be_beaten
-from nfma_torch.line_of_sight.problem import checked_users, line_of_sight, problem_of
+from nfma_torch.line_of_sight.problem import checked, checked_users, line_of_sight, problem_of
 from nfma_torch.model.paths import Paths, for_users
-from nfma_torch.model.problem import Problem
+from nfma_torch.model.problem import Problem, scenario_users
 from nfma_torch.search.budget import Budget, check_size
 from nfma_torch.search.search import Progress, search
 from nfma_torch.solvers.auto import closed_form_or_grid, search_line_of_sight
@@ -70,7 +71,11 @@ def solve_rooms(
         >>> nt.solve_rooms(scenario, nt.Paths.from_scenario(rooms)).positions_m.shape
         torch.Size([3, 2, 2])
     """
-    generator, users = seeded(seed), problem_of(scenario).users
+    if widest_wander_m(checked(scenario)) or scenario.array.position_error_m:
+        raise InputError(
+            "solve_rooms takes no wander_m or position_error_m; call optimize for each channel"
+        )
+    generator, users = seeded(seed), scenario_users(standing_still(scenario))
     users = users.to(for_users(paths, len(users))[0].device)
     columns = for_users(paths, len(users), users)
     batch, antennas = columns[0].shape[:-2], scenario.array.count

@@ -1,19 +1,21 @@
 """The proven upper bound of any problem; docs/methods.md has the proofs."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from nfma_core.scenario import Scenario
 from nfma_core.users import outer_radius
-from nfma_torch.geometry.region import FEASIBLE_M, hull
+from nfma_torch.geometry.region import FEASIBLE_M
 from nfma_torch.line_of_sight.bounds import line_of_sight_bound
 from nfma_torch.line_of_sight.contours import extreme_points
 from nfma_torch.line_of_sight.problem import LineOfSight, problem_of
 from nfma_torch.model.multipath import PathChannel
 from nfma_torch.model.physics import Wavefront
 from nfma_torch.model.problem import Problem
+from nfma_torch.tensors import in_chunks
 
 _ROUNDING = 1 + 1e-12
 
@@ -48,32 +50,39 @@ def bound_of(problem: Problem, reached: float) -> float | None:
         return None
     if (peak := channel.pattern.peak if channel.pattern else 1.0) is None:
         return None
-    powers = [_mean_power(problem, channel, user) for user in range(len(problem.users))]
-    return float(problem.objective.at_most(peak**2 * torch.stack(powers))) * _ROUNDING
+    # A row for each user in each draw. A mean or a percentile keeps the order of the draws' bounds.
+    parts = channel.sources, channel.levels, channel.curvatures, channel.lags_m
+    rows = (part.flatten(0, channel.levels.ndim - 2) for part in parts)
+    powers = in_chunks(partial(_mean_power, problem), *rows, size=channel.levels.shape[-1] ** 2)
+    bounds = problem.objective.at_most(peak**2 * powers.view(channel.levels.shape[:-1]))
+    return float(problem.pooled(bounds)) * _ROUNDING
 
 
 def _extra_lengths(problem: Problem, wavefront: Wavefront) -> tuple[Tensor, Tensor]:
-    """The least and the most that each path (L,) can be longer at an antenna than at the origin."""
-    box = hull(problem.region)
+    """How much longer each path (..., L) is at an antenna than at the origin: least and most."""
+    box, distances = problem.hull, wavefront.distance[..., 0]
     if problem.scenario.array.turn:
-        reach = torch.full_like(wavefront.distance[:, 0], outer_radius(box) + 2 * FEASIBLE_M)
-        return -reach, reach + reach**2 / (2 * wavefront.distance[:, 0])  # Fresnel's is the longest
+        reach = torch.full_like(distances, outer_radius(box) + 2 * FEASIBLE_M)
+        return -reach, reach + reach**2 / (2 * distances)  # Fresnel's is the longest
     lower, upper = wavefront.users.new_tensor(box).view(2, 2).T[:, None]
     ends = extreme_points(wavefront, lower - FEASIBLE_M, upper + FEASIBLE_M)
-    short, long = (wavefront.path_lengths(points)[:, 0] for points in ends)
+    short, long = (wavefront.path_lengths(points)[..., 0] for points in ends)
     return short, long
 
 
-def _mean_power(problem: Problem, channel: PathChannel, user: int) -> Tensor:
+def _mean_power(
+    problem: Problem, sources: Tensor, levels: Tensor, curvatures: Tensor, lags_m: Tensor
+) -> Tensor:
     """The most that an isotropic antenna's power can average over the band, anywhere in reach."""
     subcarriers = problem.subcarriers
-    short, long = _extra_lengths(problem, Wavefront(channel.sources[user], channel.model))
-    levels = channel.levels[user] / (1 + short * channel.curvatures[user])
-    short, long = short + channel.lags_m[user], long + channel.lags_m[user]
+    short, long = _extra_lengths(problem, Wavefront(sources, problem.wavefront.model))
+    levels = levels / (1 + short * curvatures)
+    short, long = short + lags_m, long + lags_m
     # Each pair's phase difference from one subcarrier to the next lies between these.
     step = subcarriers.step or 0.0
-    low, high = step * (short[:, None] - long), step * (long[:, None] - short)
-    return levels @ _most_coherence(low, high, len(subcarriers.offsets)) @ levels
+    low, high = step * (short[..., None] - long[:, None]), step * (long[..., None] - short[:, None])
+    coherence = _most_coherence(low, high, len(subcarriers.offsets))
+    return torch.einsum("rl,rlm,rm->r", levels, coherence, levels)
 
 
 def _most_coherence(low: Tensor, high: Tensor, count: int) -> Tensor:

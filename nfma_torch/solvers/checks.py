@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from nfma_core.scenario import LIGHT_SPEED, hull_of
-from nfma_core.users import gap_to_reach
+from nfma_core.users import gap_to_reach, named_places, wander_of
 from nfma_torch.model.beams import MOST_SNR_DB
+from nfma_torch.model.ensemble import Ensemble
 from nfma_torch.model.problem import MAX_PHASES, SUBCARRIERS_PER_TURN, Problem
+from nfma_torch.model.steps import lacks_user_end
 from nfma_torch.model.subcarriers import Subcarriers
 
 # Between the subcarriers, the objective may be lower by this fraction before it is worth a warning.
@@ -23,6 +25,7 @@ def layout_warnings(
 ) -> list[str]:
     """For one layout (M, 2) with these phase shifts (K, M), whose objective is `value`."""
     found = [_between_subcarriers(problem, positions, phases, value), _near_source(problem)]
+    found += _unknown_arrivals(problem)
     scenario = problem.scenario
     is_zero_forcing = problem.has_interference and scenario.beam_kind == "digital"
     if is_zero_forcing and problem.objective.noise < 10 ** (-MOST_SNR_DB / 10):
@@ -30,7 +33,7 @@ def layout_warnings(
             f"zero forcing is regularised as for {MOST_SNR_DB} dB, which is all that double "
             "precision resolves, so the rate may be too low; the SNR is in dB, not a ratio"
         )
-    inherited = () if problem.has_own_channel else scenario.warnings or ()
+    inherited = () if problem.own_channel else scenario.warnings or ()
     return [*(f"from the scenario: {text}" for text in inherited), *filter(None, found)]
 
 
@@ -41,13 +44,15 @@ def coarse_subcarriers(
     band, enough = problem.scenario.band, _enough_subcarriers(problem, positions)
     between = values
     if band.subcarriers < enough:
-        affordable = _MOST_CHECK_PHASES // (problem.channel.work_per_point * positions.numel())
+        affordable = _MOST_CHECK_PHASES // (
+            problem.channel.work_per_point * positions.numel() * problem.draw_count
+        )
         # An even number of parts also puts a subcarrier midway between each two subcarriers.
         parts = 2 * max(
             1, min(enough, affordable, _MOST_CHECK_SUBCARRIERS) // (band.subcarriers - 1)
         )
         fine = Subcarriers.across(band, parts * (band.subcarriers - 1) + 1, positions)
-        between = problem.terms(positions, phases, fine).amin(-1)
+        between = problem.pooled(problem.outcomes(positions, phases, fine))
     return between < values * (1 - _TOLERATED_LOSS), between
 
 
@@ -74,16 +79,36 @@ def _between_subcarriers(
     )
 
 
+def _unknown_arrivals(problem: Problem) -> list[str]:
+    if not isinstance(problem, Ensemble):
+        return []
+    users, wavelength = problem.scenario.users, LIGHT_SPEED / problem.scenario.band.centre_hz
+    lacks = lacks_user_end(problem.places.columns).any(-1).reshape(-1, len(users)).any(0)
+    wanders = [max(wander_of(user)) for user, lack in zip(users, lacks, strict=True) if lack]
+    cause = "some paths have no direction of arrival, as in a map, so "
+    far = (
+        "a wander of a wavelength or more is taken as new random phases on each of them; their "
+        "levels, delays and directions at the array are taken to stay"
+    )
+    near = (
+        "each is taken to arrive from any direction; the objective is a mean over those, and the "
+        "true one may differ"
+    )
+    return [cause + far] * any(at >= wavelength for at in wanders) + [cause + near] * any(
+        0 < at < wavelength for at in wanders
+    )
+
+
 def _near_source(problem: Problem) -> str | None:
     scenario = problem.scenario
-    if problem.has_own_channel or not scenario.has_paths:
+    if problem.own_channel or not scenario.has_paths:
         return None
     box, wavelength = hull_of(scenario.array), LIGHT_SPEED / scenario.band.centre_hz
-    for number, user in enumerate(problem.written_out.users, 1):
-        for index, path in enumerate(user.paths or (), 1):
-            if gap_to_reach(path, box, scenario.array.turn) < wavelength:
+    for name, place, wander in named_places(problem.written_out.users):
+        for index, path in enumerate(place.paths or (), 1):
+            if gap_to_reach(path, box, scenario.array.turn, wander) < wavelength:
                 return (
-                    f"users[{number}].paths[{index}] spreads from within a wavelength of the "
+                    f"{name}.paths[{index}] spreads from within a wavelength of the "
                     "antennas' reach, where the model's field is far too strong; check its distance"
                 )
     return None

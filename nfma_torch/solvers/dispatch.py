@@ -11,7 +11,9 @@ from nfma_core.errors import InputError, check_known
 from nfma_core.methods import Method
 from nfma_core.scenario import Scenario
 from nfma_torch.arguments import check_effort
+from nfma_torch.line_of_sight.problem import checked
 from nfma_torch.model.functions import ChannelFunction
+from nfma_torch.model.paths import Paths, for_users
 from nfma_torch.model.patterns import ElementFunction
 from nfma_torch.search.phases import with_best_phases
 from nfma_torch.search.travel import least_travel
@@ -23,6 +25,7 @@ from nfma_torch.solvers.published.swarm import ITERATIONS, PARTICLES, fly
 from nfma_torch.solvers.result import Result
 from nfma_torch.solvers.rigs import Stages, on_stages, to_whole_steps, with_room_to_round
 from nfma_torch.solvers.run import Progress, Run
+from nfma_torch.solvers.validation import validated
 from nfma_torch.tensors import TensorLike
 from nfma_torch.warning import warn
 
@@ -44,11 +47,13 @@ def optimize(
     channel: ChannelFunction | None = None,
     element: ElementFunction | None = None,
     effort: float = 1.0,
+    paths: Paths | None = None,
 ) -> Result:
     """Place the antennas, and choose any phase shifts of analog beams and any turn with them.
 
     It maximises `evaluate` over the scenario's `Region`; for one user's worst gain, that is the
-    paper's (P1). It runs on the CPU.
+    paper's (P1). Where users move or positions err, one layout serves all draws. It runs on the
+    CPU.
 
     Args:
         scenario: The problem.
@@ -71,6 +76,9 @@ def optimize(
             (..., 3) in the array's own axes -> the factors on the field (...).
         effort: From 0.01 to 1000. It widens the search of `auto`, which stops when it no longer
             gains, and multiplies the iterations of the swarms.
+        paths: A batch of channels in place of the users' own, shape (..., K, L); with one user,
+            (..., L) will do. One layout serves them all, with beams formed anew for each: design
+            for statistical channel knowledge. `solve_rooms` gives each a layout of its own.
 
     Returns:
         A feasible layout, with its objective and the upper bound.
@@ -86,6 +94,7 @@ def optimize(
         "a custom objective": objective,
         "a channel": channel,
         "an element pattern": element,
+        "paths": paths,
         "an effort": effort != 1 or None,
     }
     for what, value in asked.items() if method in _PUBLISHED else ():
@@ -99,8 +108,10 @@ def optimize(
             f"the travel tolerance is a fraction from 0 to below 1, not {travel_tolerance}"
         )
 
+    columns = None if paths is None else _as_batch(paths, len(checked(scenario).users))
+
     def run_for(problem: Scenario) -> Run:
-        return Run(method, problem, seed, progress, objective, channel, element)
+        return Run(method, problem, seed, progress, objective, channel, element, columns)
 
     def solve(run: Run, first: TensorLike | None) -> Result:
         if method in _PUBLISHED:
@@ -112,7 +123,8 @@ def optimize(
         return fly(run, first, PARTICLES, math.ceil(effort * ITERATIONS))
 
     if rig is None and present is None:
-        return solve(run_for(scenario), start)
+        run = run_for(scenario)
+        return validated(run, solve(run, start), effort)
     scenario = scenario if rig is None else on_stages(scenario, rig)
     run = run_for(scenario)
     standing = None if present is None else run.layout(present, "the present layout")
@@ -120,13 +132,16 @@ def optimize(
     for roomy in [scenario] if rig is None else with_room_to_round(scenario, rig):
         trial = run if roomy is scenario else run_for(roomy)
         result = solve(trial, None if first is None else trial.problem.region.project(first))
-        setting = result.positions_m
-        if run.problem.free_phases and result.phase_shifts_deg is not None:
+        setting, reached = result.positions_m, result.history[-1]
+        if trial.problem.users_move:
+            (setting,) = trial.with_phases(setting[None])
+            reached = float(trial.value(setting))
+        elif run.problem.free_phases and result.phase_shifts_deg is not None:
             setting = torch.cat([setting, result.phase_shifts_deg.deg2rad().T], -1)
         if trial.problem.turn is not None:
             run.problem = run.unturned.turned(trial.problem.turn)
         if standing is not None:
-            floor = result.objective - travel_tolerance * abs(result.objective)
+            floor = reached - travel_tolerance * abs(reached)
             setting = least_travel(trial.problem, setting, standing, floor, run.generator)
         if rig is not None:
             stepped = to_whole_steps(run.problem.region, setting[:, :2], rig)
@@ -134,16 +149,26 @@ def optimize(
                 run.problem, stepped[None], run.generator, setting[None, :, 2:]
             )
         if run.problem.region.contains(setting[:, :2]):
-            return _adjusted(run, result, setting)
+            return validated(run, _adjusted(run, result, setting), effort)
     raise InputError(
         "found no layout in whole motor steps that keeps the spacing; "
         "use fewer antennas or a smaller spacing"
     )
 
 
+def _as_batch(paths: Paths, users: int) -> list[Tensor]:
+    """The columns (N, K, L), in float64 and on the CPU."""
+    columns = for_users(paths, users)
+    if not columns[0].numel():
+        raise InputError("paths holds no channel; give at least one")
+    return [
+        part.detach().to("cpu", torch.float64).reshape(-1, *part.shape[-2:]) for part in columns
+    ]
+
+
 def _adjusted(run: Run, found: Result, setting: Tensor) -> Result:
     """The solver's result, at the setting that travel and whole steps made of it."""
-    final = run.describe(setting, [float(run.value(setting).detach())], found.stop_reason)
+    final = run.describe(setting, None, found.stop_reason)
     if not set(found.warnings) <= set(final.warnings):  # or one warning would be given twice
         return replace(final, history=found.history, warnings=found.warnings)
     for message in final.warnings:

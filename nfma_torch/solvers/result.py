@@ -1,13 +1,15 @@
 """What every solver returns."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from torch import Tensor
 
 from nfma_core.layout import Layout
-from nfma_core.scenario import Scenario
+from nfma_core.scenario import Scenario, has_places, standing_still
 from nfma_core.text import FilePath
 from nfma_torch.model.problem import Problem
+from nfma_torch.solvers.leads import break_even
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -17,9 +19,10 @@ class Result:
     Attributes:
         positions_m: `[y, z]` in metres, shape (M, 2), in float64.
         objective: The gain as a fraction of M, the rate in bit/s/Hz, or a caller's own objective.
-        upper_bound: As `upper_bound` gives it; None with a caller's own function.
+            With `wander_m` or `position_error_m`, it comes from draws that the search never saw.
+        upper_bound: As `upper_bound` gives it; None with a caller's own function or paths.
         history: The best objective at the start, then after each sweep, iteration or stage; all
-            before `rig` or `present` adjust the layout.
+            before `rig` or `present` adjust the layout, and on the search's own draws.
         solve_seconds: How long the solver took.
         stop_reason: Why it stopped.
         method: The solver's name.
@@ -30,6 +33,9 @@ class Result:
         delays_s: Only for a fixed array with tuned true time delay: the delay to add to each
             antenna's signal for each user's beam, in seconds, shape (K, M). `phase_shifts_deg`
             then gives each signal's whole phase at the band's centre.
+        outcomes: Where users move or positions err: the objective in each draw, shape (D,).
+        cross_validated: With `places` or a batch of `paths`: what to expect at others like them.
+            `objective` is too high for that, since the layout was chosen for those given.
 
     Example:
         >>> result = nt.optimize(nt.Scenario.published(antennas=4))
@@ -49,22 +55,39 @@ class Result:
     warnings: tuple[str, ...] = ()
     turn_deg: Tensor | None = None
     delays_s: Tensor | None = field(default=None, repr=False)
+    outcomes: Tensor | None = field(default=None, repr=False)
+    cross_validated: float | None = None
     _chosen_deg: Tensor | None = field(default=None, repr=False)
 
     @property
     def phase_shifts_deg(self) -> Tensor | None:
         """The phase to add to each antenna's signal for each user's beam: degrees, (K, M).
 
-        None for digital beams and aimed true time delay, which have no phase shifters.
+        None for digital beams and aimed true time delay, which have no phase shifters. Users who
+        move need new ones at each place: these are for the middle of the wander, and None with
+        `places`.
         """
         if self._chosen_deg is not None:
             return self._chosen_deg
-        problem = Problem(self.scenario)
-        if not problem.beams.has_phase_shifters:
+        problem = Problem(standing_still(self.scenario))
+        if self.scenario.beam_kind != "matched" or has_places(self.scenario):
             return None
         if self.turn_deg is not None:
             problem = problem.turned(self.turn_deg.deg2rad())
         return problem.aimed_phases(self.positions_m).rad2deg() % 360
+
+    @cached_property
+    def break_even_step_m(self) -> float | None:
+        """How far the users may step before the lead over the better of `fixed_arrays` is gone.
+
+        It is in metres, as a mean over directions, and with the beams formed anew. It is infinite
+        if a lead remains after four wavelengths, or twice the wander. `users.wander_m` gives a
+        layout that lasts. None without paths, with `places`, and with a caller's own channel.
+        """
+        scenario = self.scenario
+        if self.upper_bound is None or not scenario.has_paths or has_places(scenario):
+            return None
+        return break_even(scenario, self.positions_m, self.turn_deg).step_m
 
     @property
     def objective_kind(self) -> str:

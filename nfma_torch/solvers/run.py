@@ -14,8 +14,10 @@ from nfma_torch.arguments import seeded
 from nfma_torch.geometry.region import FEASIBLE_M
 from nfma_torch.geometry.turns import turn_limits
 from nfma_torch.line_of_sight.problem import LineOfSight, beyond_the_paper, problem_of
+from nfma_torch.model.ensemble import Ensemble
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.patterns import ElementFunction
+from nfma_torch.model.problem import Problem
 from nfma_torch.search.phases import with_best_phases
 from nfma_torch.search.search import Progress as Progress
 from nfma_torch.solvers.bounds import bound_of
@@ -31,7 +33,8 @@ _ROUNDING_M = 1e-6  # of float32 or of a spreadsheet, in a start
 class Run:
     """One call of a solver: its problem, random numbers, clock and progress.
 
-    It scores settings (..., M, 2 + P): positions, with any phase shifts that are free.
+    It scores settings (..., M, 2 + P): positions, with any phase shifts that are free. With
+    many draws, `problem` has those of the search, and `scoring` those of the result.
     """
 
     def __init__(
@@ -43,15 +46,19 @@ class Run:
         objective: CustomObjective | None = None,
         channel: ChannelFunction | None = None,
         element: ElementFunction | None = None,
+        paths: Sequence[Tensor] | None = None,
     ) -> None:
         self._began = perf_counter()
         self.generator = seeded(seed)
         self.method, self.seed = method, int(seed)
-        self.problem = self.unturned = problem_of(scenario, channel, element=element)
-        if objective is not None and (channel or element or scenario.array.turn):
+        self.scoring = problem_of(scenario, channel, None, element, paths, as_places=True)
+        self.problem = self.unturned = self.scoring
+        if isinstance(self.scoring, Ensemble):
+            self.problem = self.unturned = self.scoring.for_search(self.generator)
+        if objective is not None and (channel or element or paths or scenario.array.turn):
             raise InputError(
                 "a custom objective is a function of the positions alone, so it takes no channel, "
-                "element or array.turn; compute those inside it"
+                "element or array.turn, and no paths; compute those inside it"
             )
         if limits := scenario.array.turn:
             # Until a solver chooses, the array faces as nearly ahead as it can.
@@ -61,7 +68,7 @@ class Run:
         self.warnings: list[str] = []
         self._bound: float | None = None
         if objective is not None:
-            self.problem = CustomProblem(scenario, objective, self.generator)
+            self.problem = self.unturned = CustomProblem(scenario, objective, self.generator)
 
     @cached_property
     def line_of_sight(self) -> LineOfSight:
@@ -113,8 +120,9 @@ class Run:
 
     def bound(self, reached: float) -> float | None:
         """The scenario's upper bound, computed once; `reached` is any feasible objective."""
-        if self._bound is None and not isinstance(self.problem, CustomProblem):
-            self._bound = bound_of(self.unturned, reached)
+        is_custom = isinstance(self.problem, CustomProblem) or self.problem.own_channel
+        if self._bound is None and not is_custom:
+            self._bound = bound_of(self.scoring, reached)
         return self._bound
 
     def result(self, setting: Tensor, history: Sequence[float], stop_reason: str) -> Result:
@@ -126,25 +134,39 @@ class Run:
         return result
 
     def describe(
-        self, setting: Tensor, history: Sequence[float], stop_reason: str, method: str | None = None
+        self,
+        setting: Tensor,
+        history: Sequence[float] | None,
+        stop_reason: str,
+        method: str | None = None,
     ) -> Result:
-        (positions, phases), value = self.problem.split(setting), history[-1]
+        """Without a `history`, the setting is scored here. Users who move need no phases in it."""
+        positions, phases = self.problem.split(setting)
+        problem, outcomes = self.problem, None
+        value = history[-1] if history else 0.0
+        if not (history or isinstance(problem, Ensemble)):
+            value = float(self.value(setting).detach())
         if self.problem.region.violation(positions) > FEASIBLE_M:
             raise NfmaError(f"{self.method} ended on an infeasible layout; please report this")
         if isinstance(self.problem, CustomProblem):
             warnings = self.problem.warnings(value)
-            phased = with_best_phases(self.unturned, positions[None], self.generator)[0]
-            phases = self.unturned.split(phased)[1]
+            phases = self._phases_to_set(self.scoring, positions)
         elif math.isnan(value):
             raise NfmaError(f"{self.method} ended on an objective of NaN; please report this")
         else:
-            warnings = layout_warnings(self.problem, positions, phases, value)
+            if isinstance(problem, Ensemble):
+                problem = self.scored_like(problem)
+                phases, outcomes = scored(problem, positions, phases)
+                value = float(problem.pooled(outcomes))
+            warnings = layout_warnings(problem, positions, phases, value)
+            if problem.users_move:
+                phases = self._phases_to_set(problem, positions)
         delays_m = self.problem.beams.delays_m
         return Result(
             positions_m=positions.contiguous(),
             objective=value,
             upper_bound=self.bound(value),
-            history=tuple(history),
+            history=tuple(history or [value]),
             solve_seconds=self.seconds,
             stop_reason=stop_reason,
             method=method or self.method,
@@ -153,5 +175,29 @@ class Run:
             warnings=(*self.warnings, *warnings),
             turn_deg=None if self.problem.turn is None else self.problem.turn.rad2deg(),
             delays_s=None if delays_m is None else delays_m / LIGHT_SPEED,
+            outcomes=outcomes,
             _chosen_deg=None if phases is None else phases.rad2deg().contiguous() % 360,
         )
+
+    def scored_like(self, problem: Problem) -> Problem:
+        """`scoring` with this problem's turn and any given delays."""
+        same = self.scoring if problem.turn is None else self.scoring.turned(problem.turn)
+        return same if problem.beams.delays_m is None else same.with_beams(problem.beams)
+
+    def _phases_to_set(self, problem: Problem, positions: Tensor) -> Tensor | None:
+        """The best free phase shifts for the users' own places; None if they have several."""
+        if isinstance(problem, Ensemble):
+            if len(problem.places.users) > 1:
+                return None
+            problem = problem.still
+        return problem.split(with_best_phases(problem, positions[None], self.generator)[0])[1]
+
+
+@torch.no_grad()
+def scored(
+    problem: Problem, layout: Tensor, phases: Tensor | None = None
+) -> tuple[Tensor | None, Tensor]:
+    """The phase shifts and the objective in each draw, as `evaluate` finds them."""
+    if phases is None or problem.users_move:
+        phases = problem.split(with_best_phases(problem, layout[None], seeded(0))[0])[1]
+    return phases, problem.outcomes(layout, phases, problem.subcarriers)

@@ -7,17 +7,21 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from nfma_core.scenario import Scenario
+from nfma_core.scenario import Scenario, standing_still, users_move
 from nfma_torch.arguments import check_effort
 from nfma_torch.geometry.fixed import fixed_arrays
+from nfma_torch.geometry.region import scatter
 from nfma_torch.line_of_sight.problem import beyond_the_paper, checked
+from nfma_torch.model.ensemble import Ensemble
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.patterns import ElementFunction
 from nfma_torch.model.problem import Problem
-from nfma_torch.search.budget import check_size, is_searchable
+from nfma_torch.search.budget import affordable_draws, check_size, is_searchable
+from nfma_torch.search.phases import with_best_phases
 from nfma_torch.search.selection import best_of_twice_as_many
 from nfma_torch.search.tuning import tuned_delays, tuned_phases
-from nfma_torch.solvers.dispatch import optimize
+from nfma_torch.solvers.auto import auto
+from nfma_torch.solvers.leads import CLEAR_LEAD
 from nfma_torch.solvers.result import Result
 from nfma_torch.solvers.run import Run
 from nfma_torch.warning import NfmaWarning
@@ -26,9 +30,11 @@ from nfma_torch.warning import NfmaWarning
 # than the best phases, or true time delay, would take.
 _MOST_PHASED, _MOST_DELAYED = 300_000, 10**7
 _MOST_SELECTED = 64  # antennas, for the same reason
-# A fixed array that has the same beams wins if it leads by more than this fraction: 0.1 dB.
-_CLEAR_LEAD = 0.0116
 _TURNING_EFFORT = 0.5  # of the usual, since only the turn and the phases are sought
+# Of the usual, over many draws. In our rooms, the full effort adds at most 0.3% to selection and
+# 2% to the delays.
+_SELECTING_EFFORT, _DELAYING_EFFORT = 0.25, 0.1
+_RANDOM_LAYOUTS, _RANKING_DRAWS = 9, 16
 
 
 @torch.inference_mode(False)
@@ -51,6 +57,9 @@ def baselines(
     None of these turns. Where the array may turn, `turned` is the better of the first two at its
     best turn, and `turned_delay` is the same with true time delay.
 
+    Where users move, each rival forms its beams anew in each draw, and `random` is the median of
+    nine layouts that were drawn at random. `delay` is then tuned, and scored, in 12 to 64 draws.
+
     Args:
         scenario: The problem.
         channel: As in `optimize`.
@@ -67,7 +76,7 @@ def baselines(
     """
     check_effort(effort)
     rivals = _Rivals(checked(scenario), channel, element, seed, effort)
-    results = rivals.grids() | rivals.selection() | rivals.delay()
+    results = rivals.grids() | rivals.selection() | rivals.delay() | rivals.random()
     return results | rivals.turned(results["delay"]) if scenario.array.turn else results
 
 
@@ -78,7 +87,9 @@ def affordable_baselines(scenario: Scenario, seed: int = 0, effort: float = 1) -
         return baselines(scenario, seed=seed, effort=effort)
     rivals = _Rivals(scenario, None, None, seed, effort)
     results: dict[str, Result] = {}
-    problem = Problem(scenario)  # as a rival is searched: without the paper's short cuts
+    problem = Problem(
+        standing_still(scenario)
+    )  # as a rival is searched: without the paper's short cuts
     if size <= _MOST_PHASED and is_searchable(problem):
         results |= rivals.grids()
         if scenario.array.count <= _MOST_SELECTED:
@@ -90,7 +101,7 @@ def affordable_baselines(scenario: Scenario, seed: int = 0, effort: float = 1) -
 
 def can_lose(objective: float, ceiling: float) -> bool:
     """Whether a fixed array could win, if nothing passes the ceiling."""
-    return objective * (1 + _CLEAR_LEAD) < ceiling
+    return objective * (1 + CLEAR_LEAD) < ceiling
 
 
 def advice_on_losing(
@@ -135,30 +146,62 @@ class _Rivals:
     def grids(self) -> dict[str, Result]:
         run = self._run(self._kind)
         check_size(run.problem)
-        settings = tuned_phases(
-            run.problem, torch.stack(list(self._grids.values())), run.generator, self._effort
-        )
+        settings = torch.stack(list(self._grids.values()))
+        if not run.problem.users_move:
+            settings = tuned_phases(run.problem, settings, run.generator, self._effort)
         return {
             name: _scored(run, at, name) for name, at in zip(self._grids, settings, strict=True)
         }
 
     def selection(self) -> dict[str, Result]:
         run = self._run(self._kind)
-        setting = best_of_twice_as_many(run.problem, run.generator, self._effort)
+        problem, effort = run.problem, self._effort
+        if isinstance(problem, Ensemble):
+            effort *= _SELECTING_EFFORT
+            problem = problem.first(affordable_draws(problem, effort))
+        setting = best_of_twice_as_many(problem, run.generator, effort)
         return {} if setting is None else {"selection": _scored(run, setting, "selection")}
+
+    def random(self) -> dict[str, Result]:
+        if not users_move(self._scenario):
+            return {}
+        run = self._run(self._kind)
+        assert isinstance(run.problem, Ensemble)
+        few, region = run.problem.first(_RANKING_DRAWS), run.problem.region
+        layouts = region.project(scatter(region, (_RANDOM_LAYOUTS,), run.generator))
+        values = few.value(*few.split(with_best_phases(few, layouts, run.generator)))
+        return {"random": _scored(run, layouts[values.median(0).indices], "random")}
 
     def delay(self, turn_deg: Tensor | None = None) -> dict[str, Result]:
         run, found = self._run("delay"), []
         aimed = run.problem if turn_deg is None else run.unturned.turned(turn_deg.deg2rad())
+        # For a lone wave and no interference, no delays do better than those that aim at it.
+        is_tuned = self._scenario.has_paths or aimed.own_channel or aimed.has_interference
+        if is_tuned and isinstance(aimed, Ensemble) and aimed.users_move:
+            run.problem = aimed
+            return {"delay": self._delay_in_each_draw(run, aimed)}
         for grid in self._grids.values():
             found.append((aimed, grid))
-            # For a lone wave and no interference, no delays do better than those that aim at it.
-            if self._scenario.has_paths or aimed.has_own_channel or aimed.has_interference:
-                found.append(tuned_delays(aimed, grid, run.generator, self._effort))
+            if is_tuned:
+                delayed, settings = tuned_delays(aimed, grid[None], run.generator, self._effort)
+                found.append((delayed, settings[0]))
         run.problem, setting = max(
             found, key=lambda one: float(one[0].value(*one[0].split(one[1])).detach())
         )
         return {"delay": _scored(run, setting, "delay")}
+
+    def _delay_in_each_draw(self, run: Run, aimed: Ensemble) -> Result:
+        draws, found = torch.arange(affordable_draws(aimed, self._effort)), []
+        for grid in self._grids.values():
+            each, reached = aimed.snapshots(draws, grid.expand(len(draws), -1, -1))
+            each, settings = tuned_delays(
+                each, reached, run.generator, _DELAYING_EFFORT * self._effort
+            )
+            outcomes = each.value(*each.split(settings[:, None]))[:, 0].detach()
+            found.append((float(aimed.pooled(outcomes)), outcomes, grid))
+        value, outcomes, grid = max(found, key=lambda one: one[0])
+        result = _scored(run, grid, "delay")
+        return replace(result, objective=value, history=(value,), outcomes=outcomes)
 
     def turned(self, delay: Result) -> dict[str, Result]:
         """The delays are tuned at the best turn for each kind of beam, and unturned."""
@@ -175,7 +218,7 @@ class _Rivals:
             boxes = grid.repeat_interleave(2, -1)
             array = scenario.array.replace(antennas=None, side_m=None, boxes_m=boxes)
             held = scenario.replace(array=array)
-            return optimize(held, seed=self._seed, effort=effort, element=self._element)
+            return auto(Run("auto", held, self._seed, None, element=self._element), None, effort)
 
         with warnings.catch_warnings(action="ignore", category=NfmaWarning):
             best = max(map(held_at, self._grids.values()), key=lambda result: result.objective)
@@ -188,4 +231,4 @@ class _Rivals:
 
 
 def _scored(run: Run, setting: Tensor, name: str) -> Result:
-    return run.describe(setting, [float(run.value(setting).detach())], "fixed", method=name)
+    return run.describe(setting, None, "fixed", method=name)

@@ -4,15 +4,16 @@ import math
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
-from nfma_core.chunks import per_chunk
 from nfma_core.errors import InputError
-from nfma_core.scenario import Scenario
+from nfma_core.scenario import Scenario, standing_still, users_move
 from nfma_torch.arguments import check_counts, check_not_negative, seeded
+from nfma_torch.line_of_sight.problem import checked
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.patterns import ElementFunction
 from nfma_torch.scoring import Placed, check_phase_shifters, place
-from nfma_torch.tensors import TensorLike
+from nfma_torch.tensors import TensorLike, in_chunks
 
 _MOST_PHASE_BITS = 32
 
@@ -58,12 +59,14 @@ def robustness(
         true y, z   = commanded y, z + position_error_m n,  each n independent and standard normal
         true phase  = the multiple of 360 / 2^phase_bits degrees nearest to the commanded one
 
-    Digital beams follow the true channel, which they estimate.
+    Digital beams follow the true channel, which they estimate. So do the analog beams of users
+    who move, for whom the trials are the scenario's own draws.
 
     Args:
         scenario: The problem.
         positions: `[y, z]` in metres, shape (M, 2), or a `Result` or a `Layout`.
-        position_error_m: The standard deviation of each coordinate, in metres.
+        position_error_m: The standard deviation of each coordinate, in metres. If it is 0, the
+            scenario's own holds.
         phase_bits: The phase shifters' resolution, from 1 to 32; by default they are exact.
         trials: How many sets of errors are drawn.
         seed: Fixes the draws.
@@ -83,6 +86,11 @@ def robustness(
     """
     check_not_negative(position_error_m=position_error_m)
     check_counts(trials=trials)
+    position_error_m = position_error_m or checked(scenario).array.position_error_m or 0
+    if users_move(checked(scenario)):
+        scenario = scenario.replace(array=scenario.array.replace(position_error_m=position_error_m))
+    else:
+        scenario = standing_still(scenario)
     placement = place(scenario, positions, phase_shifts_deg, turn_deg, channel, element)
     problem, layout, _ = placement
     if layout.ndim != 2:
@@ -98,10 +106,15 @@ def robustness(
         step = 2 * math.pi / 2**phase_bits
         held = (phases / step).round() * step
     generator, trials = seeded(seed), trials if position_error_m else 1
-    parts = []
-    for some in torch.arange(trials).split(per_chunk(len(layout) * problem.channel.work_per_point)):
+
+    def with_errors(some: Tensor) -> Tensor:
         errors = torch.randn((len(some), *layout.shape), generator=generator, dtype=layout.dtype)
-        parts.append(problem.value(layout + position_error_m * errors.to(layout), held))
-    values = torch.cat(parts)
+        return problem.value(layout + position_error_m * errors.to(layout), held)
+
+    if problem.users_move:
+        values = problem.outcomes(layout, held, problem.subcarriers)
+    else:
+        size = len(layout) * problem.channel.work_per_point
+        values = in_chunks(with_errors, torch.arange(trials), size=size)
     placement.warn_if_unturned()
-    return Robustness(float(values.mean()), float(values.quantile(0.05)), trials)
+    return Robustness(float(values.mean()), float(values.quantile(0.05)), len(values))

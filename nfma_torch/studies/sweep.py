@@ -61,6 +61,9 @@ def solve_case(case: Case) -> dict[str, Any]:
     names = ("objective", "upper_bound", "solve_seconds", "stop_reason")
     outcome = {name: getattr(result, name) for name in names}
     outcome["positions_m"] = result.positions_m.tolist()
+    if result.outcomes is not None:
+        outcome["tenth_percentile"] = float(result.outcomes.quantile(0.1))
+        outcome["cross_validated"] = result.cross_validated
     notes: list[str | None] = [*result.warnings]
     if beyond_the_paper(result.scenario):
         layout = result.to_layout().to_dict()

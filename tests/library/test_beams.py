@@ -277,7 +277,7 @@ def test_a_scenario_takes_its_table_in_and_the_bound_holds_with_it(tmp_path):
     assert nt.Layout.load(tmp_path / "layout.json").scenario.array.element == element
     isotropic = abs(true_response(scenario, result.positions_m)).mean()
     assert isotropic < result.objective <= result.upper_bound
-    at = result.positions_m.clone().requires_grad_()
+    at = (result.positions_m * 0.99).requires_grad_()  # at the optimum, two dips tie in a kink
     assert torch.autograd.gradcheck(
         lambda p: nt.evaluate(scenario, p, result.phase_shifts_deg).mean(), at, atol=1e-3, eps=1e-9
     )

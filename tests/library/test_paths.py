@@ -14,7 +14,7 @@ from drawn_rooms import room_of, true_objective, true_response
 from nfma_core import chunks
 from solver_support import ARRAYS, scenario_of, square
 
-NAMES = [field.name for field in dataclasses.fields(nt.Paths)]
+NAMES = [field.name for field in dataclasses.fields(nt.Paths)][:6]  # of the array's end
 
 
 def layouts(scenario, count=3):

@@ -10,6 +10,7 @@ from nfma_core.scenario import Scenario
 from nfma_torch.arguments import check_counts
 from nfma_torch.geometry.region import STRICTLY_FEASIBLE_M, scatter, separate
 from nfma_torch.geometry.spacing import overlap
+from nfma_torch.model.ensemble import Ensemble
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.patterns import ElementFunction
 from nfma_torch.search.budget import check_size
@@ -123,6 +124,11 @@ def fly(run: Run, start: TensorLike | None, particles: int, iterations: int) -> 
     check_size(run.problem)
     if run.problem.turn is not None:
         raise InputError(f"{run.method} does not choose array.turn; use the method auto")
+    if isinstance(run.problem, Ensemble):
+        raise InputError(
+            f"{run.method} does not take users who move, many channels or position errors; "
+            "use the method auto"
+        )
     best = run.with_phases(run.start(start)[None])[0]
     history = [float(run.value(best))]
     ceiling = run.problem.ceiling
