@@ -14,7 +14,7 @@ START = np.array([1.0, 2.0, 1.5])
 ENDS = np.array([[5.0, 3.0, 1.0], [3.0, 1.0, 2.0], [9.0, 2.0, 1.5]])
 SPOT = np.array([2.5, 3.0, 0.5])  # a scatterer
 FLIP = np.array([1, 1, -1])  # mirrors in the floor
-REFLECTION, SCATTERING, DIFFRACTION = 1, 2, 8  # as Sionna numbers them
+REFLECTION, SCATTERING, TRANSMISSION, DIFFRACTION = 1, 2, 4, 8  # as Sionna numbers them
 
 
 def ray(end, factor, *corners, start=START):

@@ -85,7 +85,13 @@ def scenario_from(
         # What all of a user's paths have in common changes no gain and no rate.
         delays = link.delays_s - link.delays_s[0]
         phases = 2 * np.pi * (trace.phase_hz - centre) * delays - np.angle(link.amplitudes[0])
-        paths = path_rows(sources @ axes, delays, link.amplitudes * np.exp(1j * phases) / unit_wave)
+        paths = path_rows(
+            sources @ axes,
+            delays,
+            link.amplitudes * np.exp(1j * phases) / unit_wave,
+            image_axes=axes.T @ link.image_axes @ axes,
+            arrivals=link.arrivals @ axes,
+        )
         if (level := max(path["gain_db"] for path in paths)) > MAX_GAIN_DB:
             raise InputError(
                 f"receiver {link.receiver}: a path is {level:.0f} dB above the free-space wave "

@@ -1,8 +1,8 @@
 """Read the paths of a DeepMIMO v4 folder, without importing DeepMIMO."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,9 +24,15 @@ from nfma_core.traces.links import (
     listed,
 )
 from nfma_core.traces.matrices import read_rows, shape_of
+from nfma_core.traces.user_ends import user_ends
 
 # A path's code has a digit for each corner, from the transmitter's end.
-_EVENTS = {"2": Event.DIFFRACTION, "3": Event.SCATTERING}
+_EVENTS = {
+    "1": Event.REFLECTION,
+    "2": Event.DIFFRACTION,
+    "3": Event.SCATTERING,
+    "4": Event.TRANSMISSION,
+}
 # Codes are stored in single precision, which garbles the digits after these.
 _SURE_DIGITS = 7
 # Both are far above what DeepMIMO writes, and bound the memory that a damaged folder can take.
@@ -96,18 +102,25 @@ def _read(
     uplink: bool,
 ) -> Trace:
     tracer, frequency = params.rt_params.raytracer_name.lower(), params.rt_params.frequency
+    remarks: list[str] = []
     if uplink:
         files = senders[min(senders)]
         row = choose_one("transmitter", transmitter, range(_shape(files)[0]))
         start = _rows(files, "rx_pos", [row], (None, 3))[0]
         numbers = choose_receivers(senders if receivers is None else receivers, max(senders) + 1)
         links = [
-            _links(senders[choose_one("receivers", number, list(senders))], [row], tracer, True)[0]
+            _links(
+                senders[choose_one("receivers", number, list(senders))],
+                [row],
+                tracer,
+                True,
+                remarks,
+            )[0]
             for number in numbers
         ]
     else:
         files = senders[choose_one("transmitter", transmitter, list(senders))]
-        links = _links(files, choose_receivers(receivers, _shape(files)[0]), tracer, False)
+        links = _links(files, choose_receivers(receivers, _shape(files)[0]), tracer, False, remarks)
         start = _transmitter(files)
     warnings = antenna_warnings(*params.antennas(files), uplink)
     warnings += _tracer_warnings(params.rt_params.raytracer_name, links)
@@ -117,15 +130,15 @@ def _read(
             f"the array has the orientation {orientation[:3]} in its tracer's own angles, which "
             "are not applied; turn it with --pan-deg and --tilt-deg (pan_deg= in Python)"
         )
-    trace = Trace(start, links, frequency, 0.0 if "sionna" in tracer else frequency, warnings)
-    if "sionna" not in tracer or len(senders) == 1:
-        return trace
-    place = ", ".join(f"{value:z.2f}" for value in _transmitter(files))
-    remark = (
-        "DeepMIMO numbers Sionna's transmitters by their x, y and z, and not as the scene does; "
-        f"its transmitter {files.transmitter} stands at ({place}) m"
-    )
-    return trace._replace(remarks=(remark,))
+    del remarks[1:]  # in an uplink, each user's files may lack the same
+    if "sionna" in tracer and len(senders) > 1:
+        place = ", ".join(f"{value:z.2f}" for value in _transmitter(files))
+        remarks.append(
+            "DeepMIMO numbers Sionna's transmitters by their x, y and z, and not as the scene "
+            f"does; its transmitter {files.transmitter} stands at ({place}) m"
+        )
+    phase_hz = 0.0 if "sionna" in tracer else frequency
+    return Trace(start, links, frequency, phase_hz, warnings, remarks=tuple(remarks))
 
 
 def _shape(files: Files) -> tuple[int, ...]:
@@ -135,8 +148,10 @@ def _shape(files: Files) -> tuple[int, ...]:
     return shape
 
 
-def _links(files: Files, rows: list[int], tracer: str, uplink: bool) -> list[Link]:
-    """From the transmitter to the receivers of these rows, or back from them."""
+def _links(
+    files: Files, rows: list[int], tracer: str, uplink: bool, remarks: list[str]
+) -> list[Link]:
+    """From the transmitter to the receivers of these rows, or back from them. Adds to `remarks`."""
     shape, is_sionna = _shape(files), "sionna" in tracer
     power, phase, delay, codes = (
         _rows(files, name, rows, shape) for name in ("power", "phase", "delay", "inter")
@@ -144,31 +159,52 @@ def _links(files: Files, rows: list[int], tracer: str, uplink: bool) -> list[Lin
     present = ~np.isnan(power) & (power != -np.inf)  # NaN pads each row
     events = _events(files, np.where(present, codes, 0))
     starts, ends = _transmitter(files)[None], _rows(files, "rx_pos", rows, (shape[0], 3))
+    needs_corners = (events >= (Event.DIFFRACTION if is_sionna else Event.TRANSMISSION)).any()
     corners = np.full((*events.shape, 3), np.nan)
-    if (events > (Event.SPECULAR if is_sionna else Event.NONE)).any():  # it is by far the largest
-        known = _rows(files, "inter_pos", rows, (*shape, None, 3))[:, :, : events.shape[2]]
-        corners[:, :, : known.shape[2]] = known
+    try:
+        if events.any():  # it is by far the largest
+            known = _rows(files, "inter_pos", rows, (*shape, None, 3))[:, :, : events.shape[2]]
+            corners[:, :, : known.shape[2]] = known
+    except InputError as error:
+        if needs_corners:
+            raise
+        remarks.append(
+            f"reflected paths get no image_axes, so a user's steps are less exact: {error}"
+        )
     if uplink:
         starts, ends, (events, corners) = ends, starts, backwards(events, corners)
     if "matlab" in tracer:  # its phase shift grows with the length of the path
         phase = -phase
+
+    def rays(end: str) -> Floats:
+        angles = [_rows(files, f"{end}_{angle}", rows, shape) for angle in ("az", "el")]
+        return directions(*np.radians(angles))
+
+    arrivals = np.full((*power.shape, 3), np.nan)
     with np.errstate(all="ignore"):  # what is not finite is refused by name, later
         amplitudes = 10 ** (power / 20) * np.exp(1j * np.radians(phase))
         if is_sionna:
-            names = ("aoa_az", "aoa_el") if uplink else ("aod_az", "aod_el")
-            departures = directions(
-                *np.radians([_rows(files, name, rows, shape) for name in names])
-            )
+            departures = rays("aoa" if uplink else "aod")
+            with suppress(InputError):  # the last corner gives it too
+                arrivals = rays("aod" if uplink else "aoa")
         else:  # DeepMIMO's converters do not all measure elevation from the same axis
             legs = (
                 np.where(events[:, :, :1] == Event.NONE, ends[:, None], corners[:, :, 0]) - starts
             )
             departures = legs / np.linalg.norm(legs, axis=-1, keepdims=True)
-    fields: tuple[Any, ...] = amplitudes, delay, departures, events, corners
-    return [
-        Link(user, ends[row], *(values[row] for values in fields)).part(present[row])
-        for row, user in enumerate([files.transmitter] if uplink else rows)
-    ]
+    links = []
+    for row, user in enumerate([files.transmitter] if uplink else rows):
+        a, tau, out, back, kinds, points = (
+            values[row, present[row]]
+            for values in (amplitudes, delay, departures, arrivals, events, corners)
+        )
+        at_user = user_ends(starts[0], ends[row], tau, out, back, kinds, points)
+        if (
+            not needs_corners
+        ):  # specular paths that leave alike are one, however corners are rounded
+            points[:] = np.nan
+        links.append(Link(user, ends[row], a, tau, out, kinds, points, *at_user))
+    return links
 
 
 def _tracer_warnings(tracer: str, links: list[Link]) -> list[str]:
@@ -214,7 +250,7 @@ def _events(files: Files, codes: Floats) -> NDArray[np.int64]:
     events = np.zeros((len(kinds), max([1, *map(len, texts)])), np.int64)
     for row, text in zip(events, texts, strict=True):
         digits = text[:_SURE_DIGITS].ljust(len(text))
-        row[: len(text)] = [_EVENTS.get(digit, Event.SPECULAR) for digit in digits]
+        row[: len(text)] = [_EVENTS.get(digit, Event.UNKNOWN) for digit in digits]
     return events[where.reshape(codes.shape)]
 
 

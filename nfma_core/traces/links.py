@@ -23,9 +23,11 @@ class Event(IntEnum):
     """What happens to a path at one of its corners."""
 
     NONE = 0  # pads a path with fewer corners
-    SPECULAR = 1  # a reflection, or the way through a wall
-    DIFFRACTION = 2
-    SCATTERING = 3
+    TRANSMISSION = 1  # through a wall
+    UNKNOWN = 2  # taken to be a transmission or a reflection
+    REFLECTION = 3
+    DIFFRACTION = 4  # from here on, a path has no image source
+    SCATTERING = 5
 
 
 class Link(NamedTuple):
@@ -38,6 +40,8 @@ class Link(NamedTuple):
     departures: Floats  # (P, 3), unit vectors
     events: NDArray[np.int64]  # (P, D)
     corners_m: Floats  # (P, D, 3); NaN where unknown
+    image_axes: Floats  # (P, 3, 3); NaN where unknown
+    arrivals: Floats  # (P, 3), unit vectors from the receiver back along the ray; NaN where unknown
 
     def part(self, paths: NDArray[Any] | slice) -> "Link":
         """The link with only these paths, given as indices or as a mask."""
@@ -53,7 +57,7 @@ class Trace(NamedTuple):
     phase_hz: float
     warnings: list[str]
     has_pattern: bool | None = None  # at the array's end; None if the trace does not say
-    remarks: tuple[str, ...] = ()  # on the choice of devices; a scenario does not keep these
+    remarks: tuple[str, ...] = ()  # on devices and files; a scenario does not keep these
 
 
 def backwards(events: NDArray[np.int64], corners_m: Floats) -> tuple[NDArray[np.int64], Floats]:

@@ -20,13 +20,14 @@ from nfma_core.traces.links import (
     choose_receivers,
 )
 from nfma_core.traces.sionna_devices import has_pattern, orientation_warning
+from nfma_core.traces.user_ends import user_ends
 
 # Sionna's InteractionType. A sensing target scatters.
 _EVENTS = {
     0: Event.NONE,
-    1: Event.SPECULAR,
+    1: Event.REFLECTION,
     2: Event.SCATTERING,
-    4: Event.SPECULAR,
+    4: Event.TRANSMISSION,
     8: Event.DIFFRACTION,
     16: Event.SCATTERING,
 }
@@ -115,24 +116,30 @@ def _read(
         imaginary[:, 0, :, 0]
     )
     valid = field("valid").astype(bool) & (amplitudes != 0)
-    delays, azimuths, elevations = map(
-        field, ("tau", "phi_r", "theta_r") if uplink else ("tau", "phi_t", "theta_t")
-    )
+    here, there = ("r", "t") if uplink else ("t", "r")
+    delays, azimuths, elevations = map(field, ("tau", f"phi_{here}", f"theta_{here}"))
+    arrival_angles = [
+        np.full(valid.shape, np.nan) if getattr(paths, name, None) is None else field(name)
+        for name in (f"phi_{there}", f"theta_{there}")
+    ]
     codes, corners = field("interactions", 1), field("vertices", 1, 1)
     if unknown := set(np.unique(codes[valid]).tolist()) - _EVENTS.keys():
         raise InputError(f"interactions: the kind {min(unknown)} is unknown; upgrade nfma-torch")
     links = []
     for rx in choose_receivers(receivers, len(ends)):
         found = valid[rx]
-        tau, phi, theta, vertices = (
+        tau, phi, theta, vertices, *back = (
             values[rx, found].astype(np.float64)
-            for values in (delays, azimuths, elevations, corners)
+            for values in (delays, azimuths, elevations, corners, *arrival_angles)
         )
         events = np.vectorize(_EVENTS.get, [np.int64])(codes[rx, found])
         if uplink:
             events, vertices = backwards(events, vertices)
-        departures = directions(phi, theta)
-        links.append(Link(rx, ends[rx], amplitudes[rx, found], tau, departures, events, vertices))
+        departures, arrivals = directions(phi, theta), directions(*back)
+        at_user = user_ends(starts[chosen], ends[rx], tau, departures, arrivals, events, vertices)
+        links.append(
+            Link(rx, ends[rx], amplitudes[rx, found], tau, departures, events, vertices, *at_user)
+        )
     # Sionna has no public name for it. It only sets the level, and a warning.
     frequency = _numbers(getattr(paths, "_frequency", centre_hz), "frequency").item()
     array = getattr(paths, "rx_array" if uplink else "tx_array", None)

@@ -19,14 +19,14 @@ def source_distances(link: Link, start_m: Floats, extent_m: Floats) -> Floats:
     antennas reach that way. The rows of `extent_m`, (2, 3), are the sides of their reach.
     """
     distances = link.delays_s * LIGHT_SPEED
-    for path in np.flatnonzero((link.events > Event.SPECULAR).any(axis=1)):
+    for path in np.flatnonzero((link.events >= Event.DIFFRACTION).any(axis=1)):
         happens = link.events[path] != Event.NONE
         events = link.events[path, happens]
         legs = np.diff([start_m, *link.corners_m[path, happens], link.end_m], axis=0)
         lengths = np.linalg.norm(legs, axis=1)
         if not (lengths > 0).all():  # without its corners, the image is all there is
             continue
-        first = int(np.argmax(events > Event.SPECULAR))
+        first = int(np.argmax(events >= Event.DIFFRACTION))
         near = lengths[: first + 1].sum()
         if events[first] == Event.SCATTERING:
             distances[path] = near
