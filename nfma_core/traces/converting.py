@@ -63,11 +63,17 @@ def scenario_from(
     reference_m: float | None,
     *,
     needs_all: bool,
+    as_places: bool,
 ) -> Scenario:
-    """`base` with a user for each link. Unless it `needs_all`, links without paths are skipped."""
+    """`base` with a user, or a place of one user, for each link.
+
+    Links without paths are skipped, unless it `needs_all` as users.
+    """
     messages, axes, centre = list(trace.warnings), array_axes(*turn_deg), base.band.centre_hz
     remarks = list(trace.remarks)
-    found = [_checked(link, trace.start_m) for link in _with_paths(trace, needs_all, remarks)]
+    reached, left_out = _with_paths(trace, needs_all, as_places)
+    (messages if as_places else remarks).extend(left_out)
+    found = [_checked(link, trace.start_m) for link in reached]
     links = list(map(_merged, found))
     if abs(trace.frequency_hz / centre - 1) > _NEAR_FREQUENCY:
         messages.append(
@@ -100,6 +106,10 @@ def scenario_from(
         users.append({**place_row((link.end_m - trace.start_m) @ axes), "paths": paths})
     messages += _pattern_warning(trace, links, base) + _repeat_warning(found, links)
     messages += _path_warnings(links, kept) + _precision_warning(trace, kept, centre)
+    if as_places:
+        users = [users[0] | {"paths": None, "places": users}]
+    wanders = _wanders(base, len(users), remarks, are_all=as_places or not left_out)
+    users = [user | {"wander_m": wander} for user, wander in zip(users, wanders, strict=True)]
     scenario = base.replace(users=users, room=None, fading=None, warnings=messages or None)
     behind = [link.receiver for link in links if (link.end_m - trace.start_m) @ axes[:, 0] < 0]
     if behind:
@@ -112,17 +122,40 @@ def scenario_from(
     return scenario
 
 
-def _with_paths(trace: Trace, needs_all: bool, remarks: list[str]) -> list[Link]:
+def _with_paths(trace: Trace, needs_all: bool, as_places: bool) -> tuple[list[Link], list[str]]:
+    """The links that have paths, and what to say of the others."""
+
     def has_paths(link: Link) -> bool:
         return bool(link.delays_s.size) and not math.dist(trace.start_m, link.end_m) < _SAME_PLACE_M
 
     links = list(filter(has_paths, trace.links))
-    if lacking := [link.receiver for link in trace.links if not has_paths(link)]:
-        problem = f"receivers that have no paths, or stand on the transmitter: {listed(lacking)}"
-        if needs_all or not links:
-            raise InputError(f"{problem}; choose others, or trace with more bounces")
-        remarks.append(f"{problem}; they are left out")
-    return links
+    lacking = [link.receiver for link in trace.links if not has_paths(link)]
+    if not lacking:
+        return links, []
+    problem = f"receivers that have no paths, or stand on the transmitter: {listed(lacking)}"
+    if not links or (needs_all and not as_places):
+        raise InputError(f"{problem}; choose others, or trace with more bounces")
+    effect = (
+        f", so every mean and percentile is over {len(links)} of the {len(trace.links)} places, "
+        "and is too high for the whole"
+    )
+    return links, [f"{problem}; they are left out" + effect * as_places]
+
+
+def _wanders(
+    base: Scenario, count: int, remarks: list[str], *, are_all: bool
+) -> list[tuple[float, ...] | None]:
+    """Each new user's `wander_m`. Unless they `are_all` that were chosen, numbers have shifted."""
+    wanders = [user.wander_m for user in base.users]
+    if len(set(wanders)) == 1:
+        return wanders[:1] * count
+    if len(wanders) == count and are_all:
+        return wanders
+    remarks.append(
+        f"wander_m is not carried over: the base scenario's {len(wanders)} users differ in it, and "
+        "do not pair off with the imported ones; give the base one user, or one for each new user"
+    )
+    return [None] * count
 
 
 def _checked(link: Link, start_m: Floats) -> Link:

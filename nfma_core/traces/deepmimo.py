@@ -55,6 +55,7 @@ def from_deepmimo(
     roll_deg: float = 0.0,
     reference_m: float | None = None,
     uplink: bool = False,
+    as_places: bool = False,
 ) -> Scenario:
     """A scenario whose users are the receivers of a DeepMIMO v4 folder.
 
@@ -76,9 +77,12 @@ def from_deepmimo(
             metres. By default the first user's distance.
         uplink: Whether the array receives in the trace. The roles are then swapped: `transmitter`
             is a row of the matrices, and `receivers` are the numbers after `tx` in the names.
+        as_places: Makes the receivers the equally likely `places` of one user. Those without paths
+            are left out, with a warning that the scenario keeps.
 
     Returns:
-        `scenario` with a user and its paths for each receiver, in place of its own users.
+        `scenario` with a user and its paths for each receiver, in place of its own users, whose
+        `wander_m` carries over.
 
     Example:
         >>> import nfma_torch as nt
@@ -89,8 +93,10 @@ def from_deepmimo(
     check_options(scenario, turn, reference_m)
     params, senders = open_folder(Path(folder), tx_set, None if uplink else transmitter, rx_set)
     with naming(folder):
-        trace = _read(params, senders, transmitter, receivers, turn, uplink)
-        return scenario_from(trace, scenario, turn, reference_m, needs_all=receivers is not None)
+        trace = _read(params, senders, transmitter, receivers, turn, uplink, as_places)
+        return scenario_from(
+            trace, scenario, turn, reference_m, needs_all=receivers is not None, as_places=as_places
+        )
 
 
 def _read(
@@ -100,6 +106,7 @@ def _read(
     receivers: int | Iterable[int] | None,
     turn_deg: tuple[float, float, float],
     uplink: bool,
+    as_places: bool,
 ) -> Trace:
     tracer, frequency = params.rt_params.raytracer_name.lower(), params.rt_params.frequency
     remarks: list[str] = []
@@ -107,7 +114,9 @@ def _read(
         files = senders[min(senders)]
         row = choose_one("transmitter", transmitter, range(_shape(files)[0]))
         start = _rows(files, "rx_pos", [row], (None, 3))[0]
-        numbers = choose_receivers(senders if receivers is None else receivers, max(senders) + 1)
+        numbers = choose_receivers(
+            senders if receivers is None else receivers, max(senders) + 1, as_places
+        )
         links = [
             _links(
                 senders[choose_one("receivers", number, list(senders))],
@@ -120,7 +129,8 @@ def _read(
         ]
     else:
         files = senders[choose_one("transmitter", transmitter, list(senders))]
-        links = _links(files, choose_receivers(receivers, _shape(files)[0]), tracer, False, remarks)
+        rows = choose_receivers(receivers, _shape(files)[0], as_places)
+        links = _links(files, rows, tracer, False, remarks)
         start = _transmitter(files)
     warnings = antenna_warnings(*params.antennas(files), uplink)
     warnings += _tracer_warnings(params.rt_params.raytracer_name, links)

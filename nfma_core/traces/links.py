@@ -4,6 +4,7 @@ The array is called the transmitter. Channels are reciprocal, so an uplink is re
 """
 
 import operator
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from itertools import islice
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 from nfma_core.errors import InputError
 from nfma_core.rooms.paths import Complexes, Floats
 from nfma_core.scenario import MAX_USERS
+from nfma_core.users import MAX_PLACES
 
 _MOST_LISTED = 8
 
@@ -80,24 +82,26 @@ def choose_one(option: str, chosen: int | None, present: Sequence[int]) -> int:
     return int(chosen)
 
 
-def choose_receivers(chosen: int | Iterable[int] | None, count: int) -> list[int]:
+def choose_receivers(chosen: int | Iterable[int] | None, count: int, as_places: bool) -> list[int]:
     """The caller's receivers in the caller's order, or else all."""
     option, span = _named("receivers"), f"{count} receivers, counted from 0"
+    most = MAX_PLACES if as_places else MAX_USERS
+    hint = "" if as_places else f"; {_named('as_places')} takes {MAX_PLACES} as one user's places"
     if chosen is None:
-        if not 0 < count <= MAX_USERS:
-            raise InputError(f"the trace has {span}; choose up to {MAX_USERS} with {option}")
+        if not 0 < count <= most:
+            raise InputError(f"the trace has {span}; choose up to {most} with {option}{hint}")
         return list(range(count))
     try:
         several = chosen if isinstance(chosen, Iterable) else [chosen]
-        indices = list(map(operator.index, islice(several, MAX_USERS + 1)))
+        indices = list(map(operator.index, islice(several, most + 1)))
     except TypeError:
         raise InputError(f"{option} must be whole numbers, such as [0, 5]") from None
-    if not 0 < len(indices) <= MAX_USERS:
-        raise InputError(f"{option} must name from 1 to {MAX_USERS} receivers")
-    for index in indices:
+    if not 0 < len(indices) <= most:
+        raise InputError(f"{option} must name from 1 to {most} receivers{hint}")
+    for index, times in Counter(indices).items():
         if not 0 <= index < count:
             raise InputError(f"{option} names {index}, but the trace has {span}")
-        if indices.count(index) > 1:
+        if times > 1:
             raise InputError(f"{option} names {index} twice; keep one")
     return indices
 

@@ -45,6 +45,7 @@ def from_sionna(
     roll_deg: float = 0.0,
     reference_m: float | None = None,
     uplink: bool = False,
+    as_places: bool = False,
 ) -> Scenario:
     """A scenario whose users are the receivers of a Sionna RT trace.
 
@@ -62,9 +63,12 @@ def from_sionna(
             metres. By default the first user's distance.
         uplink: Whether the array receives in the trace. The roles are then swapped: `transmitter`
             counts among its receivers, and `receivers` among its transmitters.
+        as_places: Makes the receivers the equally likely `places` of one user. Those without paths
+            are left out, with a warning that the scenario keeps.
 
     Returns:
-        `scenario` with a user and its paths for each receiver, in place of its own users.
+        `scenario` with a user and its paths for each receiver, in place of its own users, whose
+        `wander_m` carries over.
 
     Example:
         >>> import nfma_torch as nt
@@ -75,8 +79,12 @@ def from_sionna(
     turn = pan_deg, tilt_deg, roll_deg
     check_options(scenario, turn, reference_m)
     with naming("paths"):
-        trace = _read(paths, transmitter, receivers, scenario.band.centre_hz, turn, uplink)
-        return scenario_from(trace, scenario, turn, reference_m, needs_all=receivers is not None)
+        trace = _read(
+            paths, transmitter, receivers, scenario.band.centre_hz, turn, uplink, as_places
+        )
+        return scenario_from(
+            trace, scenario, turn, reference_m, needs_all=receivers is not None, as_places=as_places
+        )
 
 
 def _read(
@@ -86,6 +94,7 @@ def _read(
     centre_hz: float,
     turn_deg: tuple[float, float, float],
     uplink: bool,
+    as_places: bool,
 ) -> Trace:
     parts = getattr(paths, "a", None)
     if not isinstance(parts, tuple | list) or len(parts) != 2:
@@ -126,7 +135,7 @@ def _read(
     if unknown := set(np.unique(codes[valid]).tolist()) - _EVENTS.keys():
         raise InputError(f"interactions: the kind {min(unknown)} is unknown; upgrade nfma-torch")
     links = []
-    for rx in choose_receivers(receivers, len(ends)):
+    for rx in choose_receivers(receivers, len(ends), as_places):
         found = valid[rx]
         tau, phi, theta, vertices, *back = (
             values[rx, found].astype(np.float64)
