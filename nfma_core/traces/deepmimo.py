@@ -117,16 +117,9 @@ def _read(
         numbers = choose_receivers(
             senders if receivers is None else receivers, max(senders) + 1, as_places
         )
-        links = [
-            _links(
-                senders[choose_one("receivers", number, list(senders))],
-                [row],
-                tracer,
-                True,
-                remarks,
-            )[0]
-            for number in numbers
-        ]
+        present = list(senders)
+        chosen = [senders[choose_one("receivers", number, present)] for number in numbers]
+        links = [_links(own, [row], tracer, True, remarks)[0] for own in chosen]
     else:
         files = senders[choose_one("transmitter", transmitter, list(senders))]
         rows = choose_receivers(receivers, _shape(files)[0], as_places)
@@ -209,9 +202,8 @@ def _links(
             for values in (amplitudes, delay, departures, arrivals, events, corners)
         )
         at_user = user_ends(starts[0], ends[row], tau, out, back, kinds, points)
-        if (
-            not needs_corners
-        ):  # specular paths that leave alike are one, however corners are rounded
+        # Specular paths that leave alike are one path, however their corners were rounded.
+        if not needs_corners:
             points[:] = np.nan
         links.append(Link(user, ends[row], a, tau, out, kinds, points, *at_user))
     return links
