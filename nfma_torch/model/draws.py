@@ -141,7 +141,7 @@ def _uniform(count: int, size: int, random: np.random.Generator) -> Tensor:
         return torch.from_numpy(random.random((count, size)).clip(1e-9))
     # Its own scrambling would be a random operation, which vmap refuses.
     points = torch.quasirandom.SobolEngine(size).draw(count, dtype=torch.float64)
-    digits = (points * 2**_SOBOL_BITS).long() ^ torch.from_numpy(
+    digits: Tensor = (points * 2**_SOBOL_BITS).long() ^ torch.from_numpy(
         random.integers(2**_SOBOL_BITS, size=size)
     )
     return digits.double().add(0.5).div(2**_SOBOL_BITS)

@@ -167,7 +167,7 @@ class Paths:
 
     @classmethod
     def _of(cls, columns: Sequence[Tensor]) -> Self:
-        return cls(*columns[:ARRAY_END], *user_end(columns))
+        return cls(*[*columns[:ARRAY_END], *user_end(columns)])
 
     def _given(self) -> dict[str, TensorLike]:
         return {field.name: getattr(self, field.name) for field in fields(Paths)}

@@ -19,7 +19,8 @@ _WORK, _LARGE_WORK = 3.5e5, 2.5e7
 _FEWEST_LAYOUTS = 6
 # More antennas, or more terms of the minimum, ask for no larger population.
 _ENOUGH_ANTENNAS, _ENOUGH_TERMS = 8, 9
-_PATIENCE = 5
+_PATIENCE, _SHORT_PATIENCE = 5, 3
+_MOST_GENERATIONS = 200  # ends a search that creeps on
 _LAYOUTS_PER_PATIENCE = 48  # a large population takes longer to thin out, and to gain
 _RUNS = 7  # in the hardest rooms of metal, one run in three finds the best optimum
 _TABLE_WORK = 2e8  # sites x paths x subcarriers: about a tenth of the search
@@ -32,12 +33,17 @@ _SAMPLED, _WIDEST, _SAMPLING_WORK = 12, 4, 4e6
 _SHORTLIST = 1500  # ranking so many sites costs as much as the rest of a move
 # Over many draws, all sites are about as strong. A shortlist from more would only be less varied.
 _SITES_FOR_DRAWS, _SHORTLIST_FOR_DRAWS = 2500, 800
+# A lucky start is often beaten only late, and each generation is costly. So one run waits longer
+# for a gain, but ends sooner.
+_PATIENCE_FOR_DRAWS, _GENERATIONS_FOR_DRAWS = 9, 20
 _DRAWS_WORK, _MOST_DRAWS = 1e5, 64  # a generation then takes about a third of a second
 
 
 class Budget(NamedTuple):
     population: int
     patience: int  # generations without gain that end the search
+    short_patience: int  # where many layouts agree, or nothing has beaten the starts
+    generations: int  # at most
     runs: int  # from fresh starts, at most
     turns: int  # antennas that move in each child
     sites: int  # in the table; 0 for none
@@ -71,7 +77,16 @@ class Budget(NamedTuple):
             population, shortlist = round(population * widening), round(_SAMPLED * widening)
         per_layout = (antennas + 8) * max(size, 8 * paths) + min(sites, shortlist) * users
         memory = round(sites * size + POOL * population * per_layout)
-        return cls(population, patience, runs, turns, round(sites), shortlist, memory)
+        short, generations = _SHORT_PATIENCE, _MOST_GENERATIONS
+        if problem.users_move:
+            short = patience = math.ceil(_PATIENCE_FOR_DRAWS * min(effort, math.sqrt(effort)))
+            generations, runs = (
+                math.ceil(_GENERATIONS_FOR_DRAWS * math.sqrt(effort)),
+                math.ceil(math.sqrt(effort)),
+            )
+        return cls(
+            population, patience, short, generations, runs, turns, round(sites), shortlist, memory
+        )
 
 
 def affordable_draws(problem: Problem, effort: float) -> int:

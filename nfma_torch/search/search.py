@@ -20,8 +20,6 @@ Progress = Callable[[float], object]
 
 # Nearer to the bound than this, no search is worth its time.
 GOOD_ENOUGH = 2e-4
-_SHORT_PATIENCE = 3  # where many layouts agree, or nothing has beaten the starts
-_MOST_GENERATIONS = 200  # ends a search that creeps on
 _WORTHWHILE = 1e-3  # the relative gain that counts as progress
 # Past so many antennas a generation costs more, and the same climb passes more local optima.
 _FEW_ANTENNAS = 8
@@ -116,14 +114,14 @@ def evolve(
     def gain_over(count: int) -> float:
         return float(((history[-1] - history[-1 - count]) / landscape.level).mean())
 
-    for generation in itertools.islice(generations, _MOST_GENERATIONS):
+    for generation in itertools.islice(generations, budget.generations):
         on_generation()
         history.append(generation.values[:, :1])
         climb = gain_over(len(history) - 1)
         ruggedness = math.sqrt(min(size, 2) ** 3 * max(climb, 0) / rugged_climb)
         patience = budget.patience * (2 if ruggedness > _VERY_RUGGED else 1)
         if generation.is_agreed or climb < worthwhile:
-            patience = min(patience, _SHORT_PATIENCE)
+            patience = min(patience, budget.short_patience)
         if bound and history[-1].max() >= bound * (1 - GOOD_ENOUGH):
             break
         if len(history) > patience and not gain_over(patience) > worthwhile:
