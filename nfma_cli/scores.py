@@ -49,7 +49,9 @@ def over_draws(outcomes: "Tensor") -> dict[str, float]:
     return {"draws": len(outcomes), "mean": float(outcomes.mean()), "tenth_percentile": low}
 
 
-def holding(scenario: "Scenario", layout: "Result | Layout") -> dict[str, Any]:
+def holding(
+    scenario: "Scenario", layout: "Result | Layout", key: str = "wander_m"
+) -> dict[str, Any]:
     """In a room, how far the users may step before the layout's lead is gone."""
     from nfma_core.scenario import has_places, widest_wander_m
     from nfma_torch.solvers.leads import break_even
@@ -60,9 +62,7 @@ def holding(scenario: "Scenario", layout: "Result | Layout") -> dict[str, Any]:
     if not found.step_m:  # there is no lead to lose
         return {"break_even_step_m": 0.0}
     wanders, is_gain = widest_wander_m(scenario) > 0, scenario.objective.kind == "min-gain"
-    cure = "for users who move " + (
-        "further, widen wander_m" if wanders else "that far, set wander_m"
-    )
+    cure = "for users who move " + (f"further, widen {key}" if wanders else f"that far, set {key}")
     if math.isinf(found.step_m):
         lead = _lead_size(found.value, found.fixed, is_gain).lstrip("+")
         text = f"a step of {_mm(found.longest_m)} leaves {lead} of lead"

@@ -1,7 +1,7 @@
 """A scenario's users: where each may be, and the paths that reach it."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import Annotated, ClassVar, Self
 
@@ -147,6 +147,29 @@ def places_of(user: User) -> tuple[User, ...]:
 
 def wander_of(user: User) -> tuple[float, ...]:
     return user.wander_m or (0.0, 0.0, 0.0)
+
+
+def wanders_for(users: Sequence[User], count: int) -> list[tuple[float, ...] | None] | None:
+    """The `wander_m` of so many users that take the place of these; None if that is ambiguous."""
+    wanders = [user.wander_m for user in users]
+    if len(set(wanders)) == 1:
+        return wanders[:1] * count
+    return wanders if len(wanders) == count else None
+
+
+def unknown_arrivals(users: Iterable[User], wavelength_m: float) -> list[str]:
+    """What is made of the wander of users whose paths say nothing of their end."""
+    cause = "paths without a direction of arrival, as in a map, "
+    far = (
+        "get new random phases in a wander of a wavelength or more; their levels, delays and "
+        "directions at the array are taken to stay"
+    )
+    near = (
+        "are taken to arrive from any direction; the objective is a mean over those, and the "
+        "room's own may differ"
+    )
+    wanders = filter(None, (max(wander_of(user)) for user in users))
+    return sorted({cause + (far if wander >= wavelength_m else near) for wander in wanders})
 
 
 def named_places(users: Sequence[User]) -> Iterator[tuple[str, User, tuple[float, ...]]]:

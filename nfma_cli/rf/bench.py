@@ -89,7 +89,7 @@ class Simulation:
             return place or (_near(guess.users[0]) if guess else Scenario.published().users[0])
         if not place:
             return scenario
-        if any(user.paths for user in scenario.users):
+        if not (scenario.room or scenario.fading):
             name = self.room or "--scenario"
             raise InputError(f"{name}: its paths are written out, so --source cannot move them")
         with naming("--source"):

@@ -21,6 +21,7 @@ from nfma_cli.rf.bench import Bench
 from nfma_cli.rf.options import (
     BackgroundOption,
     ConjugateOption,
+    WanderOption,
     location_data,
     location_rows,
     parse_grid,
@@ -35,6 +36,7 @@ from nfma_cli.rig.options import (
     read_layout,
     turn_to_set,
 )
+from nfma_cli.scores import holding
 from nfma_core.errors import InputError, naming
 
 if TYPE_CHECKING:
@@ -173,6 +175,7 @@ def run(
     conjugate: ConjugateOption = False,
     yes: YesOption = False,
     as_json: JsonOption = False,
+    wander_mm: WanderOption = None,
 ) -> None:
     """Close the loop: home, scan, locate or map, optimise, move, and measure the gain."""
     import nfma_calibration as rf
@@ -188,10 +191,10 @@ def run(
     check_outputs([save_scan], inputs)
     if save_scan:
         refuse_existing(save_scan)
-    sites = coarse_sites(rig, parse_grid(grid))
+    sites, wander_m = coarse_sites(rig, parse_grid(grid)), wander_mm and wander_mm / 1e3
     band = bench.band() or (scenario.band if scenario else None)
     with bench.open(rig, calibration, band, scenario) as (testbed, meter):
-        count = scenario_for(rig, meter, scenario, antennas).array.count
+        count = scenario_for(rig, meter, scenario, antennas, wander_m).array.count
         budget = sweep_budget(rig, len(sites), count, max_sweeps)
         what = (
             f"A coarse scan follows: {_tour_text(sites)}.\nThe rig then forms two fixed arrays and "
@@ -213,18 +216,20 @@ def run(
                 background=background,
                 conjugate=conjugate,
                 max_sweeps=max_sweeps,
+                wander_m=wander_m,
                 progress=progress,
             )
     warn(*report.warnings)
     if output:
         report.layout.save(output)
+    holds = _holding(report)
     if as_json:
         names = "first_gain", "refinements", "proved_between_points", "map_error_db", "sweeps"
         figures = {name: getattr(report, name) for name in names}
         figures |= {"location": location_data(report.location), "layout": report.layout.to_dict()}
         figures["gains"] = {name: asdict(gain) for name, gain in report.gains.items()}
         figures |= {"warnings": report.warnings, "advice": testbed.advice}
-        print_json({**figures, "simulated": report.simulated})
+        print_json({**figures, **holds, "simulated": report.simulated})
         return
     verified = "at the sweep's points only, not between them"
     if report.proved_between_points:
@@ -236,17 +241,32 @@ def run(
         rows["map"] = f"{report.map_error_db:.1f} dB of error at held-out sites, noise included"
     print_rows({**rows, "sweeps": report.sweeps, "gain verified": verified})
     print_leads(report)
+    if "holding" in holds:
+        print(f"By the map, {holds['holding']}.")
     _print_gains(report)
     print(f"wrote {output}" if output else "not saved; add -o layout.json to keep it")
 
 
 def print_leads(report: "RunReport") -> None:
+    def leads(figure: str) -> str:
+        levels = {name: getattr(gain, figure) or 0.0 for name, gain in report.gains.items()}
+        own = levels.pop("movable")
+        return ", ".join(f"{own - level:+.2f} dB against {name}" for name, level in levels.items())
+
+    if len(report.gains) == 1:
+        return
     how = " (simulated)" * report.simulated
-    levels = {name: gain.level_db or 0.0 for name, gain in report.gains.items()}
-    own = levels.pop("movable")
-    leads = ", ".join(f"{own - level:+.2f} dB against {name}" for name, level in levels.items())
-    if leads:
-        print(f"Worst level{how}, each fixed array having its best phases: {leads}")
+    print(f"Worst level{how}, each fixed array having its best phases: {leads('level_db')}")
+    if report.gains["movable"].lasting_db is not None:
+        print(f"Over the wander, by the map and not measured: {leads('lasting_db')}")
+
+
+def _holding(report: "RunReport") -> dict[str, Any]:
+    try:
+        return holding(report.room, report.layout, "--wander-mm") if report.room else {}
+    except InputError as error:  # the measurements stand without it
+        warn(f"cannot tell how far the user may move, since no one map suits all antennas: {error}")
+        return {}
 
 
 def _print_gains(report: "RunReport") -> None:

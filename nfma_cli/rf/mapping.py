@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from nfma_cli.common import MEASURE, JsonOption, check_outputs, print_json, print_rows, warn
-from nfma_cli.rf.options import BackgroundOption, ConjugateOption, load_scan
+from nfma_cli.rf.options import BackgroundOption, ConjugateOption, WanderOption, load_scan
 from nfma_cli.rig.options import CalibrationOption, load_calibration
 from nfma_core.errors import InputError, naming
 
@@ -38,6 +38,7 @@ def map_room(
     background: BackgroundOption = None,
     conjugate: ConjugateOption = False,
     as_json: JsonOption = False,
+    wander_mm: WanderOption = None,
 ) -> None:
     """Fit a room's paths to scattered sites, and write a scenario for `nfma optimize`."""
     import nfma_calibration as rf
@@ -47,7 +48,13 @@ def map_room(
     calibration = load_calibration(calibration_file)
     scans = [load_scan(path, background, conjugate) for path in scan_files]
     with naming(scan_files[0]) if len(scans) == 1 else nullcontext():
-        room = rf.map_room(scans, base, antennas=antennas, calibration=calibration)
+        room = rf.map_room(
+            scans,
+            base,
+            antennas=antennas,
+            calibration=calibration,
+            wander_m=wander_mm and wander_mm / 1e3,
+        )
     warn(*room.warnings)
     if output:
         _save(room, output)

@@ -38,6 +38,10 @@ BackgroundOption = Annotated[
         help="Subtract this trace or scan, measured with the source's antenna taken off.",
     ),
 ]
+WanderOption = Annotated[
+    float | None,
+    typer.Option(min=0, max=1e5, help="The user may be so far off; the layout is for all of that."),
+]
 ConjugateOption = Annotated[
     bool, typer.Option("--conjugate", help="Flip the phases, for data that follow exp(+jkr).")
 ]

@@ -21,6 +21,7 @@ from nfma_core.scenario import Scenario, hull_of
 from nfma_core.traces.links import Event, Link, Trace, listed
 from nfma_core.traces.wavefronts import source_distances
 from nfma_core.units import LIGHT_SPEED
+from nfma_core.users import wanders_for
 
 # Beyond this fraction of the band's centre, walls and edges no longer act as they were traced.
 _NEAR_FREQUENCY = 0.05
@@ -146,14 +147,12 @@ def _wanders(
     base: Scenario, count: int, remarks: list[str], *, are_all: bool
 ) -> list[tuple[float, ...] | None]:
     """Each new user's `wander_m`. Unless they `are_all` that were chosen, numbers have shifted."""
-    wanders = [user.wander_m for user in base.users]
-    if len(set(wanders)) == 1:
-        return wanders[:1] * count
-    if len(wanders) == count and are_all:
+    wanders = wanders_for(base.users, count)
+    if wanders and (are_all or len(set(wanders)) == 1):
         return wanders
     remarks.append(
-        f"wander_m is not carried over: the base scenario's {len(wanders)} users differ in it, and "
-        "do not pair off with the imported ones; give the base one user, or one for each new user"
+        f"wander_m is not carried over: the base scenario's {len(base.users)} users differ in it "
+        "and do not pair off with the imported ones; give it one user, or one for each new user"
     )
     return [None] * count
 

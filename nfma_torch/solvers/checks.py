@@ -1,12 +1,13 @@
 """Why a layout may do worse in a real room than its objective says."""
 
 import math
+from itertools import compress
 
 import torch
 from torch import Tensor
 
 from nfma_core.scenario import LIGHT_SPEED, hull_of
-from nfma_core.users import gap_to_reach, named_places, wander_of
+from nfma_core.users import gap_to_reach, named_places, unknown_arrivals
 from nfma_torch.model.beams import MOST_SNR_DB
 from nfma_torch.model.ensemble import Ensemble
 from nfma_torch.model.problem import MAX_PHASES, SUBCARRIERS_PER_TURN, Problem
@@ -84,19 +85,7 @@ def _unknown_arrivals(problem: Problem) -> list[str]:
         return []
     users, wavelength = problem.scenario.users, LIGHT_SPEED / problem.scenario.band.centre_hz
     lacks = lacks_user_end(problem.places.columns).any(-1).reshape(-1, len(users)).any(0)
-    wanders = [max(wander_of(user)) for user, lack in zip(users, lacks, strict=True) if lack]
-    cause = "some paths have no direction of arrival, as in a map, so "
-    far = (
-        "a wander of a wavelength or more is taken as new random phases on each of them; their "
-        "levels, delays and directions at the array are taken to stay"
-    )
-    near = (
-        "each is taken to arrive from any direction; the objective is a mean over those, and the "
-        "true one may differ"
-    )
-    return [cause + far] * any(at >= wavelength for at in wanders) + [cause + near] * any(
-        0 < at < wavelength for at in wanders
-    )
+    return unknown_arrivals(compress(users, lacks), wavelength)
 
 
 def _near_source(problem: Problem) -> str | None:

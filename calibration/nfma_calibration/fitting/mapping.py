@@ -20,6 +20,7 @@ from nfma_calibration.scans.value import band_text, corrected, same_frequencies
 from nfma_calibration.waves import Complexes, Floats, Indices, in_space, middle, wavenumbers
 from nfma_core.errors import InputError, naming
 from nfma_core.scenario import LIGHT_SPEED, MAX_ANTENNAS, MAX_USERS, Scenario
+from nfma_core.users import unknown_arrivals, wanders_for
 from nfma_hardware import Rig
 
 DEFAULT_ANTENNAS = 16
@@ -109,6 +110,7 @@ def map_room(
     *,
     antennas: int | None = None,
     calibration: Calibration | None = None,
+    wander_m: ArrayLike | None = None,
 ) -> RoomMap:
     """Fit the paths of a room to scans at scattered sites.
 
@@ -123,10 +125,12 @@ def map_room(
     Args:
         scans: A scan for each user, all with one sweep. The map has their band, and the reach
             that all of them cover.
-        scenario: Gives the spacing, the objective, the beams and a virtual array's number of
-            antennas.
+        scenario: Gives the spacing, the objective, the beams, the users' wander and a virtual
+            array's number of antennas.
         antennas: The number of positions of a virtual array; by default the scenario's, or 16.
         calibration: By default, the one that the first scan was taken with.
+        wander_m: How far each user may be off, in metres: one number, or `[x, y, z]`. A map has no
+            directions of arrival, so from a wavelength on, all paths get new random phases.
 
     Returns:
         The scenario with its paths, and its held-out error.
@@ -150,6 +154,7 @@ def map_room(
     owners = int(scans[0].antennas.max()) + 1
     boxes = _shared_reach(scans)
     task = _task(scans[0], boxes, scenario, antennas)
+    wanders = wanders_of(scenario, wander_m, len(scans))
     unknown = owners > 1 and not knows_cables(calibration)
     if unknown and owners > MAX_UNKNOWN_CABLES:
         raise InputError(f"a map fits at most {MAX_UNKNOWN_CABLES} cables; give a calibration")
@@ -193,7 +198,10 @@ def map_room(
     warnings += coarse_steps(band, scans[0].positions_m, owners * unknown)
     with naming("the map"):
         task = task.replace(
-            users=[fit.user(reference) for fit in fits],
+            users=[
+                fit.user(reference).replace(wander_m=own)
+                for fit, own in zip(fits, wanders, strict=True)
+            ],
             array=task.array.replace(cable_delays_s=delays),
             warnings=warnings or None,
         )
@@ -205,7 +213,7 @@ def map_room(
         held_out=tuple(fit.held_out for fit in fits),
         predicts=all(fit.predicts for fit in fits),
         simulated=any(scan.simulated for scan in scans),
-        warnings=tuple(warnings),
+        warnings=(*warnings, *unknown_arrivals(task.users, LIGHT_SPEED / task.band.centre_hz)),
         _fits=tuple(fits),
         _responses=np.array(divided),
         _calibration=calibration,
@@ -308,6 +316,22 @@ def band_and_array(
         "band": {"start_hz": band[0], "stop_hz": band[-1], "subcarriers": len(band)},
         "array": {"boxes_m": boxes, "min_spacing_m": max(spacing, rig.clearance_m if rig else 0)},
     }
+
+
+def wanders_of(
+    scenario: Scenario | None, wander_m: ArrayLike | None, count: int
+) -> list[tuple[float, ...] | None]:
+    """Each user's checked wander: the caller's, or else the scenario's."""
+    users = (scenario or Scenario.published()).users
+    if wander_m is not None:
+        given = numbers(wander_m, "wander_m")
+        users = (users[0].replace(wander_m=given if given.ndim else given.repeat(3)),)
+    if (wanders := wanders_for(users, count)) is None:
+        raise InputError(
+            f"the scenario's {len(users)} users differ in wander_m, and do not pair off with "
+            f"{count} scans; give one user for each scan, or --wander-mm"
+        )
+    return wanders
 
 
 def antenna_count(owners: int, scenario: Scenario | None, antennas: int | None) -> int:

@@ -10,8 +10,8 @@ from nfma_calibration.arguments import numbers
 from nfma_calibration.instruments.base import Instrument
 from nfma_calibration.waves import Complexes, Floats, middle, wavenumbers
 from nfma_core.errors import InputError
-from nfma_core.scenario import LIGHT_SPEED, Scenario, User
-from nfma_core.users import Place, point_of
+from nfma_core.scenario import LIGHT_SPEED, Scenario, User, standing_still
+from nfma_core.users import Place, places_of, point_of
 from nfma_hardware import Rig, SimulatedRig
 
 _FEED_CABLE_M = 3.0
@@ -231,7 +231,7 @@ class SimulatedInstrument(Instrument):
 
 def _only_user(given: User | Scenario) -> User:
     if isinstance(given, User):
-        return given
+        return places_of(given)[0]
     if len(given.users) > 1:
         raise InputError(f"an instrument hears one source, not {len(given.users)}; keep one user")
-    return given.with_paths().users[0]
+    return standing_still(given).with_paths().users[0]

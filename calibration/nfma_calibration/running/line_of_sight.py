@@ -30,6 +30,8 @@ from nfma_core.scenario import LIGHT_SPEED, Scenario
 
 # A move that promises less gain than this is not worth making.
 _WORTH_A_MOVE = 1e-3
+# Where a wander costs less gain than this, the layout for the source's own place serves it too.
+_LOST_TO_WANDER = 0.01
 # The gain that may be given up for shorter moves. It is far smaller, or refining would undo them.
 _TRAVEL_TOLERANCE = 2e-4
 # Reflections with less than this fraction of the power change a gain by under 3%. Where noise
@@ -84,15 +86,24 @@ def place_for_source(session: Session, task: Scenario, coarse: Scan, *, guessed:
     user = location.user
     if guessed and location.distance_m is None:
         user = user.replace(distance_m=max(task.users[0].distance_m, location.least_distance_m))
-    loop = _Loop(session, task.replace(users=(user,)))
+    wander, loop = task.users[0].wander_m, _Loop(session, task.replace(users=(user,)))
     unit = np.sqrt((np.abs(coarse.transmission[usable_sites(coarse)[0]]) ** 2).mean(0)) + 1e-300
 
     task = loop.with_delays(loop.delays_from(coarse))
-    result = loop.optimize(task, None if rig.virtual else session.testbed.positions_m)
+    present, refinements = None if rig.virtual else session.testbed.positions_m, session.refinements
+    result, wandering = (
+        loop.optimize(task, present),
+        task.replace(users=[user.replace(wander_m=wander)]),
+    )
+    if nfma_torch.evaluate(wandering, result.positions_m) < result.objective - _LOST_TO_WANDER:
+        result, refinements = (
+            loop.optimize(wandering, present),
+            0,
+        )  # they would tune it to one place
     positions = result.positions_m.numpy()
     first_shifts, fixed = loop.model_shifts(positions), {}
     for name, sites, trial in session.fixed_arrays(result.scenario, loop.measure):
-        predicted = float(nfma_torch.evaluate(result.scenario.replace(beams=_FREE_PHASES), sites))
+        predicted = float(nfma_torch.evaluate(task.replace(beams=_FREE_PHASES), sites))
         shifts = best_shifts(trial.traces / unit)
         level_db = decibels(worst_level(trial.traces / unit, shifts) ** 2)
         fixed[name] = Gain(predicted, max(trial.gain(shifts), trial.gain()), level_db)
@@ -102,7 +113,7 @@ def place_for_source(session: Session, task: Scenario, coarse: Scan, *, guessed:
     if first.gain(first_shifts) > first.gain():  # a reflection can mislead the measured phases
         best = replace(first, shifts=first_shifts)
     first_layout, moves = session.commanded(result.to_layout(), first_shifts), 0
-    for _ in range(session.refinements):
+    for _ in range(refinements):
         session.progress(0.85)
         task = loop.with_delays(best.delays_m)
         if result.objective - best.gain() < _WORTH_A_MOVE and rig.virtual:

@@ -3,9 +3,10 @@
 import numbers
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nfma_calibration.calibration_file import Calibration
-from nfma_calibration.fitting.mapping import antenna_count, band_and_array
+from nfma_calibration.fitting.mapping import antenna_count, band_and_array, wanders_of
 from nfma_calibration.fitting.room.paths import FEWEST_SITES
 from nfma_calibration.instruments.base import Instrument
 from nfma_calibration.instruments.corrected import CorrectedInstrument
@@ -18,7 +19,7 @@ from nfma_calibration.scans.journal import refuse_existing
 from nfma_calibration.scans.value import band_text, same_frequencies
 from nfma_calibration.waves import Floats
 from nfma_core.errors import InputError
-from nfma_core.scenario import Scenario
+from nfma_core.scenario import Scenario, has_places
 from nfma_core.text import FilePath
 from nfma_hardware import Rig, Testbed
 
@@ -48,6 +49,7 @@ def run(
     background: Background | None = None,
     conjugate: bool = False,
     max_sweeps: int | None = None,
+    wander_m: ArrayLike | None = None,
 ) -> RunReport:
     """Home, find the source or map the room, place the antennas, and measure the gain.
 
@@ -70,6 +72,9 @@ def run(
         conjugate: Flip every phase, for an instrument that follows exp(+jkr).
         max_sweeps: The most traces of a whole run in multipath; by default 200 for a virtual
             array of 16.
+        wander_m: As in `map_room`; by default the scenario's. In multipath, the layout is then
+            chosen for all of that wander. It is measured, and gets its phase shifts, where the
+            source stands.
 
     Returns:
         The layout, and its measured gain beside that of the fixed arrays.
@@ -86,7 +91,7 @@ def run(
         True
     """
     rig, report = testbed.rig, progress or (lambda fraction: None)
-    task = scenario_for(rig, instrument, scenario, antennas)
+    task = scenario_for(rig, instrument, scenario, antennas, wander_m)
     check_instrument(rig, instrument)
     if not 0 <= refinements <= MAX_REFINEMENTS:
         raise InputError(f"refinements must be from 0 to {MAX_REFINEMENTS}")
@@ -130,13 +135,19 @@ def sweep_budget(rig: Rig, coarse_stops: int, positions: int, max_sweeps: int | 
 
 
 def scenario_for(
-    rig: Rig, instrument: Instrument, scenario: Scenario | None, antennas: int | None
+    rig: Rig,
+    instrument: Instrument,
+    scenario: Scenario | None,
+    antennas: int | None,
+    wander_m: ArrayLike | None = None,
 ) -> Scenario:
     """The problem on this rig and this instrument's band, checked before anything moves."""
     frequencies = instrument.frequencies_hz
     if scenario:
         if len(scenario.users) > 1 or scenario.objective.kind != "min-gain":
             raise InputError("the loop serves one user with min-gain; change the scenario so")
+        if has_places(scenario):
+            raise InputError("the loop measures the user at one place; give wander_m, not places")
         unknown = set(scenario.array.model_dump(exclude_defaults=True)) - _KNOWN_OF_ARRAY
         if unknown or scenario.beam_kind not in ("matched", "analog"):
             what = f"array.{min(unknown)}" if unknown else f"{scenario.beam_kind} beams"
@@ -150,8 +161,9 @@ def scenario_for(
     if not 2 <= count <= MAX_RUN_ANTENNAS:
         raise InputError(f"the loop places from 2 to {MAX_RUN_ANTENNAS} antennas, not {count}")
     task = band_and_array(frequencies, np.broadcast_to(rig.boxes_m, (count, 4)), rig, scenario)
-    users = [user.replace(paths=None) for user in (scenario or Scenario.published()).users]
-    return Scenario.from_dict(task | {"users": users}, "the run")
+    base, (wander,) = scenario or Scenario.published(), wanders_of(scenario, wander_m, 1)
+    user = base.users[0].replace(paths=None, places=None, wander_m=wander)
+    return Scenario.from_dict(task | {"users": [user], "objective": base.objective}, "the run")
 
 
 def coarse_sites(rig: Rig, grid: tuple[int, int]) -> Floats:

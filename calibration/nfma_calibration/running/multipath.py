@@ -4,8 +4,10 @@ import math
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import nfma_torch
 from nfma_calibration.calibration_file import warnings_of
@@ -26,7 +28,7 @@ from nfma_calibration.scans.value import MAX_VALUES
 from nfma_calibration.waves import Complexes, Floats
 from nfma_core.errors import InputError
 from nfma_core.layout import Layout
-from nfma_core.scenario import Scenario
+from nfma_core.scenario import Scenario, users_move
 
 # Scattered stops before the first map, which most rooms of a few dozen paths need, and the fraction
 # of all stops so far that each further batch adds.
@@ -38,6 +40,8 @@ _MISSED = 0.03
 # Antennas with a part of the reach each have few good layouts, and an effort of 1 misses them by a
 # tenth in some rooms. The search still takes far less time than the scan.
 _EFFORT_APART = 3
+# Of the power. A layout that lasts needs the paths' directions, and not their phases.
+_JOINT_ERROR = 0.1
 _SHORTFALL = (
     "the measured gain falls well short of the map's prediction; the room may have "
     "changed, or a cable flexes"
@@ -82,12 +86,13 @@ def place_for_map(
             break
         session.progress(0.85)
         loop.refit()
-        # Where no map predicts, measured sites are the safer choice.
-        plan = loop.optimised(best.layout) if loop.model.predicts else loop.selected()
-        if plan is None or (plan[0].objective or 0) < best.level / _AS_MAPPED:
+        # Where no map predicts, measured sites are the safer choice, if the source stays.
+        is_mapped = loop.model.predicts or users_move(task)
+        plan = loop.optimised(best.layout) if is_mapped else loop.selected()
+        if plan is None or (plan[0].objective or 0) < loop.value(best) / _AS_MAPPED:
             break
         trial, moves = loop.measure(*plan), moves + 1
-        if trial.level <= best.level:
+        if loop.value(trial) <= loop.value(best):
             break
         best = trial
     return loop.report(first, best, fixed, moves)
@@ -162,9 +167,20 @@ class _Loop:
                 effort=_EFFORT_APART if channel else 1,
             )
         layout = result.to_layout()
+        if users_move(scenario):  # each antenna's own map knows its phase better
+            return layout, best_shifts(self.model.predicted(np.array(layout.positions_m)))
         if channel:  # no scenario holds these maps, and a bound would be that of its user
             layout = layout.replace(scenario=None, upper_bound=None)
         return layout, np.radians(np.ravel(layout.phase_shifts_deg or ()))
+
+    def value(self, trial: _Trial) -> float:
+        """The level as measured or, with a wander, as the map predicts it over that."""
+        return self._lasting(trial.layout.positions_m) or trial.level
+
+    def _lasting(self, positions: ArrayLike) -> float | None:
+        if not users_move(self._task):
+            return None
+        return float(nfma_torch.evaluate(self.model.scenario(self._task), np.array(positions)))
 
     def selected(self) -> tuple[Layout, Floats] | None:
         array, scan = self._task.array, self._scan
@@ -203,22 +219,31 @@ class _Loop:
             shifts = best_shifts(self._estimate(measured, predicted))
             level = worst_level(measured, shifts)
             flatness = worst_gain(predicted, best_shifts(predicted)), worst_gain(measured, shifts)
-            gains[name] = Gain(*flatness, decibels(level**2))
+            gains[name] = Gain(*flatness, decibels(level**2), self._lasting_db(positions))
         session.warnings += [*warnings_of(session.calibration), *usable_sites(self._scan)[1]]
         session.warnings += [*self._warnings(best), *(best.layout.solver_warnings or ())]
         expected = worst_gain(best.predicted, best.planned)
+        measured_gain, lasting_db = (
+            worst_gain(best.measured, best.shifts),
+            self._lasting_db(best.layout.positions_m),
+        )
         report = RunReport(
             location=self._location(),
             layout=session.commanded(best.layout, best.shifts),
-            gains={"movable": Gain(expected, worst_gain(best.measured, best.shifts)), **gains},
+            gains={"movable": Gain(expected, measured_gain, None, lasting_db), **gains},
             first_layout=session.commanded(first.layout, first.planned),
             first_gain=worst_gain(first.measured, first.planned),
             refinements=moves,
             simulated=session.simulated,
             warnings=(),
             map_error_db=decibels(model.error),
+            _room=partial(model.scenario, self._task),
         )
         return session.verified(report, model.unit, _SHORTFALL, model.leakage)
+
+    def _lasting_db(self, positions: ArrayLike) -> float | None:
+        level = self._lasting(positions)
+        return None if level is None else decibels(level**2)
 
     def _warnings(self, best: _Trial) -> list[str]:
         model = self.model
@@ -231,6 +256,12 @@ class _Loop:
                 "the layout does not measure as its map predicts (its level differs by "
                 f"{decibels((best.level / best.expected) ** 2):+.1f} dB), so a better one may "
                 "exist; look for drift, a flexing cable or something that moved"
+            )
+        if users_move(self._task) and model.predicts and model.joint_fit.error > _JOINT_ERROR:
+            messages.append(
+                "the wander rests on one map for all antennas, whose error is "
+                f"{decibels(model.joint_fit.error):.1f} dB, so the level that lasts may be well "
+                "off; the antennas' mounting errors or patterns may differ too much"
             )
         if model.leakage.any() and not all(fit.held_out for fit in model.fits):
             messages.append("an antenna that cannot move counts its own leakage as signal")

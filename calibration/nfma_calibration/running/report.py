@@ -1,12 +1,15 @@
 """What the closed loop found."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from nfma_calibration.fitting.locating import Location
 from nfma_calibration.waves import Complexes, Floats
 from nfma_core.layout import Layout
+from nfma_core.scenario import Scenario
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,8 @@ class Gain:
         predicted: The gain by the model, from 0 to 1.
         measured: The gain as measured, from 0 to 1.
         level_db: The measured level, as 20 log10(level).
+        lasting_db: With a wander: the level that the map predicts over it, with the phases set
+            anew at each place, in dB. It is not measured.
 
     Example:
         >>> import nfma_calibration as rf
@@ -35,6 +40,7 @@ class Gain:
     predicted: float
     measured: float
     level_db: float | None = None
+    lasting_db: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -80,6 +86,12 @@ class RunReport:
     proved_between_points: bool = False
     map_error_db: float | None = None
     sweeps: int = 0
+    _room: Callable[[], Scenario] | None = field(default=None, repr=False)
+
+    @cached_property
+    def room(self) -> Scenario | None:
+        """In multipath, the map as a scenario. With several antennas, it takes seconds to fit."""
+        return self._room() if self._room else None
 
 
 def worst_level(traces: Complexes, shifts: Floats) -> float:

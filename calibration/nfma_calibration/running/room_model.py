@@ -4,6 +4,7 @@ A map of its own takes up an antenna's cable and mounting errors, so no calibrat
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from nfma_calibration.fitting.scan_checks import usable_sites
 from nfma_calibration.scans import Scan
 from nfma_calibration.waves import Complexes, Floats, Indices, in_space
 from nfma_core.errors import naming
-from nfma_core.scenario import LIGHT_SPEED, Scenario
+from nfma_core.scenario import LIGHT_SPEED, Scenario, users_move
 
 # Sites for each wavelength in a rail's table. Between them, a straight line is right to -40 dB.
 _TABLE_DENSITY = 20
@@ -70,11 +71,28 @@ class RoomModel:
         return np.asarray((traces - self.leakage[antennas]) / self.unit)
 
     def problem(self, task: Scenario) -> tuple[Scenario, Callable[..., Tensor] | None]:
-        """For `optimize`. One map is a scenario's paths; several need a channel function."""
-        if len(self.fits) == 1:
-            (fit,) = self.fits
-            return task.replace(users=[fit.user(float(np.sqrt(np.mean(self.unit**2))))]), None
+        """For `optimize`. Several maps need a channel function, which knows no wander."""
+        if len(self.fits) == 1 or users_move(task):
+            return self.scenario(task), None
         return task.replace(beams={"kind": "analog"}), self._channel()
+
+    def scenario(self, task: Scenario) -> Scenario:
+        """The task with the paths of one map for all antennas."""
+        fit, wander = self.joint_fit, task.users[0].wander_m
+        user = fit.user(float(np.sqrt(np.mean(self.unit**2)))).replace(wander_m=wander)
+        lags = fit.echoes.cable_lags
+        array = task.array.replace(cable_delays_s=None if lags is None else lags / LIGHT_SPEED)
+        return task.replace(users=[user], array=array)
+
+    @cached_property
+    def joint_fit(self) -> PathFit:
+        """It cannot follow the mounting errors, but only it knows a path at all antennas as one."""
+        if len(self.fits) == 1:
+            return self.fits[0]
+        points = np.vstack([fit.samples.points + fit.centre for fit in self.fits])
+        values = np.vstack([fit.samples.values * fit.scale for fit in self.fits])
+        antennas = np.repeat(range(len(self.fits)), [len(fit.samples.points) for fit in self.fits])
+        return fit_paths(points, values, antennas, self._band, self._boxes, cables=True)
 
     def _traces(self, antenna: int, sites: Floats) -> Complexes:
         traces = self.fits[antenna].traces(in_space(sites), np.zeros(len(sites), np.intp))

@@ -12,7 +12,7 @@ from nfma_calibration.calibration_file import Calibration
 from nfma_calibration.fitting.mapping import decibels
 from nfma_calibration.fitting.scan_checks import coarse_steps
 from nfma_calibration.instruments.base import Instrument
-from nfma_calibration.running.report import Gain, RunReport, worst_gain, worst_level
+from nfma_calibration.running.report import RunReport, worst_gain, worst_level
 from nfma_calibration.running.scanner import REFERENCE_EVERY, Progress, scan
 from nfma_calibration.running.sites import in_rail_order
 from nfma_calibration.scans import Scan
@@ -95,7 +95,9 @@ class Session:
         level = min(
             worst_level(traces / np.interp(at, band, unit), shifts) for at, traces in sweeps
         )
-        gains = report.gains | {"movable": Gain(before.predicted, gain, decibels(level**2))}
+        gains = report.gains | {
+            "movable": replace(before, measured=gain, level_db=decibels(level**2))
+        }
         warnings = list(dict.fromkeys(self.warnings))
         if not between:
             warnings += coarse_steps(band, positions, len(self.testbed.rig.antennas))
@@ -108,7 +110,8 @@ class Session:
             )
         elif gain < AS_EXPECTED * before.predicted:
             warnings.append(shortfall)
-        for name, other in gains.items():
+        # A layout for a wander need not lead at each place.
+        for name, other in gains.items() if before.lasting_db is None else ():
             if (lead := (other.level_db or 0) - decibels(level**2)) > _STRONGER_DB:
                 warnings.append(
                     f"the fixed {name} array is {lead:.1f} dB stronger than this layout; use it, "
