@@ -292,7 +292,7 @@ class Problem:
     ) -> Powers:
         weights = self.beams.weights(positions, phases, subcarriers, response)
         if self.has_unequal_cables:
-            weights = weights * self.cable_factors(subcarriers, phases is not None)
+            response = response * self.cable_factors(subcarriers, phases is not None)
         weights = weights * (1 / response.shape[-1])  # a complex division is several times slower
         return powers_of(fields_of(response, weights, self.has_interference))
 
