@@ -1,4 +1,4 @@
-"""The whole job once: the paper's setting, a room, and the loop in it on the simulator."""
+"""The whole job once: a room, the loop in it on the simulator, and the paper's setting."""
 
 import tomllib
 from contextlib import suppress
@@ -17,6 +17,7 @@ app = typer.Typer()
 
 _PAPER_FILES = ("scenario.toml", "layout.json", "layout.gcode", "layout.png")
 _ROOM_FILES = ("room.toml", "room.json", "room.png")
+_LASTING_FILES = ("lasting.toml", "lasting.json")
 _ROOM = """\
 # Eight antennas at 28 GHz in an empty laboratory.
 format = 2
@@ -43,23 +44,32 @@ origin_m = [0.5, 2.1, 1.6]  # where the array stands; it faces +x
 # the floor and the ceiling.
 reflection = [0, -0.5, -0.5, -0.5, -0.5, -0.5]
 """
+_WANDER = """\
+wander_m = [0.01, 0.01, 0.01]  # how far the user may be off in x, y and z
+
+[objective]
+draws = 128  # a quarter of the default, for a quick demo
+
+[room]"""
+_LASTING = _ROOM.replace("format = 2", "format = 3").replace("\n[room]", _WANDER)
 
 
 @app.command(rich_help_panel=START)
 def demo(
     out: Annotated[Path, typer.Option("--out", help="Folder for the files.")] = Path("nfma-demo"),
 ) -> None:
-    """Optimise the paper's setting and a room, drive a simulated stage, and close the loop."""
+    """Optimise a room and the paper's setting, and close the loop on a simulated stage."""
     from nfma_core.scenario import starter_scenario_text
 
     _keep_users_files(out, _PAPER_FILES, starter_scenario_text())
     _keep_users_files(out, _ROOM_FILES, _ROOM)
+    _keep_users_files(out, _LASTING_FILES, _LASTING)
     make_folder(out)
-    _paper(out, starter_scenario_text())
-    print()
     known_gain = _room(out)
     print()
     _loop(known_gain)
+    print()
+    _paper(out, starter_scenario_text())
 
 
 def _paper(out: Path, scenario_text: str) -> None:
@@ -101,24 +111,38 @@ def _paper(out: Path, scenario_text: str) -> None:
 def _room(out: Path) -> float:
     import nfma_torch
     from nfma_core.figures import new_figure, save_figure
-    from nfma_torch.plots import plot_field, plot_gain
+    from nfma_torch.plots import plot_field, plot_gain, plot_lead
 
-    scenario = nfma_torch.Scenario.from_dict(tomllib.loads(_ROOM))
+    still, moving = (
+        nfma_torch.Scenario.from_dict(tomllib.loads(text)) for text in (_ROOM, _LASTING)
+    )
     with progress_bar("room") as progress:
-        result = nfma_torch.optimize(scenario, progress=progress)
-    baselines = nfma_torch.baselines(scenario)
-    layouts = {"movable": result} | {RIVALS[name]: baseline for name, baseline in baselines.items()}
-    figure, (left, right) = new_figure(columns=2)
-    plot_field(scenario, result, ax=left)
-    plot_gain(scenario, layouts, ax=right)
+        result = nfma_torch.optimize(still, progress=progress)
+    with progress_bar("a user who moves") as progress:
+        lasting = nfma_torch.optimize(moving, progress=progress)
+    fixed, fixed_moving = nfma_torch.baselines(still), nfma_torch.baselines(moving)
+    movable = {"movable, for one place": result, "movable, to last": lasting}
+    figure, (left, middle, right) = new_figure(columns=3)
+    plot_field(still, result, ax=left)
+    plot_gain(still, {"movable": result} | {RIVALS[name]: fixed[name] for name in fixed}, ax=middle)
+    plot_lead(moving, movable, ax=right)
     write_file(out / "room.toml", _ROOM)
     result.save(out / "room.json")
     save_figure(figure, out / "room.png")
+    write_file(out / "lasting.toml", _LASTING)
+    lasting.save(out / "lasting.json")
 
+    gains = {
+        name: [float(nfma_torch.evaluate(scenario, layout)) for scenario in (still, moving)]
+        for name, layout in movable.items()
+    }
+    gains |= {RIVALS[name]: [fixed[name].objective, fixed_moving[name].objective] for name in fixed}
     print("In a room, the worst gain of 8 antennas over 27.8 to 28.2 GHz, each with its best beam:")
-    ranked = sorted(layouts.items(), key=lambda item: item[1].objective)
-    print_rows({f"  {name}": f"{layout.objective:.4f}" for name, layout in ranked})
-    print(f"wrote {', '.join(_ROOM_FILES)} in {out}")
+    rows = {
+        f"  {name}": f"{here:<12.4f}  {anywhere:.4f}" for name, (here, anywhere) in gains.items()
+    }
+    print_rows({"  the user": "stands still  is up to 1 cm off"} | rows)
+    print(f"wrote {', '.join(_ROOM_FILES + _LASTING_FILES)} in {out}")
     return result.objective
 
 
@@ -145,7 +169,7 @@ def _loop(known_gain: float) -> None:
     feed = rf.SimulatedInstrument.imperfect(rig, far, instrument.frequencies_hz).true_transmission()
     gain = worst_level(traces / feed, np.radians(np.ravel(report.layout.phase_shifts_deg or ())))
 
-    print(f"In the same room and on the same scale, knowing only its own {report.sweeps} sweeps:")
+    print(f"For the user who stands still there, knowing only its own {report.sweeps} sweeps:")
     warn(*report.warnings)
     print_leads(report)
     print_rows({"  movable, placed by the closed loop (simulated)": f"{gain:.4f}"})

@@ -161,8 +161,8 @@ def unknown_arrivals(users: Iterable[User], wavelength_m: float) -> list[str]:
     """What is made of the wander of users whose paths say nothing of their end."""
     cause = "paths without a direction of arrival, as in a map, "
     far = (
-        "get new random phases in a wander of a wavelength or more; their levels, delays and "
-        "directions at the array are taken to stay"
+        "get new random phases in a wander of a wavelength or more; all else is taken to stay, so "
+        "the room's own objective may differ"
     )
     near = (
         "are taken to arrive from any direction; the objective is a mean over those, and the "

@@ -268,6 +268,7 @@ def plot_lead(
         *(at for at in np.outer(10.0 ** np.arange(-3, 6), [1, 3]).flat if at > 1e3 * shortest),
     ]
     ax.set_xticks(ticks, [f"{at:g}" for at in ticks])
+    ax.minorticks_off()
     ax.set(
         xlabel=f"the user's step (mm); a wavelength is {1e3 * wavelength:.3g}",
         ylabel=f"lead over the better fixed array ({'dB' if is_gain else 'bit/s/Hz'})",

@@ -50,6 +50,12 @@ def score(shared):
 
 
 @pytest.fixture(scope="session")
+def score_more(shared):
+    """The independent scorer of users who move, as a dict of its functions."""
+    return runpy.run_path(str(shared / "reference/score_more.py"))
+
+
+@pytest.fixture(scope="session")
 def reference_case(shared):
     from nfma_core.scenario import Scenario
 

@@ -16,7 +16,8 @@ from nfma_torch.model.steps import ARRAY_END, after_step, lacks_user_end
 
 DEFAULT_DRAWS = 512  # the mean of an objective that varies by a quarter then errs by 1% at most
 _MOST_SOBOL = 1024  # dimensions; in more, independent numbers do as well
-_SOBOL_BITS = 30
+_MARGIN = 1e-7  # float32 tells this from 0 and 1, where a normal error would be infinite
+_GOLDEN_ANGLE_DEG = 180 * (3 - math.sqrt(5))
 
 
 class Places(NamedTuple):
@@ -76,38 +77,39 @@ def count_of(scenario: Scenario, places: int, wanted: int | None = None) -> int:
 
 
 def draw(scenario: Scenario, places: Places, count: int, seed: int) -> Draws:
-    """The draws are a Sobol sequence with a random digital shift, whose means converge fast."""
-    random, (_, users, _), like = np.random.default_rng(seed), places.users.shape, places.users
-    order = torch.arange(count)
-    if len(like) > 1:  # so that a place gets no regular part of the sequence
-        order = torch.from_numpy(random.permutation(count))
-
-    def uniform(*shape: int) -> Tensor:
-        return _uniform(count, math.prod(shape), random).reshape(count, *shape)[order]
-
-    errors = None
-    if error_m := scenario.array.position_error_m:
-        errors = error_m * torch.special.ndtri(uniform(scenario.array.count, 2)).to(like)
-    turns = torch.arange(count if len(like) > 1 or widest_wander_m(scenario) else 1)
-    drawn = _at_places(
-        places, turns[:, None] % places.counts, errors, torch.arange(count) % len(like)
+    """They are a scrambled Sobol sequence, whose means converge faster than random numbers'."""
+    like, wanders = places.users, widest_wander_m(scenario) > 0
+    turns = torch.arange(count if len(like) > 1 or wanders else 1)
+    users, spreads, *columns = (
+        part[..., turns[:, None] % places.counts, torch.arange(len(places.counts)), :]
+        for part in (like, places.spreads, *places.columns)
     )
-    if not widest_wander_m(scenario):
+    drawn = Draws(users, columns, spreads, None, torch.arange(count) % len(like))
+    error_m = scenario.array.position_error_m
+    shapes = [like.shape[1:], columns[0].shape[-2:]] * wanders + [(scenario.array.count, 2)] * bool(
+        error_m
+    )
+    # So that a place gets no regular part of the sequence, it is then shuffled.
+    uniform = [part.to(like) for part in _sobol(count, shapes, seed, shuffled=len(like) > 1)]
+    if error_m:
+        drawn = drawn._replace(errors_m=error_m * torch.special.ndtri(uniform.pop()))
+    if not wanders:
         return drawn
     wander = like.new_tensor(list(map(wander_of, scenario.users)))
-    steps = wander * (2 * uniform(users, 3).to(like) - 1)
-    is_far = wander.amax(-1) >= LIGHT_SPEED / scenario.band.centre_hz
-    luck = uniform(*drawn.columns[0].shape[-2:]).to(like)
-    return _stepped(drawn, steps, luck, scenario.band.centre_hz, is_far[:, None])
+    is_far = wander.amax(-1, keepdim=True) >= LIGHT_SPEED / scenario.band.centre_hz
+    return _stepped(
+        drawn, wander * (2 * uniform[0] - 1), uniform[1], scenario.band.centre_hz, is_far
+    )
 
 
 def after_steps(scenario: Scenario, draws: Draws, step_m: float, count: int) -> Draws:
-    """From one draw: each user takes a step of this length, in so many directions."""
-    random, shape = np.random.default_rng(0), draws.columns[0].shape[-2:]
-    around, down = _uniform(count, 2 * shape[0], random).view(count, -1, 2).unbind(-1)
-    steps = user_position(360 * around, (1 - 2 * down).acos().rad2deg(), step_m)
-    luck = _uniform(count, shape.numel(), random).view(count, *shape)
-    moved = _stepped(draws, steps, luck, scenario.band.centre_hz)
+    """From one draw: each user takes a step of this length, in so many evenly spread directions."""
+    random, (users, paths) = np.random.default_rng(0), draws.columns[0].shape[-2:]
+    ranks = np.tile(np.arange(count)[:, None, None], (1, users, paths + 1))
+    ranks, luck = torch.from_numpy(random.permuted(ranks, axis=0) + 0.5).split([1, paths], -1)
+    elevations = (1 - 2 * ranks[..., 0] / count).acos().rad2deg()
+    steps = user_position(_GOLDEN_ANGLE_DEG * ranks[..., 0], elevations, step_m)
+    moved = _stepped(draws, steps, luck / count, scenario.band.centre_hz)
     return moved._replace(place_of=draws.place_of.expand(count))
 
 
@@ -127,21 +129,16 @@ def _stepped(
     return draws._replace(users=draws.users + steps_m, columns=columns)
 
 
-def _at_places(places: Places, index: Tensor, errors: Tensor | None, place_of: Tensor) -> Draws:
-    each = torch.arange(index.shape[1])
-    users, spreads, *columns = (
-        part[..., index, each, :] for part in (places.users, places.spreads, *places.columns)
-    )
-    return Draws(users, columns, spreads, errors, place_of)
+def _sobol(count: int, shapes: Sequence[Sequence[int]], seed: int, shuffled: bool) -> list[Tensor]:
+    """Independent numbers between 0 and 1, (count, *shape) for each shape."""
+    if not shapes:
+        return []
+    from scipy.stats import qmc  # which takes half a second to load
 
-
-def _uniform(count: int, size: int, random: np.random.Generator) -> Tensor:
-    """(count, size), above 0 and below 1."""
-    if size > _MOST_SOBOL:
-        return torch.from_numpy(random.random((count, size)).clip(1e-9))
-    # Its own scrambling would be a random operation, which vmap refuses.
-    points = torch.quasirandom.SobolEngine(size).draw(count, dtype=torch.float64)
-    digits: Tensor = (points * 2**_SOBOL_BITS).long() ^ torch.from_numpy(
-        random.integers(2**_SOBOL_BITS, size=size)
-    )
-    return digits.double().add(0.5).div(2**_SOBOL_BITS)
+    random, sizes = np.random.default_rng(seed), list(map(math.prod, shapes))
+    sobol = qmc.Sobol(min(sum(sizes), _MOST_SOBOL), seed=int(random.integers(2**32)))
+    points = sobol.random_base2(math.ceil(math.log2(count)))[:count]
+    points = np.hstack([points, random.random((count, sum(sizes) - sobol.d))])
+    points = random.permutation(points) if shuffled else points
+    parts = torch.from_numpy(points.clip(_MARGIN, 1 - _MARGIN)).split(sizes, -1)
+    return [part.unflatten(-1, tuple(shape)) for part, shape in zip(parts, shapes, strict=True)]

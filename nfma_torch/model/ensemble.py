@@ -65,7 +65,10 @@ class Ensemble(Problem):
         objective, places = self.scenario.objective, len(self.places.users)
         scoring = objective.draws or DEFAULT_DRAWS
         wanted = _SEARCH_FRACTION * scoring * (1 if objective.percentile is None else 2)
-        count = count_of(self.scenario, places, min(scoring, max(round(wanted), FEWEST_DRAWS)))
+        wanted = (
+            wanted if self.users_move else scoring
+        )  # errors have many dimensions, and cost little
+        count = count_of(self.scenario, places, min(scoring, max(round(wanted), 4 * FEWEST_DRAWS)))
         seed = int(torch.randint(_SCORING_SEED + 1, 2**62, (), generator=generator))
         order = torch.randperm(count, generator=generator) if places > 1 else torch.arange(count)
         most = max(FEWEST_DRAWS, per_memory(4 * self.fields_per_draw))  # for a few layouts

@@ -1,6 +1,5 @@
 """An imported path's end at the user."""
 
-import runpy
 import warnings
 
 import numpy as np
@@ -86,10 +85,10 @@ def imported(request, tmp_path):
     return read
 
 
-def test_a_moved_user_has_the_channel_of_its_moved_images(imported, shared):
+def test_a_moved_user_has_the_channel_of_its_moved_images(imported, score_more):
     routes = [(), (FLOOR,), (SLOPE,), (FLOOR, SLOPE)]
     user, step = imported(*(corners_by(*walls) for walls in routes)), np.array([0.1, -0.2, 0.15])
-    move = runpy.run_path(str(shared / "reference/score_more.py"))["moved_user"]
+    move = score_more["moved_user"]
     moved = BASE.replace(users=[move(user.model_dump(exclude_none=True), step, HERTZ)])
     images = np.array([image(USER + AXES @ step, *walls) for walls in routes])
     lengths = np.linalg.norm(images[:, None] - START - in_space(SITES) @ AXES.T, axis=-1)
