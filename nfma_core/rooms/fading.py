@@ -25,6 +25,9 @@ class Fading(Section):
         K = 0:  each is CN(0, 1 / L)
         K > 0:  sqrt(K / (K + 1)) for the direct path, and CN(0, 1 / ((K + 1) (L - 1))) for the rest
 
+    With `User.wander_m`, the directions and powers stay and the phases vary: the layout is then one
+    for statistical channel knowledge (statistical CSI).
+
     Attributes:
         paths: L, the direct path included.
         rice_factor: K, the direct path's power over the others', as a ratio and not in dB.

@@ -10,7 +10,6 @@ from torch import Tensor
 from nfma_core.errors import InputError
 from nfma_core.scenario import Scenario, has_places, standing_still, users_move, widest_wander_m
 from nfma_torch.geometry.region import corners, has_one_box, hull
-from nfma_torch.model.draws import Places
 from nfma_torch.model.ensemble import Ensemble
 from nfma_torch.model.functions import ChannelFunction, FunctionChannel
 from nfma_torch.model.multipath import PathChannel
@@ -47,9 +46,9 @@ def problem_of(
     if not (are_many or widest_wander_m(scenario) or scenario.array.position_error_m):
         return still
     if paths is None:
-        return Ensemble(still, scenario, Places.of_scenario(scenario.with_paths(), users))
+        return Ensemble.of_scenario(still, scenario)
     columns = paths if as_places else [part[..., None, :, :] for part in paths]
-    return Ensemble(still, scenario, Places.of_paths(columns, users))
+    return Ensemble.of_paths(still, scenario, columns)
 
 
 def _single_problem(

@@ -14,7 +14,7 @@ from nfma_torch.model.paths import columns_of, users_at_each_place
 from nfma_torch.model.physics import user_position
 from nfma_torch.model.steps import ARRAY_END, after_step, lacks_user_end
 
-DEFAULT_DRAWS = 512  # the mean of an objective that varies by a quarter then errs by 1% at most
+DEFAULT_DRAWS = 512  # the mean of an objective that varies by a quarter then errs by about 1%
 _MOST_SOBOL = 1024  # dimensions; in more, independent numbers do as well
 _MARGIN = 1e-7  # float32 tells this from 0 and 1, where a normal error would be infinite
 _GOLDEN_ANGLE_DEG = 180 * (3 - math.sqrt(5))
@@ -79,16 +79,15 @@ def count_of(scenario: Scenario, places: int, wanted: int | None = None) -> int:
 def draw(scenario: Scenario, places: Places, count: int, seed: int) -> Draws:
     """They are a scrambled Sobol sequence, whose means converge faster than random numbers'."""
     like, wanders = places.users, widest_wander_m(scenario) > 0
-    turns = torch.arange(count if len(like) > 1 or wanders else 1)
+    numbers = torch.arange(count if len(like) > 1 or wanders else 1)
     users, spreads, *columns = (
-        part[..., turns[:, None] % places.counts, torch.arange(len(places.counts)), :]
+        part[..., numbers[:, None] % places.counts, torch.arange(len(places.counts)), :]
         for part in (like, places.spreads, *places.columns)
     )
     drawn = Draws(users, columns, spreads, None, torch.arange(count) % len(like))
     error_m = scenario.array.position_error_m
-    shapes = [like.shape[1:], columns[0].shape[-2:]] * wanders + [(scenario.array.count, 2)] * bool(
-        error_m
-    )
+    shapes = [like.shape[1:], columns[0].shape[-2:]] if wanders else []
+    shapes += [torch.Size([scenario.array.count, 2])] if error_m else []
     # So that a place gets no regular part of the sequence, it is then shuffled.
     uniform = [part.to(like) for part in _sobol(count, shapes, seed, shuffled=len(like) > 1)]
     if error_m:
@@ -97,35 +96,34 @@ def draw(scenario: Scenario, places: Places, count: int, seed: int) -> Draws:
         return drawn
     wander = like.new_tensor(list(map(wander_of, scenario.users)))
     is_far = wander.amax(-1, keepdim=True) >= LIGHT_SPEED / scenario.band.centre_hz
-    return _stepped(
-        drawn, wander * (2 * uniform[0] - 1), uniform[1], scenario.band.centre_hz, is_far
-    )
+    steps = wander * (2 * uniform[0] - 1)
+    return _stepped(drawn, steps, uniform[1], scenario.band.centre_hz, is_far)
 
 
 def after_steps(scenario: Scenario, draws: Draws, step_m: float, count: int) -> Draws:
     """From one draw: each user takes a step of this length, in so many evenly spread directions."""
     random, (users, paths) = np.random.default_rng(0), draws.columns[0].shape[-2:]
     ranks = np.tile(np.arange(count)[:, None, None], (1, users, paths + 1))
-    ranks, luck = torch.from_numpy(random.permuted(ranks, axis=0) + 0.5).split([1, paths], -1)
+    ranks, uniforms = torch.from_numpy(random.permuted(ranks, axis=0) + 0.5).split([1, paths], -1)
     elevations = (1 - 2 * ranks[..., 0] / count).acos().rad2deg()
     steps = user_position(_GOLDEN_ANGLE_DEG * ranks[..., 0], elevations, step_m)
-    moved = _stepped(draws, steps, luck / count, scenario.band.centre_hz)
+    moved = _stepped(draws, steps, uniforms / count, scenario.band.centre_hz)
     return moved._replace(place_of=draws.place_of.expand(count))
 
 
 def _stepped(
-    draws: Draws, steps_m: Tensor, luck: Tensor, centre_hz: float, is_far: Tensor | bool = False
+    draws: Draws, steps_m: Tensor, uniforms: Tensor, centre_hz: float, is_far: Tensor | bool = False
 ) -> Draws:
     """The draws after the users' steps (D, K, 3).
 
-    A path that says nothing of the user's end takes its phase from `luck` (D, K, L), which lies
+    A path that says nothing of the user's end takes its phase from `uniforms` (D, K, L), which lie
     from 0 to 1: any phase if the user `is_far`, and else as if it arrived from any direction.
     """
     columns = after_step(draws.columns, steps_m, centre_hz)[:ARRAY_END]
     # Along a random direction, a step's component is uniform.
     most_deg = 360 * centre_hz / LIGHT_SPEED * steps_m.norm(dim=-1, keepdim=True)
     most_deg = most_deg.masked_fill(torch.as_tensor(is_far, device=most_deg.device), 180)
-    columns[-1] = columns[-1] + lacks_user_end(draws.columns) * most_deg * (2 * luck - 1)
+    columns[-1] = columns[-1] + lacks_user_end(draws.columns) * most_deg * (2 * uniforms - 1)
     return draws._replace(users=draws.users + steps_m, columns=columns)
 
 

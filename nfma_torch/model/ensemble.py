@@ -1,6 +1,7 @@
 """One layout for many draws: of the users' places, of channels, or of position errors."""
 
 import math
+from collections.abc import Sequence
 from copy import copy
 from typing import Self
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from nfma_core.chunks import per_memory
 from nfma_core.errors import InputError
 from nfma_core.scenario import Scenario, widest_wander_m
+from nfma_core.users import places_of
 from nfma_torch.model.beams import BeamModel
 from nfma_torch.model.draws import DEFAULT_DRAWS, Draws, Places, after_steps, count_of, draw
 from nfma_torch.model.multipath import PathChannel
@@ -18,11 +20,12 @@ from nfma_torch.model.problem import MAX_WAVES, Problem, Score
 from nfma_torch.model.subcarriers import Subcarriers
 from nfma_torch.tensors import in_chunks
 
-# Draws x users x paths x antennas x subcarriers. A search of this size takes a few minutes.
+# Draws x users x paths x antennas x subcarriers. A search of this size takes minutes.
 MAX_DRAWN_PHASES = 10**9
 _SCORING_SEED = 0  # no search has these draws
-# Of as many draws as score a layout. A percentile rests on few of them, and so gets twice as many.
-_SEARCH_FRACTION = 1 / 4
+# A search gets this fraction of the draws that score, if that leaves enough. A percentile rests on
+# few of them, and gets twice that. Position errors cost little, and get as many.
+_SEARCH_FRACTION, _ENOUGH_DRAWS = 1 / 4, 48
 FEWEST_DRAWS = 12  # in a search; where the direct path is strong, so few stand for all
 _LEAST_WEIGHT = 0.02  # of the mean weight, so that the phases of good draws keep up
 
@@ -40,9 +43,23 @@ class Ensemble(Problem):
         self.element = still.element
         self.still, self.places = still, places
         self.users_move = len(places.users) > 1 or widest_wander_m(scenario) > 0
-        count = count_of(scenario, len(places.users))
-        check_draws(scenario, count, places.columns[0].shape[-2:].numel())
-        self._take(draw(scenario, places, count, _SCORING_SEED))
+        self._take(draw(scenario, places, count_of(scenario, len(places.users)), _SCORING_SEED))
+
+    @classmethod
+    def of_scenario(cls, still: Problem, scenario: Scenario) -> Self:
+        """Its size is checked before the paths of all places are written out."""
+        places = [
+            at for user in (*scenario.users, *still.written_out.users) for at in places_of(user)
+        ]
+        paths = len(scenario.users) * max(len(at.paths or [at]) for at in places)
+        _check_size(scenario, max(len(places_of(user)) for user in scenario.users), paths)
+        return cls(still, scenario, Places.of_scenario(scenario.with_paths(), still.users))
+
+    @classmethod
+    def of_paths(cls, still: Problem, scenario: Scenario, columns: Sequence[Tensor]) -> Self:
+        """For a caller's paths (..., N, K, L) at N places."""
+        _check_size(scenario, columns[0].shape[-3], columns[0].shape[-2:].numel())
+        return cls(still, scenario, Places.of_paths(columns, still.users))
 
     @property
     def draw_count(self) -> int:  # type: ignore[override]
@@ -64,11 +81,9 @@ class Ensemble(Problem):
         """Other draws at the same places. The first few of them stand for all as well as any."""
         objective, places = self.scenario.objective, len(self.places.users)
         scoring = objective.draws or DEFAULT_DRAWS
-        wanted = _SEARCH_FRACTION * scoring * (1 if objective.percentile is None else 2)
-        wanted = (
-            wanted if self.users_move else scoring
-        )  # errors have many dimensions, and cost little
-        count = count_of(self.scenario, places, min(scoring, max(round(wanted), 4 * FEWEST_DRAWS)))
+        fraction = _SEARCH_FRACTION * (1 if objective.percentile is None else 2)
+        wanted = max(round(fraction * scoring), _ENOUGH_DRAWS) if self.users_move else scoring
+        count = count_of(self.scenario, places, min(scoring, wanted))
         seed = int(torch.randint(_SCORING_SEED + 1, 2**62, (), generator=generator))
         order = torch.randperm(count, generator=generator) if places > 1 else torch.arange(count)
         most = max(FEWEST_DRAWS, per_memory(4 * self.fields_per_draw))  # for a few layouts
@@ -104,8 +119,10 @@ class Ensemble(Problem):
         return other
 
     def pooled(self, values: Tensor, smooth: bool = False) -> Tensor:
-        """A percentile has a slope in one draw alone. So its `smooth` form is a mean whose weights
-        fall with the rank, and which has that percentile as its mean rank."""
+        """A percentile has a slope in one draw alone, so it has a `smooth` form for the search.
+
+        That is a mean whose weights fall with the rank, and whose mean rank is the percentile.
+        """
         count, percentile = values.shape[-1], self.scenario.objective.percentile
         if percentile is None:
             return values.mean(-1)
@@ -124,10 +141,8 @@ class Ensemble(Problem):
                 own = phases.unflatten(-2, (self.draw_count, -1))[..., index, :, :].flatten(-3, -2)
             return self.part(index).terms(positions, own, subcarriers).amin(-1)
 
-        paths = self.channel.work_per_point * positions[..., 0].numel()
-        size = max(
-            paths, self.users.shape[-2] * len(subcarriers.offsets) * positions[..., 0].numel()
-        )
+        fields = self.users.shape[-2] * len(subcarriers.offsets)
+        size = positions[..., 0].numel() * max(self.channel.work_per_point, fields)
         return in_chunks(some, torch.arange(self.draw_count), size=size, count=per_memory, dim=-1)
 
     def terms(self, positions: Tensor, phases: Tensor | None, subcarriers: Subcarriers) -> Tensor:
@@ -181,8 +196,9 @@ class Ensemble(Problem):
         self.see(draws.users, channel, None if self.turn is None else self.turn[..., None, :])
 
 
-def check_draws(scenario: Scenario, draws: int, paths: int) -> None:
+def _check_size(scenario: Scenario, places: int, paths: int) -> None:
     """`paths` is the users times the most paths that one has."""
+    draws = count_of(scenario, places)
     waves = draws * paths * scenario.array.count
     for what, size, limit in (
         ("", waves, MAX_WAVES),

@@ -9,7 +9,6 @@ from torch import Tensor
 from nfma_core.scenario import LIGHT_SPEED, Scenario, standing_still, widest_wander_m
 from nfma_torch.arguments import seeded
 from nfma_torch.geometry.fixed import fixed_arrays
-from nfma_torch.model.draws import Places
 from nfma_torch.model.ensemble import Ensemble
 from nfma_torch.model.problem import Problem
 from nfma_torch.search.phases import with_best_phases
@@ -29,8 +28,7 @@ class Steps:
 
     def __init__(self, scenario: Scenario, directions: int = _DIRECTIONS) -> None:
         still = Problem(standing_still(scenario))
-        places = Places.of_scenario(still.written_out, still.users)
-        self._problem, self._directions = Ensemble(still, still.scenario, places), directions
+        self._problem, self._directions = Ensemble.of_scenario(still, still.scenario), directions
         self._fixed = torch.stack(list(fixed_arrays(scenario).values()))
 
     def mean(self, layouts: Tensor, turn: Tensor | None, step_m: float) -> Tensor:

@@ -141,26 +141,22 @@ class Run:
         method: str | None = None,
     ) -> Result:
         """Without a `history`, the setting is scored here. Users who move need no phases in it."""
-        positions, phases = self.problem.split(setting)
-        problem, outcomes = self.problem, None
-        value = history[-1] if history else 0.0
-        if not (history or isinstance(problem, Ensemble)):
-            value = float(self.value(setting).detach())
-        if self.problem.region.violation(positions) > FEASIBLE_M:
+        (positions, phases), problem, outcomes = self.problem.split(setting), self.problem, None
+        if problem.region.violation(positions) > FEASIBLE_M:
             raise NfmaError(f"{self.method} ended on an infeasible layout; please report this")
-        if isinstance(self.problem, CustomProblem):
-            warnings = self.problem.warnings(value)
-            phases = self._phases_to_set(self.scoring, positions)
+        if isinstance(problem, Ensemble):
+            problem = self._scoring_like(problem)
+            phases, outcomes = scored(problem, positions, phases)
+            value = float(problem.pooled(outcomes))
+        else:
+            value = history[-1] if history else float(self.value(setting).detach())
+        if isinstance(problem, CustomProblem):
+            warnings, phases = problem.warnings(value), self._phases_to_set(self.scoring, positions)
         elif math.isnan(value):
             raise NfmaError(f"{self.method} ended on an objective of NaN; please report this")
         else:
-            if isinstance(problem, Ensemble):
-                problem = self.scored_like(problem)
-                phases, outcomes = scored(problem, positions, phases)
-                value = float(problem.pooled(outcomes))
             warnings = layout_warnings(problem, positions, phases, value)
-            if problem.users_move:
-                phases = self._phases_to_set(problem, positions)
+            phases = self._phases_to_set(problem, positions) if problem.users_move else phases
         delays_m = self.problem.beams.delays_m
         return Result(
             positions_m=positions.contiguous(),
@@ -179,7 +175,7 @@ class Run:
             _chosen_deg=None if phases is None else phases.rad2deg().contiguous() % 360,
         )
 
-    def scored_like(self, problem: Problem) -> Problem:
+    def _scoring_like(self, problem: Problem) -> Problem:
         """`scoring` with this problem's turn and any given delays."""
         same = self.scoring if problem.turn is None else self.scoring.turned(problem.turn)
         return same if problem.beams.delays_m is None else same.with_beams(problem.beams)
