@@ -92,9 +92,11 @@ def test_the_command_offers_every_method(nfma):
         ("scenario-1.toml", nt.Scenario),
         ("scenario-2-turn.toml", nt.Scenario),
         ("scenario-3-transmit.toml", nt.Scenario),
+        ("scenario-3-moving.toml", nt.Scenario),
         ("layout-1.json", nt.Layout),
         ("layout-2.json", nt.Layout),
         ("layout-3-delays.json", nt.Layout),
+        ("layout-3-places.json", nt.Layout),
         ("study-1.toml", nt.Study),
         ("study-3-effort.toml", nt.Study),
         ("rig-1.toml", hw.Rig),
@@ -144,6 +146,19 @@ def test_a_stored_journal_names_its_version_and_a_stored_layout_keeps_its_delays
     assert ([row.get("version", nt.__version__) for row in rows], solved) == (["0.3.0"] * 2, [])
     layout = nt.Layout.load(STORED / "layout-3-delays.json")
     assert nt.evaluate(layout.scenario, layout) == pytest.approx(layout.objective)
+
+
+def test_stored_users_who_move_keep_their_meaning():
+    layout = nt.Layout.load(STORED / "layout-3-places.json")
+    assert nt.evaluate(layout.scenario, layout) == pytest.approx(layout.objective)
+    stored = nt.Scenario.load(STORED / "scenario-3-moving.toml")
+    many = stored.replace(objective=stored.objective.replace(draws=4096))
+    assert nt.evaluate(many, [[0, 0], [0.1, 0.1]]) == pytest.approx(3.79, 0.02)
+    first = stored.users[0]
+    faded = stored.replace(
+        users=[first.replace(paths=None)], fading={"paths": 2, "rice_factor": 1, "seed": 7}
+    )
+    assert faded.with_paths().users[0] == first
 
 
 def test_every_package_and_the_command_give_one_version(nfma):

@@ -1,7 +1,5 @@
 """One layout for many draws: search on as few as stand for all, and finish on all."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -16,8 +14,10 @@ from nfma_torch.search.search import Found, Progress, explore, feasible_with_val
 # more draws gain no more than a longer search would.
 _OVERFITTING = 0.015
 _PILOT_EFFORT = 0.02  # of the search that measures that
+# With more draws the effort falls by this power, which keeps the search's time about the same.
+_LESS_EFFORT = 0.8
 _FINALISTS = 3
-FOLDS, _FOLD_EFFORT = 4, 0.04  # on new places, a longer search gains next to nothing
+_FOLDS, _FOLD_EFFORT = 4, 0.04  # on new places, a longer search gains next to nothing
 
 
 @torch.no_grad()
@@ -33,8 +33,7 @@ def search_ensemble(
     few = problem.first(_draws_needed(problem, generator, effort))
     if nominal is not None:
         starts = torch.cat([starts, nominal.settings[0, ..., :2]])
-    # Where more draws are needed, the best layouts differ less, and a shorter search will do.
-    effort *= min(1, math.sqrt(FEWEST_DRAWS / few.draw_count))
+    effort *= min(1, FEWEST_DRAWS / few.draw_count) ** _LESS_EFFORT
     settings = with_best_phases(few, starts, generator)[None]
     candidates = [explore(few, generator, effort, settings, report=report)]
     candidates += [] if nominal is None else [nominal[:2]]
@@ -48,8 +47,8 @@ def held_out_outcomes(
 ) -> Tensor:
     """Cross-validation: the objective in each draw of `scoring`, of a layout for other places."""
     places, outcomes = len(problem.places.users), []
-    fold_of = torch.randperm(places, generator=generator) % FOLDS
-    for fold in range(min(FOLDS, places)):
+    fold_of = torch.randperm(places, generator=generator) % _FOLDS
+    for fold in range(min(_FOLDS, places)):
         training = problem.part((fold_of[problem.draws.place_of] != fold).nonzero()[:, 0])
         few = training.first(affordable_draws(training, effort))
         chosen, settings = explore(few, generator, _FOLD_EFFORT * effort)
