@@ -28,7 +28,7 @@ from nfma_torch.tensors import TensorLike, as_real, check_batches, extremes
 
 # The columns of a path that carries nothing.
 _PADDING = (0.0, 90.0, PLANE_WAVE_M, 0.0, -math.inf, 0.0, *[0.0] * USER_END)
-_USER_END = {"image_axes": (3, 3), "arrival_directions": (3,)}  # the shapes for one path
+_SHAPES = ((),) * ARRAY_END + ((3, 3), (3,))  # of each field, for one path
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,10 +103,13 @@ class Paths:
             raise InputError("give at least one channel, and the same number of users in each")
         longest, pad = max(table[0].shape[-1] for table in tables), torch.nn.functional.pad
         padded = (
-            [pad(part, (0, longest - part.shape[-1]), value=value) for part in parts]
-            for *parts, value in zip(*tables, _PADDING, strict=True)
+            [
+                pad(part, (0, 0) * len(own) + (0, longest - part.shape[-1 - len(own)]), value=value)
+                for part in parts
+            ]
+            for *parts, own, value in zip(*tables, _SHAPES, _PADDING[: len(_SHAPES)], strict=True)
         )
-        return cls._of(list(map(torch.stack, padded)))
+        return cls(*map(torch.stack, padded))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -157,13 +160,15 @@ class Paths:
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """The paths on another device or in another dtype, with the arguments of `Tensor.to`."""
-        return self._of([part.to(*args, **kwargs) for part in self._tensors()])
+        return type(self)(*(part.to(*args, **kwargs) for part in self._tensors()))
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __getitem__(self, index: Any) -> Self:
-        return self._of([part[index] for part in self._tensors()])
+        index = index if isinstance(index, tuple) else (index,)
+        parts = zip(self._tensors(), _SHAPES, strict=True)
+        return type(self)(*(part[*index, *[slice(None)] * len(own)] for part, own in parts))
 
     @classmethod
     def _of(cls, columns: Sequence[Tensor]) -> Self:
@@ -173,20 +178,18 @@ class Paths:
         return {field.name: getattr(self, field.name) for field in fields(Paths)}
 
     def _tensors(self, like: Tensor | None = None) -> list[Tensor]:
-        """A column for each number of a path, as `like` or else as the first that is a tensor."""
+        """The fields for one shape of paths, as `like` or else as the first that is a tensor."""
         given = self._given()
         if like is None:
             tensors = (as_real(v, name) for name, v in given.items() if isinstance(v, Tensor))
             like = next(tensors, None)
-        columns = {name: as_real(value, name, like) for name, value in given.items()}
-        parts = {name: [part] for name, part in columns.items() if name not in _USER_END}
-        for name, own in _USER_END.items():
-            part = columns[name] if columns[name].ndim else columns[name].expand(own)
-            if part.shape[-len(own) :] != own:
+        parts, shapes = [as_real(value, name, like) for name, value in given.items()], {}
+        for name, part, own in zip(given, parts, _SHAPES, strict=True):
+            if own and part.ndim and part.shape[-len(own) :] != own:
                 raise InputError(f"{name} must end in the shape {own}; got {tuple(part.shape)}")
-            parts[name] = list(part.flatten(-len(own)).unbind(-1))
-        shape = check_batches(**{name: some[0].shape for name, some in parts.items()}) or (1,)
-        return [part.expand(shape) for some in parts.values() for part in some]
+            shapes[name] = part.shape[: part.ndim - len(own)]
+        shape = check_batches(**shapes) or (1,)
+        return [part.expand(*shape, *own) for part, own in zip(parts, _SHAPES, strict=True)]
 
 
 # The ways that PyTorch documents to teach a DataLoader, and vmap and export, a new type.
@@ -224,19 +227,19 @@ def _rows(user: User) -> list[tuple[float, ...]]:
 
 
 def as_columns(paths: Paths, like: Tensor | None = None) -> list[Tensor]:
-    """The checked fields, broadcast to one shape (..., L), in the dtype of `like`."""
+    """A column (..., L) for each number of a path, checked and in the dtype of `like`."""
     if not isinstance(paths, Paths):
         raise InputError(
             f"expected Paths, got {type(paths).__name__}; Paths.from_scenario makes them"
         )
-    columns = paths._tensors(like)
+    *columns, axes, arrivals = paths._tensors(like)
     if not 1 <= columns[0].shape[-1] <= MAX_PATHS:
         raise InputError(
             f"the last axis holds {columns[0].shape[-1]} paths, and must hold 1 to {MAX_PATHS}; "
             "keep the strongest"
         )
     check_path_values(paths._given())
-    return columns
+    return [*columns, *axes.flatten(-2).unbind(-1), *arrivals.unbind(-1)]
 
 
 def for_users(paths: Paths, users: int, like: Tensor | None = None) -> list[Tensor]:
