@@ -38,10 +38,10 @@ def rivals_of(
     found = affordable_baselines(scenario, seed, effort)
     rivals = {name: rival.objective for name, rival in found.items()}
     figures = {"baselines": rivals, "advice": advice_on_losing(scenario, objective, method, rivals)}
-    spreads = {
+    drawn = {
         name: over_draws(one.outcomes) for name, one in found.items() if one.outcomes is not None
     }
-    return figures | ({"baselines_over_draws": spreads} if spreads else {})
+    return figures | ({"baselines_over_draws": drawn} if drawn else {})
 
 
 def over_draws(outcomes: "Tensor") -> dict[str, float]:
@@ -49,7 +49,7 @@ def over_draws(outcomes: "Tensor") -> dict[str, float]:
     return {"draws": len(outcomes), "mean": float(outcomes.mean()), "tenth_percentile": low}
 
 
-def holding(
+def how_far_it_holds(
     scenario: "Scenario", layout: "Result | Layout", key: str = "wander_m"
 ) -> dict[str, Any]:
     """In a room, how far the users may step before the layout's lead is gone."""
@@ -69,7 +69,10 @@ def holding(
     else:
         text = f"a step of about {_mm(found.step_m)} ends the lead"
     step = None if math.isinf(found.step_m) else found.step_m
-    return {"break_even_step_m": step, "holding": f"{text} over the better fixed array; {cure}"}
+    return {
+        "break_even_step_m": step,
+        "if_the_user_moves": f"{text} over the better fixed array; {cure}",
+    }
 
 
 def with_errors(
@@ -92,7 +95,13 @@ def rows_of(scenario: "Scenario", figures: dict[str, Any]) -> dict[str, str]:
     is_gain = scenario.objective.kind == "min-gain"
     rows = {"objective": f"{value:.6f} ({_MEANINGS[scenario.objective.kind]})"}
     if own := figures.get("over_draws"):
-        rows |= _rows_over_draws(scenario, own, figures.get("cross_validated"))
+        rows |= _rows_over_draws(scenario, own)
+    if (unseen := figures.get("cross_validated")) is not None:
+        fixed = max(figures["baselines"][name] for name in ("compact", "spread"))
+        rows["cross-validated"] = (
+            f"{unseen:.6f} to expect at other places, which is "
+            f"{_lead_size(unseen, fixed, is_gain)} against the better fixed array"
+        )
     if turn := figures.get("turn_deg"):
         rows["turn"] = turn_text(turn)
     if "with_best_phases" in figures:
@@ -102,19 +111,11 @@ def rows_of(scenario: "Scenario", figures: dict[str, Any]) -> dict[str, str]:
     for name, rival in figures["baselines"].items():
         tuned = " with its best phases" * (scenario.beam_kind in ("matched", "analog"))
         tuned = " with its best delays" if name.endswith("delay") else tuned
-        if spread := figures.get("baselines_over_draws", {}).get(name):
-            fewer = f", in {spread['draws']} draws" * (
-                spread["draws"] != figures["over_draws"]["draws"]
-            )
-            tuned += (
-                f" (mean {spread['mean']:.3f}, "
-                if scenario.objective.percentile is not None
-                else " ("
-            )
-            tuned += f"10th percentile {spread['tenth_percentile']:.3f}{fewer})"
+        if drawn := figures.get("baselines_over_draws", {}).get(name):
+            tuned += _spread_text(scenario, drawn, figures["over_draws"]["draws"])
         rows[RIVALS[name]] = f"{rival:.6f}{tuned}{_lead(value, rival, is_gain)}"
-    if "holding" in figures:
-        rows["if the user moves"] = figures["holding"]
+    if "if_the_user_moves" in figures:
+        rows["if the user moves"] = figures["if_the_user_moves"]
     if figures["advice"]:
         rows["advice"] = figures["advice"]
     is_for_matched = not beyond_the_paper(scenario)
@@ -139,9 +140,7 @@ def turn_text(turn_deg: Sequence[float]) -> str:
     return f"pan {pan:z.2f}, tilt {tilt:z.2f} and roll {roll:z.2f} degrees"
 
 
-def _rows_over_draws(
-    scenario: "Scenario", own: dict[str, float], cross_validated: float | None
-) -> dict[str, str]:
+def _rows_over_draws(scenario: "Scenario", own: dict[str, float]) -> dict[str, str]:
     from nfma_core.scenario import has_places, widest_wander_m
 
     percentile = scenario.objective.percentile
@@ -156,9 +155,13 @@ def _rows_over_draws(
     }
     if percentile in (None, 10):
         del rows["10th percentile" if percentile else "mean"]
-    if cross_validated is not None:
-        rows["cross-validated"] = f"{cross_validated:.6f}, which is what to expect at other places"
     return rows
+
+
+def _spread_text(scenario: "Scenario", drawn: dict[str, float], usual_draws: int) -> str:
+    mean = f"mean {drawn['mean']:.3f}, " * (scenario.objective.percentile is not None)
+    fewer = f", in {drawn['draws']} draws" * (drawn["draws"] != usual_draws)
+    return f" ({mean}10th percentile {drawn['tenth_percentile']:.3f}{fewer})"
 
 
 def _lead(value: float, rival: float, is_gain: bool) -> str:

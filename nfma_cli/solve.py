@@ -19,7 +19,7 @@ from nfma_cli.common import (
     warn,
 )
 from nfma_cli.rig.options import load_rig
-from nfma_cli.scores import holding, over_draws, rivals_of, rows_of, with_errors
+from nfma_cli.scores import how_far_it_holds, over_draws, rivals_of, rows_of, with_errors
 from nfma_core.errors import InputError, NfmaError, naming
 from nfma_core.methods import Method
 
@@ -113,7 +113,7 @@ def optimize(
         figures["cross_validated"] = result.cross_validated
     with naming(scenario_file):
         figures |= rivals_of(result.scenario, result.objective, method, seed, effort)
-        figures |= holding(result.scenario, result)
+        figures |= how_far_it_holds(result.scenario, result)
         figures |= with_errors(result.scenario, result, position_error_mm, phase_bits, seed)
     if standing is not None:
         moves = (result.positions_m - result.positions_m.new_tensor(standing)).norm(dim=-1)
@@ -196,7 +196,7 @@ def evaluate(
             figures["with_best_phases"] = max(found, figures["objective"])
         figures |= rivals_of(scenario, figures["objective"], None, seed)
         figures |= with_errors(scenario, layout, position_error_mm, phase_bits, seed)
-        figures |= holding(scenario, layout)
+        figures |= how_far_it_holds(scenario, layout)
         figures["warnings"] = notes + layout_warnings(problem, at, shifts, figures["objective"])
     warn(*figures["warnings"])
     if as_json:

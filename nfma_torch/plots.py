@@ -228,7 +228,7 @@ def plot_lead(
 ) -> "Axes":
     """Draw the lead over the better of `fixed_arrays`, against the length of the users' step.
 
-    Each point is a mean over 32 directions, with all beams formed anew after the step.
+    Each point is a mean over up to 32 directions, with all beams formed anew after the step.
 
     Args:
         scenario: Gives the users' places and paths.

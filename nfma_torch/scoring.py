@@ -230,17 +230,13 @@ class _BestPhases(torch.autograd.Function):
         count = per_chunk(
             positions.shape[-2] * problem.free_phases * len(problem.subcarriers.offsets)
         )
+        # An ensemble's draws are a batch already, so it takes one layout and channel at a time.
+        count, unbatched = (1, (0, 0)) if problem.draw_count > 1 else (count, ())
         with torch.inference_mode(False), torch.autocast(positions.device.type, enabled=False):
             rows = (t.reshape(-1, 1, *t.shape[len(batch) :]).clone() for t in (positions, *rest))
-            # An ensemble's draws are a batch already, so it takes one layout at a time.
-            is_one = problem.draw_count > 1
             found = [
-                with_best_phases(
-                    problem_for(*(t[0, 0] if is_one else t for t in some)), at[:, 0], seeded(0)
-                )
-                for at, *some in zip(
-                    *(part.split(1 if is_one else count) for part in rows), strict=True
-                )
+                with_best_phases(problem_for(*(t[unbatched] for t in some)), at[:, 0], seeded(0))
+                for at, *some in zip(*(part.split(count) for part in rows), strict=True)
             ]
         return torch.cat(found)[..., 2:].mT.reshape(shape)
 

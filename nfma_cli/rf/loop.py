@@ -36,7 +36,7 @@ from nfma_cli.rig.options import (
     read_layout,
     turn_to_set,
 )
-from nfma_cli.scores import holding
+from nfma_cli.scores import how_far_it_holds
 from nfma_core.errors import InputError, naming
 
 if TYPE_CHECKING:
@@ -222,7 +222,7 @@ def run(
     warn(*report.warnings)
     if output:
         report.layout.save(output)
-    holds = _holding(report)
+    holds = _holds(report)
     if as_json:
         names = "first_gain", "refinements", "proved_between_points", "map_error_db", "sweeps"
         figures = {name: getattr(report, name) for name in names}
@@ -241,8 +241,8 @@ def run(
         rows["map"] = f"{report.map_error_db:.1f} dB of error at held-out sites, noise included"
     print_rows({**rows, "sweeps": report.sweeps, "gain verified": verified})
     print_leads(report)
-    if "holding" in holds:
-        print(f"By the map, {holds['holding']}.")
+    if "if_the_user_moves" in holds:
+        print(f"By the map, {holds['if_the_user_moves']}.")
     _print_gains(report)
     print(f"wrote {output}" if output else "not saved; add -o layout.json to keep it")
 
@@ -261,9 +261,9 @@ def print_leads(report: "RunReport") -> None:
         print(f"Over the wander, by the map and not measured: {leads('lasting_db')}")
 
 
-def _holding(report: "RunReport") -> dict[str, Any]:
+def _holds(report: "RunReport") -> dict[str, Any]:
     try:
-        return holding(report.room, report.layout, "--wander-mm") if report.room else {}
+        return how_far_it_holds(report.room, report.layout, "--wander-mm") if report.room else {}
     except InputError as error:  # the measurements stand without it
         warn(f"cannot tell how far the user may move, since no one map suits all antennas: {error}")
         return {}

@@ -80,10 +80,8 @@ class Budget(NamedTuple):
         short, generations = _SHORT_PATIENCE, _MOST_GENERATIONS
         if problem.users_move:
             short = patience = math.ceil(_PATIENCE_FOR_DRAWS * min(effort, math.sqrt(effort)))
-            generations, runs = (
-                math.ceil(_GENERATIONS_FOR_DRAWS * math.sqrt(effort)),
-                math.ceil(math.sqrt(effort)),
-            )
+            generations = math.ceil(_GENERATIONS_FOR_DRAWS * math.sqrt(effort))
+            runs = math.ceil(math.sqrt(effort))
         return cls(
             population, patience, short, generations, runs, turns, round(sites), shortlist, memory
         )

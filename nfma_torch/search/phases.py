@@ -28,9 +28,10 @@ def with_best_phases(
     """
     if not problem.free_phases:
         return positions
-    check_size(problem)
     if isinstance(problem, Ensemble):
+        check_size(problem.still if problem.users_move else problem)
         return _for_ensemble(problem, positions, generator, start)
+    check_size(problem)
     return _searched(problem, positions, generator, start)
 
 
@@ -72,7 +73,8 @@ def _for_ensemble(
         landscape.rescale(settings)
         return lowest(*landscape.descend(settings, FINE), 1)[0][:, 0].to(positions)
     pairs, found = torch.arange(len(positions) * problem.draw_count), []
-    for some in pairs.split(per_memory(4 * problem.fields_per_draw)):
+    waves = problem.channel.work_per_point * positions.shape[-2]
+    for some in pairs.split(per_memory(4 * max(problem.fields_per_draw, waves))):
         each = problem.snapshots(some % problem.draw_count, positions[some // problem.draw_count])
         found.append(_searched(*each, generator, are_alike=True)[..., 2:])
     phases = torch.cat(found).unflatten(0, (len(positions), -1))

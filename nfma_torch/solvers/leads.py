@@ -9,6 +9,7 @@ from torch import Tensor
 from nfma_core.scenario import LIGHT_SPEED, Scenario, standing_still, widest_wander_m
 from nfma_torch.arguments import seeded
 from nfma_torch.geometry.fixed import fixed_arrays
+from nfma_torch.model.draws import Places
 from nfma_torch.model.ensemble import Ensemble
 from nfma_torch.model.problem import Problem
 from nfma_torch.search.phases import with_best_phases
@@ -16,19 +17,24 @@ from nfma_torch.tensors import TensorLike, as_positions, as_turns
 
 # In wavelengths. Before the first, echoes hardly turn; past the last, their phases are all new.
 _STEPS, _LONGEST_STEP = (1 / 8, 1 / 4, 1 / 2, 1), 4
-_DIRECTIONS = 16
+_DIRECTIONS, _FEWEST_DIRECTIONS = 16, 4
+# Past so many antennas x subcarriers, a direction costs more and varies less, so fewer are tried.
+_FEW_FIELDS = 2048
 CLEAR_LEAD = 0.0116  # a lead of less than this fraction, 0.1 dB, counts as none
 
 
 class Steps:
-    """The users step off in random directions, and the beams are formed anew.
+    """The users step off in all directions, and the beams are formed anew.
 
     A path that says nothing of the user's end is taken to arrive from a random direction.
     """
 
     def __init__(self, scenario: Scenario, directions: int = _DIRECTIONS) -> None:
         still = Problem(standing_still(scenario))
-        self._problem, self._directions = Ensemble.of_scenario(still, still.scenario), directions
+        places = Places.of_scenario(still.written_out, still.users)
+        self._problem = Ensemble(still, still.scenario, places)
+        fewer = directions * _FEW_FIELDS // still.fields_per_draw
+        self._directions = min(directions, max(fewer, _FEWEST_DIRECTIONS))
         self._fixed = torch.stack(list(fixed_arrays(scenario).values()))
 
     def mean(self, layouts: Tensor, turn: Tensor | None, step_m: float) -> Tensor:

@@ -31,9 +31,7 @@ def validated(run: Run, result: Result, effort: float) -> Result:
         delivered = crossed = float(scoring.pooled(unseen))
         what = "a layout that was chosen for other places"
     warnings = []
-    if crossed is not None or not _leads_surely(
-        scoring.first(_FIRST_DRAWS), outcomes[:_FIRST_DRAWS]
-    ):
+    if crossed is not None or not _leads_surely(scoring, outcomes):
         fixed, name = _better_fixed(scoring)
         if delivered <= fixed * (1 + CLEAR_LEAD):
             warnings.append(
@@ -50,8 +48,10 @@ def validated(run: Run, result: Result, effort: float) -> Result:
 
 
 def _leads_surely(problem: Ensemble, outcomes: Tensor) -> bool:
-    is_mean = problem.scenario.objective.percentile is None
-    return is_mean and float(outcomes.mean()) > _better_fixed(problem)[0] * (1 + _SURE_LEAD)
+    if problem.scenario.objective.percentile is not None:
+        return False
+    fixed, _ = _better_fixed(problem.first(_FIRST_DRAWS))
+    return float(outcomes[:_FIRST_DRAWS].mean()) > fixed * (1 + _SURE_LEAD)
 
 
 def _better_fixed(problem: Ensemble) -> tuple[float, str]:

@@ -87,9 +87,8 @@ def affordable_baselines(scenario: Scenario, seed: int = 0, effort: float = 1) -
         return baselines(scenario, seed=seed, effort=effort)
     rivals = _Rivals(scenario, None, None, seed, effort)
     results: dict[str, Result] = {}
-    problem = Problem(
-        standing_still(scenario)
-    )  # as a rival is searched: without the paper's short cuts
+    # As a rival is searched: without the paper's short cuts.
+    problem = Problem(standing_still(scenario))
     if size <= _MOST_PHASED and is_searchable(problem):
         results |= rivals.grids()
         if scenario.array.count <= _MOST_SELECTED:

@@ -167,6 +167,12 @@ def test_the_rivals_form_their_beams_anew_too(score_more):
     )
 
 
+def test_a_room_that_is_too_large_for_draws_still_says_how_far_it_holds(monkeypatch):
+    monkeypatch.setattr("nfma_torch.model.ensemble.MAX_DRAWN_PHASES", 10)
+    monkeypatch.setattr("nfma_torch.search.budget.MEMORY_VALUES", 3 * 9)
+    assert quick(lab()).break_even_step_m > 0
+
+
 def test_a_result_says_after_which_step_its_lead_is_gone(score_more):
     scenario = lab(4, beams="digital").with_paths()
     result, data = quick(scenario), scenario.to_dict()
