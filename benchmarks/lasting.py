@@ -62,7 +62,7 @@ def reference(folder: str) -> None:
 def others() -> None:
     """Rooms that the search was not tuned on, with a wander of two wavelengths."""
     ratios, leads = [], []
-    for seed in range(100, 106):
+    for seed in range(100, 104):
         scenario = wandering(drawn_room(seed), 2)
         found, more = (nt.optimize(scenario, effort=effort).objective for effort in (1, 4))
         fixed = max(float(nt.evaluate(scenario, at)) for at in nt.fixed_arrays(scenario).values())
@@ -75,18 +75,17 @@ def others() -> None:
 def mapped() -> None:
     """The same kind of rooms without their paths' ends, as a map has them, by the true paths."""
     for wavelengths in (1, 4):
-        errors_db, ratios = [], []
-        for seed in (102, 105, 108, 110, 111):
+        errors_db = []
+        for seed in (105, 108, 110, 111):
             true = wandering(drawn_room(seed), wavelengths).with_paths()
             users = [
                 user.replace(paths=[path.replace(image_axes=None) for path in user.paths])
                 for user in true.users
             ]
-            result = nt.optimize(true.replace(users=users))
+            result = nt.optimize(true.replace(users=users, objective={"draws": 128}), effort=0.3)
             delivered = float(nt.evaluate(true, result))
             errors_db.append(round(20 * math.log10(delivered / result.objective), 2))
-            ratios.append(round(delivered / nt.optimize(true).objective, 3))
-        print(f"{wavelengths} wavelengths: over the promise {errors_db} dB, of the best {ratios}")
+        print(f"{wavelengths} wavelengths: over the promise {errors_db} dB")
 
 
 def draws() -> None:

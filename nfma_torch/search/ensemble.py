@@ -1,5 +1,7 @@
 """One layout for many draws: search on as few as stand for all, and finish on all."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -13,10 +15,10 @@ from nfma_torch.search.search import Found, Progress, explore, feasible_with_val
 # A layout scores higher on the draws that it was chosen on, by about 1 / draws. At this fraction,
 # more draws gain no more than a longer search would.
 _OVERFITTING = 0.015
+_CAUTION = 1.5  # a power above 1, since too few draws cost more than too many
 _PILOT_EFFORT = 0.02  # of the search that measures that
 # With more draws the effort falls by this power, which keeps the search's time about the same.
 _LESS_EFFORT = 0.8
-_FINALISTS = 3
 _FOLDS, _FOLD_EFFORT = 4, 0.04  # on new places, a longer search gains next to nothing
 
 
@@ -66,18 +68,17 @@ def _draws_needed(problem: Ensemble, generator: torch.Generator, effort: float) 
     seen = feasible_with_values(few, settings[:, :1])[1]
     unseen = feasible_with_values(*_on_all(problem, few, settings[:, :1], generator))[1]
     overfitting = float(seen / unseen.clamp_min(1e-30)) - 1
-    return round(
-        min(FEWEST_DRAWS * max(overfitting / _OVERFITTING, 1) * max(effort, 1) ** 0.5, most)
-    )
+    factor = max(overfitting / _OVERFITTING, 1) ** _CAUTION * math.sqrt(max(effort, 1))
+    return round(min(FEWEST_DRAWS * factor, most))
 
 
 def _on_all(
     problem: Ensemble, chosen: Problem, settings: Tensor, generator: torch.Generator
 ) -> tuple[Ensemble, Tensor]:
-    """The problem at the turn of `chosen`, and the best of its settings with phases to suit."""
+    """The problem at the turn of `chosen`, and its settings with phases to suit."""
     problem = problem if chosen.turn is None else problem.turned(chosen.turn)
-    positions = problem.region.project(settings[0, :_FINALISTS, :, :2].double())
-    held = settings[0, :_FINALISTS, :, 2:].double()
+    positions = problem.region.project(settings[0, ..., :2].double())
+    held = settings[0, ..., 2:].double()
     return problem, with_best_phases(problem, positions, generator, held)[None]
 
 

@@ -56,7 +56,7 @@ def test_an_easy_problem_ends_soon_after_its_last_gain():
 def test_generations_improve_on_the_starts(monkeypatch):
     room, found = room_of(square(8, 0.5, 0.026), users=3, paths=12, snr_db=20), []
     for most in (1, 1000):
-        monkeypatch.setattr(search, "_MOST_GENERATIONS", most)
+        monkeypatch.setattr("nfma_torch.search.budget._MOST_GENERATIONS", most)
         found.append(delivered(room, nt.optimize(room, effort=0.2)))
     assert found[1] > 1.01 * found[0]
 
