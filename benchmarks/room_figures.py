@@ -1,6 +1,6 @@
 """The measured figures of docs/map.md. They need the reference material, by default in ../shared.
 
-python benchmarks/room_figures.py traced|real|floor|probe [--shared FOLDER]
+python benchmarks/room_figures.py traced|real|measured|reverberant|floor|probe [--shared FOLDER]
 python benchmarks/room_figures.py rooms [--runs N] [--first SEED] [--rig NAME] [--cache FILE]
 """
 
@@ -65,6 +65,54 @@ def real(arguments):
                 f"{len(room.scenario.users[0].paths)} paths, predicts: {room.predicts}"
             )
             passed &= abs(room.error_db[0] - true) <= 3
+    return passed
+
+
+def three_errors(scan, sites, true):
+    """The map; and its reported error, its true one, and that of plain interpolation."""
+    room = rf.map_room(scan)
+    found = room.predict(sites), support.plain_interpolation(scan, sites)
+    return room, [room.error_db[0], *(support.error_db(one, true) for one in found)]
+
+
+def summary(name, errors):
+    reported, true, plain = np.transpose(errors)
+    print(
+        f"{name}: medians: reported {np.median(reported):.1f} dB, true {np.median(true):.1f} dB, "
+        f"plain interpolation {np.median(plain):.1f} dB; as good as that in {sum(true <= plain)} "
+        f"of {len(true)}; reported less true: {np.round(reported - true, 1).tolist()}",
+        flush=True,
+    )
+    return np.median(true) <= np.median(plain) and abs(np.median(reported - true)) <= 2
+
+
+def measured(arguments):
+    passed = True
+    for name in ("balder", "freja"):
+        scan = rf.Scan.load(arguments.shared / f"measured/room-{name}.csv")
+        splits = (support.split(scan, seed) for seed in range(arguments.runs or 8))
+        passed &= summary(name, [three_errors(*one)[1] for one in splits])
+    return passed
+
+
+def reverberant(arguments):
+    import nfma_torch
+
+    band, passed = np.linspace(3.45e9, 3.55e9, 33), True
+    for name, size_m in (("line", (2, 0)), ("plane", (0.35, 0.35)), ("wide plane", (0.6, 0.6))):
+        errors, gaps = [], []
+        for seed in range(arguments.runs or 4):
+            field = support.reverberant(seed, band, direct=0.6 * (seed % 2))
+            sites, others = np.random.default_rng(seed).uniform(-0.5, 0.5, (2, 120, 2)) * size_m
+            scan = rf.Scan(band, sites, support.with_noise(field(sites), seed=seed))
+            room, found = three_errors(scan, others, support.with_noise(field(others), seed=99))
+            with warnings.catch_warnings(action="ignore"):
+                result = nfma_torch.optimize(room.scenario)
+            gap = 20 * np.log10(support.delivered(room, result, field) / result.objective)
+            errors.append(found)
+            gaps.append(f"{gap:+.1f} dB in {result.solve_seconds:.0f} s" + "*" * room.predicts)
+        passed &= summary(name, errors)
+        print(f"  delivered less promised (* if it predicts): {', '.join(gaps)}", flush=True)
     return passed
 
 
@@ -158,7 +206,10 @@ def rooms(arguments):
 
 
 if __name__ == "__main__":
-    figures = {figure.__name__: figure for figure in (traced, real, floor, probe, rooms)}
+    figures = {
+        figure.__name__: figure
+        for figure in (traced, real, measured, reverberant, floor, probe, rooms)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("figure", choices=figures)
     parser.add_argument("--shared", type=Path, default=Path(__file__).parents[2] / "shared")

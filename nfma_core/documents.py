@@ -25,6 +25,7 @@ from nfma_core.text import FilePath, read_text, write_file
 
 MAX_LENGTH_M = 100.0
 _MAX_PROBLEMS_SHOWN = 5
+_ROW_ON_A_LINE = {"paths": dict, "shadows": dict, "sites_m": list, "re": list, "im": list}
 
 
 def _whole(value: object) -> object:
@@ -210,7 +211,7 @@ def parse(text: str, syntax: str, source: object) -> dict[str, Any]:
 
 
 def toml_text(data: Mapping[str, Any]) -> str:
-    """TOML with a line for each of a user's paths, where tomli_w would write a table for each."""
+    """TOML with a line for each row of a user's long lists, where tomli_w would write many."""
     lists: list[str] = []
     # It stands in for a list, and is so long that tomli_w gives each user a table.
     mark = secrets.token_hex(50)
@@ -220,15 +221,21 @@ def toml_text(data: Mapping[str, Any]) -> str:
             return {name: marked(item, name) for name, item in value.items()}
         if not isinstance(value, list):
             return value
-        if key != "paths" or not all(isinstance(row, dict) for row in value):
+        kind = _ROW_ON_A_LINE.get(key)
+        if not kind or not all(isinstance(row, kind) for row in value):
             return list(map(marked, value))
-        rows = (", ".join(_on_one_line(*pair) for pair in row.items()) for row in value)
-        lists.append("[\n" + "".join(f"    {{ {row} }},\n" for row in rows) + "]")
+        lists.append("[\n" + "".join(f"    {_row_text(row)},\n" for row in value) + "]")
         return f"{mark}{len(lists) - 1}"
 
     return re.sub(
         rf'"{mark}(\d+)"', lambda found: lists[int(found[1])], tomli_w.dumps(marked(data))
     )
+
+
+def _row_text(row: dict[str, Any] | list[float]) -> str:
+    if isinstance(row, list):
+        return json.dumps(row)
+    return "{ " + ", ".join(_on_one_line(*pair) for pair in row.items()) + " }"
 
 
 def _on_one_line(key: str, value: Any) -> str:

@@ -15,6 +15,7 @@ from nfma_core.documents import MAX_LENGTH_M as MAX_LENGTH_M
 from nfma_core.documents import Metres as Metres
 from nfma_core.elements import Element, Turn
 from nfma_core.errors import InputError
+from nfma_core.remainders import MAX_WEIGHTS
 from nfma_core.rooms.fading import Fading, draw_paths
 from nfma_core.rooms.paths import MAX_DELAY_S as MAX_DELAY_S
 from nfma_core.rooms.paths import MAX_PATHS as MAX_PATHS
@@ -23,7 +24,14 @@ from nfma_core.text import FilePath, read_text
 from nfma_core.units import LIGHT_SPEED as LIGHT_SPEED
 from nfma_core.users import RoomPath as RoomPath  # pickles of earlier releases look here
 from nfma_core.users import User as User
-from nfma_core.users import gap_to_reach, named_places, places_of, point_of, wander_of
+from nfma_core.users import (
+    gap_to_reach,
+    interpolation_of,
+    named_places,
+    places_of,
+    point_of,
+    wander_of,
+)
 
 MAX_ANTENNAS = 100_000
 MAX_SUBCARRIERS = 100_000
@@ -33,6 +41,7 @@ MIN_SPACING_M = 1e-6
 MIN_FREQUENCY_HZ = 1e6
 # A wave grows without limit towards its source, so no antenna may come nearer than this.
 NEAREST_SOURCE_M = 1e-3
+_SAME_HZ = 1e-5  # of a frequency, as instruments round it
 _AMONG_ANTENNAS = (
     "its source lies where the antennas move, and there its field is infinite; "
     "correct distance_m or the angles"
@@ -350,6 +359,36 @@ class Scenario(Document):
                 if gap_to_reach(path, box, self.array.turn, wander) < NEAREST_SOURCE_M:
                     cure = ", or wander_m" * any(wander)
                     raise ValueError(f"{name}.paths[{index}]: {_AMONG_ANTENNAS}{cure}")
+        return self
+
+    @model_validator(mode="after")
+    def _check_remainders(self) -> Self:
+        band, weights = self.band, 0
+        for number, user in enumerate(self.users, 1):
+            name = f"users[{number}].remainder"
+            if user.remainder and self.array.turn:
+                raise ValueError(
+                    f"{name} holds in the scanned plane only; remove it, or array.turn"
+                )
+            if not (field := interpolation_of(user)):
+                continue
+            if self.array.element:
+                raise ValueError(
+                    f"{name} has no directions, and holds the probe's own pattern; remove it, or "
+                    "array.element"
+                )
+            off_centre = abs((field.start_hz + field.stop_hz) / 2 - band.centre_hz)
+            if max(off_centre, band.stop_hz - field.stop_hz) > _SAME_HZ * band.centre_hz:
+                raise ValueError(
+                    f"{name} was measured from {field.start_hz:g} to {field.stop_hz:g} Hz; keep "
+                    "the band within that and with the same centre, or remove the remainder"
+                )
+            weights += len(field.re) * len(field.re[0])
+        if weights > MAX_WEIGHTS:
+            raise ValueError(
+                f"the users' remainders have {weights:,} weights, past the limit of "
+                f"{MAX_WEIGHTS:,}; map fewer users, sites or frequencies"
+            )
         return self
 
     @property

@@ -10,6 +10,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from nfma_core.documents import FROM_ARRAY, Metres, Number, Section, at_most
 from nfma_core.elements import Turn
+from nfma_core.remainders import Interpolation, Remainder
 from nfma_core.rooms.paths import MAX_DELAY_S, MAX_GAIN_DB, MAX_PATHS, MIN_GAIN_DB
 
 MAX_PLACES = 10_000
@@ -117,6 +118,8 @@ class User(Place):
             Among plane waves, that is the papers' statistical channel knowledge.
         places: Equally likely places, each a `User` with its own paths. They replace this user's
             own place and paths, and `wander_m` holds round each of them.
+        remainder: From a map: what its paths leave over, and where it is uncertain. The channel
+            is then a cautious estimate.
 
     Example:
         >>> import nfma_torch as nt
@@ -125,11 +128,17 @@ class User(Place):
         False
     """
 
-    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"paths": 2, "wander_m": 3, "places": 3}
+    NEWER_KEYS: ClassVar[Mapping[str, int]] = {
+        "paths": 2,
+        "wander_m": 3,
+        "places": 3,
+        "remainder": 3,
+    }
 
     paths: Annotated[tuple[RoomPath, ...], Field(min_length=1, max_length=MAX_PATHS)] | None = None
     wander_m: _Wander | None = None
     places: Annotated[tuple["User", ...], Field(min_length=1, max_length=MAX_PLACES)] | None = None
+    remainder: Remainder | None = None
 
     @model_validator(mode="after")
     def _check_places(self) -> Self:
@@ -138,6 +147,10 @@ class User(Place):
                 raise ValueError(
                     f"places[{number}] has wander_m or places of its own; give those to the user"
                 )
+            if self.remainder or place.remainder:
+                raise ValueError("a remainder holds for one place only; remove it, or places")
+        if self.remainder and not self.paths:
+            raise ValueError("a remainder belongs to the paths of its map; remove it with them")
         return self
 
 
@@ -168,8 +181,18 @@ def unknown_arrivals(users: Iterable[User], wavelength_m: float) -> list[str]:
         "are taken to arrive from any direction; the objective is a mean over those, and the "
         "room's own may differ"
     )
-    wanders = filter(None, (max(wander_of(user)) for user in users))
-    return sorted({cause + (far if wander >= wavelength_m else near) for wander in wanders})
+    fades = (
+        "a map's interpolated remainder fades as the user steps away, and is gone in a wander of "
+        "a wavelength; its power is then left out, so the objective is too low. Shadows and "
+        "uncertain areas are still avoided"
+    )
+    moving = [user for user in users if any(wander_of(user))]
+    texts = {cause + (far if max(wander_of(user)) >= wavelength_m else near) for user in moving}
+    return sorted(texts) + [fades] * any(map(interpolation_of, moving))
+
+
+def interpolation_of(user: User) -> Interpolation | None:
+    return user.remainder.interpolation if user.remainder else None
 
 
 def named_places(users: Sequence[User]) -> Iterator[tuple[str, User, tuple[float, ...]]]:

@@ -19,7 +19,7 @@ from nfma_torch.geometry.region import Region, hull
 from nfma_torch.geometry.turns import rotation
 from nfma_torch.line_of_sight.problem import LineOfSight, checked, problem_of
 from nfma_torch.model.beams import Powers, TunedDelayBeams
-from nfma_torch.model.paths import Paths, as_columns
+from nfma_torch.model.paths import columns_of
 from nfma_torch.model.physics import Wavefront, user_position
 from nfma_torch.model.problem import Problem
 from nfma_torch.model.subcarriers import Subcarriers
@@ -139,7 +139,7 @@ def plot_paths(scenario: Scenario, *, user: int = 0, ax: "Axes | None" = None) -
     """
     alone, ax = _of_user(scenario, user), axes_or_new(ax)
     azimuth, elevation, _, delay, gain_db, *_ = (
-        part[0].numpy() for part in as_columns(Paths.from_scenario(alone))
+        part[0, 0].numpy() for part in columns_of([alone.users])
     )
     areas = 4 + 300 * 10 ** ((gain_db - gain_db.max()) / 20)
     dots = ax.scatter(

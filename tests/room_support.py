@@ -1,6 +1,7 @@
 """Seeded rooms, and scans of them, for the tests and benchmarks of the map."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 import nfma_calibration as rf
 from calibration_support import SOURCES, C, distances, run_with, scan_with, user
@@ -109,6 +110,51 @@ def mapped_from_a_fifth(scan, seed):
         rf.Scan(scan.frequencies_hz, scan.positions_m[some], scan.transmission[some])
     )
     return room, error_db(room.predict(scan.positions_m[rest]), scan.transmission[rest])
+
+
+def reverberant(seed, band, direct=0.3, waves=600, decay_s=30e-9):
+    """Plane waves from all round, and a direct one with this fraction of the power.
+
+    It gives a function from sites (N, 2) to traces (N, F).
+    """
+    random = np.random.default_rng([7, seed])
+    towards = random.normal(size=(waves, 3))
+    towards /= np.linalg.norm(towards, axis=1, keepdims=True)
+    delays = np.append(0, random.exponential(decay_s, waves - 1))
+    powers = np.append(direct, np.full(waves - 1, (1 - direct) / (waves - 1)))
+    amplitudes = np.sqrt(powers) * np.exp(2j * np.pi * random.random(waves))
+
+    def field(sites):
+        late = delays - np.asarray(sites) @ towards[:, 1:].T / C
+        return np.stack([np.exp(-2j * np.pi * hertz * late) @ amplitudes for hertz in band], 1)
+
+    return field
+
+
+def plain_interpolation(scan, sites, ridge=0.03):
+    """Kernel regression at each frequency, without any paths."""
+    among, to = (cdist(some, scan.positions_m) for some in (scan.positions_m, sites))
+    traces = [
+        np.sinc(2 * hertz / C * to)
+        @ np.linalg.solve(np.sinc(2 * hertz / C * among) + ridge * np.eye(len(among)), values)
+        for hertz, values in zip(scan.frequencies_hz, scan.transmission.T, strict=True)
+    ]
+    return np.transpose(traces)
+
+
+def split(scan, seed, held=20):
+    """A scan without some random sites, and those sites with their traces."""
+    out, kept = np.split(np.random.default_rng(seed).permutation(len(scan)), [held])
+    rest = rf.Scan(scan.frequencies_hz, scan.positions_m[kept], scan.transmission[kept])
+    return rest, scan.positions_m[out], scan.transmission[out]
+
+
+def delivered(room, result, field):
+    """The worst gain of a map's layout in the true `field`, in the units of the map's scenario."""
+    fit = room._fits[0]
+    unit = fit.scale * np.abs(fit.echoes.amplitudes).max() * np.abs(fit.echoes.common)
+    weights = np.exp(1j * result.phase_shifts_deg[0].deg2rad().numpy())
+    return np.abs(weights @ field(result.positions_m.numpy()) / unit).min() / len(weights)
 
 
 def floor_trial(seed, height_m=1.5, points=101):

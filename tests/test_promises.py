@@ -93,6 +93,7 @@ def test_the_command_offers_every_method(nfma):
         ("scenario-2-turn.toml", nt.Scenario),
         ("scenario-3-transmit.toml", nt.Scenario),
         ("scenario-3-moving.toml", nt.Scenario),
+        ("scenario-3-remainder.toml", nt.Scenario),
         ("layout-1.json", nt.Layout),
         ("layout-2.json", nt.Layout),
         ("layout-3-delays.json", nt.Layout),

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _RANGE_DB = 40
 _PHASE = "phase (degrees)"
+_UNCERTAINTY = {"cmap": "magma_r", "vmin": -_RANGE_DB, "vmax": 0}
 _JITTER = 0.05  # of a grid's pitch
 _PIXELS_PER_WAVELENGTH, _FEWEST_PIXELS, _MOST_PIXELS = 4, 100, 500
 
@@ -64,12 +65,14 @@ def plot_map(
 ) -> "tuple[Axes, ...]":
     """Draw a scan as `plot_scan` does, and then the amplitude and phase that its map predicts.
 
+    A fifth panel shows the map's uncertainty, and the sites.
+
     Args:
         room: The map.
         scan: One of the scans that it was fitted to.
         user: That scan's number in the map, from 0.
         frequency_hz: Show the frequency nearest to this, in Hz. By default, the middle one.
-        axes: Four matplotlib axes. By default, new ones.
+        axes: Four matplotlib axes, or five with the uncertainty. By default, five new ones.
 
     Returns:
         The axes of the scan's amplitude and phase, then of the map's.
@@ -85,8 +88,9 @@ def plot_map(
         >>> axes = rf.plot_map(rf.map_room(scan), scan)
         >>> axes[0].figure.savefig("map.png")
     """
-    four = _axes(axes, 4, "four: the scan's amplitude and phase, then the map's")
-    plot_scan(scan, frequency_hz=frequency_hz, axes=four[:2])
+    count = 5 if axes is None or np.shape(np.array(axes, dtype=object)) == (5,) else 4
+    panels = _axes(axes, count, "four: the scan's amplitude and phase, then the map's; or five")
+    plot_scan(scan, frequency_hz=frequency_hz, axes=panels[:2])
     column = _column(scan, frequency_hz)
     boxes = room.scenario.array.reach_m[: scan.antennas.max() + 1]
     step = LIGHT_SPEED / scan.frequencies_hz[column] / _PIXELS_PER_WAVELENGTH
@@ -103,12 +107,18 @@ def plot_map(
         meshes.append((sites, room._predict(sites, owners, user, np.s_[column : column + 1])[:, 0]))
     failure = "" if room.predicts else "; does not predict"
     title = f"map, held-out error {room.error_db[user]:.1f} dB{failure}"
-    for index, ax in enumerate(four[2:]):
+    for index, ax in enumerate(panels[2:4]):
         for sites, values in meshes:
             label, shown, style = _panels(values, scan.transmission[:, column])[index]
             drawn = _draw(ax, sites * 1e3, shown, style, outlined=False)
         _finish(ax, drawn, label, title, scan)
-    return tuple(four)
+    for ax in panels[4:]:
+        for sites, _ in meshes:
+            shown = room.uncertainty_db(sites, user=user)
+            drawn = _draw(ax, sites * 1e3, shown, _UNCERTAINTY, outlined=False)
+        ax.plot(*scan.positions_m.T * 1e3, ".", color="tab:blue", markersize=2)
+        _finish(ax, drawn, "expected error (dB)", "uncertainty of the map, and the sites", scan)
+    return tuple(panels[:4])
 
 
 def _column(scan: Scan, frequency_hz: float | None) -> int:
@@ -123,8 +133,9 @@ def _axes(axes: "Sequence[Axes] | None", count: int, wanted: str) -> "Sequence[A
     if axes is None:
         import matplotlib.pyplot as plt
 
-        size = (11.2, 2.2 * count)
-        axes = list(plt.subplots(count // 2, 2, figsize=size, layout="constrained")[1].flat)
+        rows = (count + 1) // 2
+        figure = plt.figure(figsize=(11.2, 4.4 * rows), layout="constrained")
+        axes = [figure.add_subplot(rows, 2, number + 1) for number in range(count)]
     if np.shape(np.array(axes, dtype=object)) != (count,):
         raise InputError(f"axes must be {wanted}")
     return axes

@@ -14,7 +14,7 @@ from nfma_core.errors import InputError, naming
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from nfma_calibration import RoomMap
+    from nfma_calibration import RoomMap, Scenario
 
 app = typer.Typer()
 
@@ -84,16 +84,24 @@ def scan_figure(file: Path, frequency_hz: float | None, *, with_map: bool) -> "F
     except InputError as error:
         is_table = file.suffix.lower() == ".csv"
         raise InputError(f"{error}" + "\nfor a layout table, add --scenario" * is_table) from None
-    figure, axes = new_figure(columns=2, rows=1 + with_map)
+    figure, axes = new_figure(columns=2, rows=1 + 2 * with_map)
     with naming(file):
-        # The picture needs no array, and one antenna fits into any area.
-        room = rf.map_room(scan, antennas=None if scan.antennas.any() else 1) if with_map else None
+        room = rf.map_room(scan, _any_array()) if with_map else None
         warn(*(room.warnings if room else scan_warnings(scan)))
         if room:
-            rf.plot_map(room, scan, frequency_hz=frequency_hz, axes=axes)
+            axes[-1].remove()
+            rf.plot_map(room, scan, frequency_hz=frequency_hz, axes=axes[:-1])
         else:
             rf.plot_scan(scan, frequency_hz=frequency_hz, axes=axes)
     return figure
+
+
+def _any_array() -> "Scenario":
+    """The picture needs no array, but its verdict is for the usual one, which must fit any area."""
+    from nfma_core.scenario import MIN_SPACING_M, Scenario
+
+    usual = Scenario.published()
+    return usual.replace(array=usual.array.replace(min_spacing_m=MIN_SPACING_M))
 
 
 def _save(room: "RoomMap", path: Path) -> None:
@@ -117,6 +125,14 @@ def _rows(room: "RoomMap", user: int) -> dict[str, Any]:
         "error": f"{room.error_db[user]:.1f} dB at {room.held_out[user]} held-out sites",
         "noise": "unknown" if noise is None else f"{noise:.1f} dB, which that error includes",
     }
+    if remainder := place.remainder:
+        parts = [
+            f"interpolated between {len(remainder.sites_m)} sites"
+            if remainder.interpolation
+            else "not interpolated"
+        ]
+        parts += [f"{len(remainder.shadows)} shadows"] if remainder.shadows else []
+        rows["remainder"] = "; ".join([*parts, "antennas are placed on a cautious estimate"])
     if room.still[user]:
         rows["leakage"] = f"{room.still[user]:.1%} of the power does not change with position"
     return rows

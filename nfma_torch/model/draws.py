@@ -95,9 +95,15 @@ def draw(scenario: Scenario, places: Places, count: int, seed: int) -> Draws:
     if not wanders:
         return drawn
     wander = like.new_tensor(list(map(wander_of, scenario.users)))
-    is_far = wander.amax(-1, keepdim=True) >= LIGHT_SPEED / scenario.band.centre_hz
+    is_far = wanders_far(scenario)[:, None]
     steps = wander * (2 * uniform[0] - 1)
     return _stepped(drawn, steps, uniform[1], scenario.band.centre_hz, is_far)
+
+
+def wanders_far(scenario: Scenario) -> Tensor:
+    """Which users (K,) wander by a wavelength or more, so that their echoes' phases are all new."""
+    wavelength = LIGHT_SPEED / scenario.band.centre_hz
+    return torch.tensor([max(wander_of(user)) >= wavelength for user in scenario.users])
 
 
 def after_steps(scenario: Scenario, draws: Draws, step_m: float, count: int) -> Draws:

@@ -13,10 +13,19 @@ from nfma_core.errors import InputError
 from nfma_core.scenario import Scenario, widest_wander_m
 from nfma_core.users import places_of
 from nfma_torch.model.beams import BeamModel
-from nfma_torch.model.draws import DEFAULT_DRAWS, Draws, Places, after_steps, count_of, draw
+from nfma_torch.model.draws import (
+    DEFAULT_DRAWS,
+    Draws,
+    Places,
+    after_steps,
+    count_of,
+    draw,
+    wanders_far,
+)
 from nfma_torch.model.multipath import PathChannel
 from nfma_torch.model.patterns import pattern_of
 from nfma_torch.model.problem import MAX_WAVES, Problem, Score
+from nfma_torch.model.remainder import MappedChannel
 from nfma_torch.model.subcarriers import Subcarriers
 from nfma_torch.tensors import in_chunks
 
@@ -42,6 +51,7 @@ class Ensemble(Problem):
         super().__init__(scenario, still.users, still.own_channel)
         self.element = still.element
         self.still, self.places = still, places
+        self._mapped = still.channel if any(user.remainder for user in scenario.users) else None
         self.users_move = len(places.users) > 1 or widest_wander_m(scenario) > 0
         self._take(draw(scenario, places, count_of(scenario, len(places.users)), _SCORING_SEED))
 
@@ -193,6 +203,12 @@ class Ensemble(Problem):
         if channel is None or isinstance(channel, PathChannel):
             model, pattern = self.scenario.channel.model, pattern_of(self.element)
             channel = PathChannel.of_columns(draws.columns, model, pattern, draws.spreads)
+            if isinstance(self._mapped, MappedChannel):
+                steps = (draws.users - self.places.users[0]).norm(dim=-1)
+                is_far = wanders_far(self.scenario).to(steps.device)
+                channel = self._mapped.after_steps(
+                    channel, self.subcarriers.carrier * steps, is_far
+                )
         self.see(draws.users, channel, None if self.turn is None else self.turn[..., None, :])
 
 

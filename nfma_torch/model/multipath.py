@@ -96,7 +96,7 @@ class PathChannel(ChannelModel):
         offsets = subcarriers.offsets
         shortest, longest = self._extra_range(box)
         middle, half = (shortest + longest) / 2, (longest - shortest) / (2 * _WITHIN) + 1e-6
-        count = _series_length(float(offsets.abs().max() * half.max()), len(offsets))
+        count = series_length(float(offsets.abs().max() * half.max()), len(offsets))
         is_real = not (self.pattern and self.pattern.peak is None)  # a caller's may be complex
         if (
             not is_real
@@ -105,9 +105,8 @@ class PathChannel(ChannelModel):
         ):
             return None
         orders = torch.arange(count).to(middle)
-        angles = (orders + 0.5) * (math.pi / count)
+        angles, to_series = chebyshev_nodes(count, middle)
         at_nodes = (self.lags_m + middle)[..., None] + half[..., None] * angles.cos()
-        to_series = (orders[:, None] * angles).cos() * (1 + (orders[:, None] > 0)) / count
         series = (to_series + 0j) @ phasor(-at_nodes[..., None] * offsets)  # (..., K, L, Q, F)
         series = series.flatten(-3, -2).to(offsets.dtype.to_complex())
         middle, half, orders, own_phases = (
@@ -176,12 +175,19 @@ def directions_to(sources: Tensor, points: Tensor, model: DistanceModel) -> Tens
     return torch.nn.functional.normalize(ways, dim=-1)
 
 
-def _series_length(phase: float, most: int) -> int:
+def chebyshev_nodes(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Their angles (Q,), and the matrix (Q, Q) from values at their cosines to a series."""
+    orders = torch.arange(count).to(like)
+    angles = (orders + 0.5) * (math.pi / count)
+    return angles, (orders[:, None] * angles).cos() * (1 + (orders[:, None] > 0)) / count
+
+
+def series_length(phase: float, most: int, error: float = _SERIES_ERROR) -> int:
     """The Chebyshev terms Q that exp(j x) needs for |x| up to `phase`.
 
     Their error is below 2 (phase / 2)^Q / Q!.
     """
     count, log_half = 1, math.log(max(phase / 2, 1e-30))
-    while count < most and count * log_half - math.lgamma(count + 1) > math.log(_SERIES_ERROR / 2):
+    while count < most and count * log_half - math.lgamma(count + 1) > math.log(error / 2):
         count += 1
     return count

@@ -25,6 +25,7 @@ from nfma_torch.model.steps import (
 )
 from nfma_torch.model.units import check_hertz, check_path_values
 from nfma_torch.tensors import TensorLike, as_real, check_batches, extremes
+from nfma_torch.warning import warn
 
 # The columns of a path that carries nothing.
 _PADDING = (0.0, 90.0, PLANE_WAVE_M, 0.0, -math.inf, 0.0, *[0.0] * USER_END)
@@ -70,9 +71,15 @@ class Paths:
         """The users' paths (K, L) in float64; for a list of U scenarios, (U, K, L).
 
         A user without paths gets the direct one at 0 dB. Users with N `places` give (N, K, L).
+        A map's `remainder` is left out, with a warning.
         """
         if not isinstance(scenario, Scenario):
             return cls.stack([cls.from_scenario(one) for one in scenario])
+        if any(user.remainder for user in scenario.users):
+            warn(
+                "Paths leave out the map's remainder, with its shadows and its uncertainty; "
+                "evaluate and optimize use it if they are given no paths"
+            )
         columns = columns_of(users_at_each_place(scenario.with_paths()))
         has_places = any(user.places for user in scenario.users)
         return cls._of([(part if has_places else part[0]).clone() for part in columns])

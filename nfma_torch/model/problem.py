@@ -21,6 +21,7 @@ from nfma_torch.model.multipath import PathChannel
 from nfma_torch.model.objectives import objective_of
 from nfma_torch.model.patterns import ElementFunction, pattern_of
 from nfma_torch.model.physics import Wavefront, phasor, power_of, user_position
+from nfma_torch.model.remainder import MappedChannel
 from nfma_torch.model.subcarriers import Subcarriers
 from nfma_torch.tensors import in_chunks
 
@@ -109,7 +110,8 @@ class Problem:
             return self.own_channel
         longest = max(len(user.paths or [user]) for user in self.written_out.users)
         check_size(self.scenario, longest * len(self.scenario.users))
-        return PathChannel.of_scenario(self.written_out, pattern_of(self.element), self.users)
+        paths = PathChannel.of_scenario(self.written_out, pattern_of(self.element), self.users)
+        return MappedChannel.over(paths, self.scenario)
 
     @cached_property
     def beams(self) -> BeamModel:

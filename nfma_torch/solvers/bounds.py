@@ -15,6 +15,7 @@ from nfma_torch.line_of_sight.problem import LineOfSight, problem_of
 from nfma_torch.model.multipath import PathChannel
 from nfma_torch.model.physics import Wavefront
 from nfma_torch.model.problem import Problem
+from nfma_torch.model.remainder import MappedChannel
 from nfma_torch.tensors import in_chunks
 
 _ROUNDING = 1 + 1e-12
@@ -46,7 +47,8 @@ def bound_of(problem: Problem, reached: float) -> float | None:
     """None where nothing is known of the channel. `reached` is any feasible objective."""
     if isinstance(problem, LineOfSight):
         return line_of_sight_bound(problem, reached)
-    if not isinstance(channel := problem.channel, PathChannel):
+    mapped = problem.channel if isinstance(problem.channel, MappedChannel) else None
+    if not isinstance(channel := mapped.paths if mapped else problem.channel, PathChannel):
         return None
     if (peak := channel.pattern.peak if channel.pattern else 1.0) is None:
         return None
@@ -54,8 +56,10 @@ def bound_of(problem: Problem, reached: float) -> float | None:
     parts = channel.sources, channel.levels, channel.curvatures, channel.lags_m
     rows = (part.flatten(0, channel.levels.ndim - 2) for part in parts)
     powers = in_chunks(partial(_mean_power, problem), *rows, size=channel.levels.shape[-1] ** 2)
-    bounds = problem.objective.at_most(peak**2 * powers.view(channel.levels.shape[:-1]))
-    return float(problem.pooled(bounds)) * _ROUNDING
+    powers = peak**2 * powers.view(channel.levels.shape[:-1])
+    if mapped:  # RMS values add at most, and caution only lowers them
+        powers = (powers.sqrt() + mapped.most_diffuse_rms(problem.subcarriers)).square()
+    return float(problem.pooled(problem.objective.at_most(powers))) * _ROUNDING
 
 
 def _extra_lengths(problem: Problem, wavefront: Wavefront) -> tuple[Tensor, Tensor]:

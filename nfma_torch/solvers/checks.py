@@ -11,6 +11,7 @@ from nfma_core.users import gap_to_reach, named_places, unknown_arrivals
 from nfma_torch.model.beams import MOST_SNR_DB
 from nfma_torch.model.ensemble import Ensemble
 from nfma_torch.model.problem import MAX_PHASES, SUBCARRIERS_PER_TURN, Problem
+from nfma_torch.model.remainder import MappedChannel
 from nfma_torch.model.steps import lacks_user_end
 from nfma_torch.model.subcarriers import Subcarriers
 
@@ -33,6 +34,11 @@ def layout_warnings(
         found.append(
             f"zero forcing is regularised as for {MOST_SNR_DB} dB, which is all that double "
             "precision resolves, so the rate may be too low; the SNR is in dB, not a ratio"
+        )
+    if problem.has_interference and isinstance(problem.channel, MappedChannel):
+        found.append(
+            "the map's uncertainty lowers each user's signal, but adds no interference; real nulls "
+            "are no deeper than the map's error, so the rate may be too high"
         )
     inherited = () if problem.own_channel else scenario.warnings or ()
     return [*(f"from the scenario: {text}" for text in inherited), *filter(None, found)]

@@ -71,8 +71,9 @@ def by_map(
 ) -> ScanCheck | None:
     """The scan's `rows` less the reflections in their map, if one wave then fits."""
     echoes, samples = fit.echoes, fit.samples
-    # On sites with grating lobes, what is left could be the lobe of any path.
-    if not fit.predicts:
+    # On sites with grating lobes, what is left could be the lobe of any path. And a diffuse field
+    # has no direct part to tell from the rest.
+    if not fit.predicts or fit.diffuse:
         return None
     waves = echoes.waves(samples.part(np.s_[:: len(rows) // 200 + 1]))
     overlaps = np.abs(np.einsum("npf,nf->p", waves, waves[:, fit.direct].conj()))

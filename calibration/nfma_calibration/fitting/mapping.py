@@ -16,9 +16,10 @@ from nfma_calibration.fitting.room.paths import PREDICTS, PathFit, fit_paths
 from nfma_calibration.fitting.room.pursuit import MAX_MAP_PATHS
 from nfma_calibration.fitting.scan_checks import coarse_steps, leakage_text, usable_sites
 from nfma_calibration.scans import Scan
-from nfma_calibration.scans.value import band_text, corrected, same_frequencies
+from nfma_calibration.scans.value import band_text, corrected, same_frequencies, site_text
 from nfma_calibration.waves import Complexes, Floats, Indices, in_space, middle, wavenumbers
 from nfma_core.errors import InputError, naming
+from nfma_core.remainders import Shadow
 from nfma_core.scenario import LIGHT_SPEED, MAX_ANTENNAS, MAX_USERS, Scenario
 from nfma_core.users import unknown_arrivals, wanders_for
 from nfma_hardware import Rig
@@ -27,6 +28,7 @@ DEFAULT_ANTENNAS = 16
 MAX_UNKNOWN_CABLES = 64
 # With more sites than this, their number is no longer the likely cause of a poor map.
 _MANY_SITES = 300
+_NAMED_SITES = 4
 _LEAST_RATIO = 1e-30
 _SAME_PLACE_M = 1e-4  # an encoder's noise stays within this
 
@@ -36,14 +38,14 @@ class RoomMap:
     """The paths of a room, and how well they predict. Tuples have an entry for each scan.
 
     Attributes:
-        scenario: A scenario with the paths of each scan as a user, for `optimize`.
+        scenario: A scenario with the paths and any remainder of each scan as a user.
         error_db: The squared error at sites that the fit did not see, over the mean power, in dB.
         noise_db: The measurement's noise, which that error includes, in dB. None with too few
             frequencies to tell.
         still: The leakage, as a fraction of the power. It does not change with position, and is
             not in the scenario.
         held_out: The number of sites that the error rests on.
-        predicts: Whether the map can be trusted between the sites.
+        predicts: Whether a layout will deliver within about 1 dB of what is mapped.
         simulated: Whether a scan was simulated.
         warnings: Why it may not predict, and what to measure next.
 
@@ -85,16 +87,42 @@ class RoomMap:
         Returns:
             The complex transmission at the scan's frequencies, shape (N, F).
         """
-        positions, count = numbers(positions_m, "positions_m"), self._responses.shape[1]
-        if positions.shape[1:] != (2,) or not len(positions):
-            raise InputError(f"positions_m must have shape (N, 2), not {positions.shape}")
-        if user not in range(len(self._fits)):
-            raise InputError(f"user must be from 0 to {len(self._fits) - 1}, not {user}")
+        positions, count = self._checked(positions_m, user), self._responses.shape[1]
         owners = np.zeros(len(positions)) if antennas is None else numbers(antennas, "antennas")
         known = owners.shape == (len(positions),) and np.isin(owners, np.arange(count)).all()
         if not known or (antennas is None and count > 1):
             raise InputError(f"antennas must give each position one of the map's {count} antennas")
         return self._predict(positions, owners.astype(np.intp), user, np.s_[:])
+
+    def uncertainty_db(self, positions_m: ArrayLike, *, user: int = 0) -> Floats:
+        """The squared error that is expected of the map, over its mean power and without noise.
+
+        Args:
+            positions_m: `[y, z]` in metres, shape (N, 2).
+            user: The scan's number in the map, from 0.
+
+        Returns:
+            In dB, shape (N,). Without a remainder, it is the same everywhere.
+        """
+        positions = self._checked(positions_m, user)
+        if not (remainder := self.scenario.users[user].remainder):
+            fit = self._fits[user]
+            return np.full(len(positions), decibels(fit.excess + fit.error_std))
+        import torch  # late, since a map needs none
+
+        from nfma_torch.model.remainder import RemainderModel
+
+        points = torch.tensor(positions)
+        errors = RemainderModel(remainder, self.scenario.array.count, points).uncertainty(points)
+        return np.asarray(20 * errors.log10().numpy())
+
+    def _checked(self, positions_m: ArrayLike, user: int) -> Floats:
+        positions = numbers(positions_m, "positions_m")
+        if positions.shape[1:] != (2,) or not len(positions):
+            raise InputError(f"positions_m must have shape (N, 2), not {positions.shape}")
+        if user not in range(len(self._fits)):
+            raise InputError(f"user must be from 0 to {len(self._fits) - 1}, not {user}")
+        return positions
 
     def _predict(self, positions: Floats, owners: Indices, user: int, columns: slice) -> Complexes:
         points = in_space(positions)
@@ -120,7 +148,8 @@ def map_room(
 
     The common response g(f) is free at each frequency. Paths are added while that helps to
     predict held-out sites. Leakage is fitted too and, without a calibration, each antenna's
-    cable. 0 dB is the first user's strongest path.
+    cable. 0 dB is the first user's strongest path. Where the paths alone do not predict, or sites
+    contradict them, the user also gets a `remainder`.
 
     Args:
         scans: A scan for each user, all with one sweep. The map has their band, and the reach
@@ -177,12 +206,13 @@ def map_room(
                 boxes,
                 cables=unknown and not fits,
                 thorough=True,
+                silent=corrected(scan, calibration)[0][~usable, 1:],
             )
         divided.append(cables * (calibration.responses(band)[:owners] if calibration else 1))
         if fit.echoes.cables is not None:  # a scenario has one set of cables for all its users
             cables = fit.echoes.own_responses(fit.samples.offsets)
         fits.append(fit)
-        texts += map_warnings(fit, unknown_cables=unknown)
+        texts += map_warnings(fit, antennas=task.array.count, unknown_cables=unknown)
         warnings += [f"scan {number}: " * (len(scans) > 1) + text for text in texts]
 
     delays = calibration.cable_delays_s if calibration and owners > 1 and not unknown else None
@@ -211,7 +241,7 @@ def map_room(
         noise_db=tuple(decibels(fit.noise) if fit.noise else None for fit in fits),
         still=tuple(fit.still for fit in fits),
         held_out=tuple(fit.held_out for fit in fits),
-        predicts=all(fit.predicts for fit in fits),
+        predicts=all(fit.delivers(task.array.count) and not fit.aliased for fit in fits),
         simulated=any(scan.simulated for scan in scans),
         warnings=(*warnings, *unknown_arrivals(task.users, LIGHT_SPEED / task.band.centre_hz)),
         _fits=tuple(fits),
@@ -225,9 +255,12 @@ def decibels(fraction: float) -> float:
 
 
 def map_warnings(
-    fit: PathFit, *, unknown_cables: bool = False, more_sites: str = ""
+    fit: PathFit, *, antennas: int | None = None, unknown_cables: bool = False, more_sites: str = ""
 ) -> Iterator[str]:
-    """Why the fit of a scan may not predict, and what to measure next."""
+    """Why the fit of a scan may not predict, and what to measure next.
+
+    With a number of `antennas`, it is enough that their layout will deliver about as mapped.
+    """
     sites, owners = len(fit.samples.points), int(fit.samples.antennas.max()) + 1
     more_sites = more_sites or f"scan with --scatter {max(2 * sites, 100) // owners}"
     if fit.still > PREDICTS / 10:
@@ -238,13 +271,20 @@ def map_warnings(
             "lobes, and the map may be wrong between them whatever its held-out error; scan "
             "irregular sites, with --scatter 100"
         )
-    if fit.is_accurate:
+    if fit.shadows:
+        yield _shadow_text(fit.shadows)
+    if fit.delivers(antennas) if antennas else fit.is_accurate:
         return
     causes = []
-    if fit.error - fit.noise < fit.noise / 4:
+    if fit.is_noise:
         causes.append(
             "most of that is noise, or echoes that fill every delay: average more, and sweep with "
             "more points"
+        )
+    elif fit.diffuse:
+        causes.append(
+            "what the paths leave over is interpolated, which gains from closer "
+            f"sites: {more_sites}, or scan a smaller area"
         )
     elif fit.fits_conjugated():
         causes.append(
@@ -263,6 +303,18 @@ def map_warnings(
     yield (
         f"the map does not predict: its error at {fit.held_out} held-out sites is "
         f"{decibels(fit.error):.1f} dB. " + ". ".join(text[0].upper() + text[1:] for text in causes)
+    )
+
+
+def _shadow_text(shadows: Sequence[Shadow]) -> str:
+    """The worst come first."""
+    named = [site_text(np.array([one.y_m, one.z_m])) for one in shadows[:_NAMED_SITES]]
+    more = f"; and {len(shadows) - len(named)} more" * (len(shadows) > len(named))
+    return (
+        f"sites contradict the map or gave no signal, as in a shadow: {'; '.join(named)}{more}. "
+        f"Within about {1e3 * np.median([one.radius_m for one in shadows]):.0f} mm of them, the "
+        f"map counts as up to {shadows[0].loss_db:.0f} dB weaker, so that antennas keep away; look "
+        "for an obstacle"
     )
 
 

@@ -1,5 +1,6 @@
 """An instrument that computes what the simulated motors' antennas would receive."""
 
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Self
 
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 from nfma_calibration.arguments import numbers
 from nfma_calibration.instruments.base import Instrument
 from nfma_calibration.waves import Complexes, Floats, middle, wavenumbers
-from nfma_core.errors import InputError
+from nfma_core.errors import InputError, NfmaWarning
 from nfma_core.scenario import LIGHT_SPEED, Scenario, User, standing_still
 from nfma_core.users import Place, places_of, point_of
 from nfma_hardware import Rig, SimulatedRig
@@ -94,6 +95,13 @@ class SimulatedInstrument(Instrument):
         if not abs(leakage_db or 0) <= _MOST_LEAKAGE_DB:
             raise InputError(f"the leakage must be within +-{_MOST_LEAKAGE_DB} dB")
         user = _only_user(user)
+        if user.remainder:
+            warnings.warn(
+                "the simulated instrument hears the map's paths alone, without its remainder and "
+                "its shadows",
+                NfmaWarning,
+                stacklevel=2,
+            )
         place = f"{user.azimuth_deg:g}, {user.elevation_deg:g} deg, {user.distance_m:g} m"
         place += f", {len(user.paths)} paths" if user.paths else ""
         super().__init__(frequencies_hz, description=f"simulated, source at {place}")

@@ -14,9 +14,11 @@ import nfma_torch
 from nfma_calibration.fitting.room.paths import PathFit, fit_one_site, fit_paths
 from nfma_calibration.fitting.scan_checks import usable_sites
 from nfma_calibration.scans import Scan
-from nfma_calibration.waves import Complexes, Floats, Indices, in_space
+from nfma_calibration.waves import Complexes, Floats, Indices, in_space, middle, wavenumbers
 from nfma_core.errors import naming
 from nfma_core.scenario import LIGHT_SPEED, Scenario, users_move
+from nfma_torch.model.remainder import RemainderModel
+from nfma_torch.model.subcarriers import Subcarriers
 
 # Sites for each wavelength in a rail's table. Between them, a straight line is right to -40 dB.
 _TABLE_DENSITY = 20
@@ -27,11 +29,12 @@ class RoomModel:
     """`boxes` (antennas, 4) do not overlap. Only the scan's `rows` are used."""
 
     def __init__(self, scan: Scan, rows: Indices, boxes: Floats) -> None:
-        self.rows = rows = rows[usable_sites(scan)[0][rows]]
+        usable = usable_sites(scan)[0][rows]
+        silent, self.rows = rows[~usable], rows[usable]
         self.scan, self._boxes, self._band = scan, boxes, scan.frequencies_hz
         self.fits: list[PathFit] = []
         for antenna, box in enumerate(boxes):
-            own = rows[scan.antennas[rows] == antenna]
+            own, unheard = (some[scan.antennas[some] == antenna] for some in (self.rows, silent))
             # An encoder's noise across a rail is no aperture.
             sites = np.where(box[0::2] == box[1::2], box[0::2], scan.positions_m[own])
             values = scan.transmission[own]
@@ -39,7 +42,14 @@ class RoomModel:
                 if (box[0::2] == box[1::2]).all():
                     fit = fit_one_site(np.append(0, box[0::2]), values, self._band)
                 else:
-                    fit = fit_paths(in_space(sites), values, 0 * own, self._band, box[None])
+                    fit = fit_paths(
+                        in_space(sites),
+                        values,
+                        0 * own,
+                        self._band,
+                        box[None],
+                        silent=scan.positions_m[unheard],
+                    )
             self.fits.append(fit)
         # The ripple that all antennas share is the cables', and no layout's concern.
         moving = [fit for fit in self.fits if fit.held_out] or self.fits
@@ -77,7 +87,7 @@ class RoomModel:
         return task.replace(beams={"kind": "analog"}), self._channel()
 
     def scenario(self, task: Scenario) -> Scenario:
-        """The task with the paths of one map for all antennas."""
+        """The task with the paths and any remainder of one map for all antennas."""
         fit, wander = self.joint_fit, task.users[0].wander_m
         user = fit.user(float(np.sqrt(np.mean(self.unit**2)))).replace(wander_m=wander)
         lags = fit.echoes.cable_lags
@@ -98,6 +108,18 @@ class RoomModel:
         traces = self.fits[antenna].traces(in_space(sites), np.zeros(len(sites), np.intp))
         return np.asarray(traces / self.unit)
 
+    @cached_property
+    def _remainders(self) -> list[RemainderModel | None]:
+        given = (fit.user(fit.scale).remainder if fit.leftover else None for fit in self.fits)
+        return [
+            RemainderModel(one, len(self.fits), torch.empty(0)) if one else None for one in given
+        ]
+
+    def _cautious_traces(self, antenna: int, sites: Floats) -> Complexes:
+        remainder = self._remainders[antenna]
+        trust = remainder.trust(torch.tensor(sites)).numpy()[:, None] if remainder else 1
+        return self._traces(antenna, sites) * trust
+
     def _channel(self) -> Callable[[Tensor, Tensor], Tensor]:
         low, high = (torch.tensor(self._boxes[:, end::2]) for end in (0, 1))
         spans = self._boxes[:, 1::2] - self._boxes[:, 0::2]
@@ -114,7 +136,8 @@ class RoomModel:
     def _from_table(self, count: int) -> Callable[[Tensor, Tensor], Tensor]:
         """Looking a rail up costs a small part of summing its paths."""
         low, high = self._boxes[:, 0::2], self._boxes[:, 1::2]
-        traces = [self._traces(a, np.linspace(low[a], high[a], count)) for a in range(len(low))]
+        sites = np.linspace(low, high, count, axis=1)
+        traces = [self._cautious_traces(antenna, own) for antenna, own in enumerate(sites)]
         table = torch.view_as_real(torch.tensor(np.vstack(traces).astype(np.complex64))).flatten(1)
         slopes = table.diff(dim=0)
         starts = torch.tensor(low)
@@ -132,13 +155,23 @@ class RoomModel:
         return respond
 
     def _from_paths(self) -> Callable[[Tensor, Tensor], Tensor]:
-        band, paths, feeds = torch.tensor(self._band), [], []
+        band, feeds = torch.tensor(self._band), []
+        paths: list[nfma_torch.Paths] = []
+        k = torch.tensor(wavenumbers(self._band))
+        subcarriers = Subcarriers(middle(self._band), k - (k[0] + k[-1]) / 2)
+
+        def mapped(antenna: int, points: Tensor) -> Tensor:
+            plain = nfma_torch.response(points, paths[antenna], band)
+            if (remainder := self._remainders[antenna]) and remainder.diffuse:
+                plain = plain + remainder.field(points, subcarriers)
+            return plain.T
+
         for antenna, fit in enumerate(self.fits):
             rows = [path.model_dump(exclude_none=True) for path in fit.user(fit.scale).paths or ()]
             paths.append(nfma_torch.Paths(**{key: [row[key] for row in rows] for key in rows[0]}))
             # A scenario's paths leave out the common response and a common delay.
             sites = fit.samples.points[:, 1:] + fit.centre[1:]
-            plain = nfma_torch.response(sites, paths[-1], band).numpy().T
+            plain = mapped(antenna, torch.tensor(sites)).numpy()
             feed = (plain.conj() * self._traces(antenna, sites)).sum(0)
             feed /= (np.abs(plain) ** 2).sum(0)
             feeds.append(torch.tensor(feed, dtype=torch.complex64))
@@ -147,8 +180,9 @@ class RoomModel:
             values = torch.zeros(len(points), len(band), dtype=torch.complex64)
             for antenna in antennas.unique().tolist():
                 own = antennas == antenna
-                plain = nfma_torch.response(points[own].float(), paths[antenna], band)
-                values[own] = plain.T * feeds[antenna]
+                there, remainder = points[own].float(), self._remainders[antenna]
+                trust = remainder.trust(there)[:, None] if remainder else 1
+                values[own] = mapped(antenna, there) * feeds[antenna] * trust
             return values
 
         return respond

@@ -2,12 +2,15 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nfma_calibration.fitting.room.growth import grow
+from nfma_calibration.fitting.room.interpolation import DiffuseField, tap_columns
 from nfma_calibration.fitting.room.lobes import has_grating_lobes
+from nfma_calibration.fitting.room.misfit import contradicting, shadows_round
 from nfma_calibration.fitting.room.model import (
     AZIMUTH,
     ELEVATION,
@@ -18,8 +21,10 @@ from nfma_calibration.fitting.room.model import (
     power,
 )
 from nfma_calibration.fitting.room.refining import refined, with_common
+from nfma_calibration.fitting.room.remainder import Fold, Leftover, interpolated
 from nfma_calibration.waves import Complexes, Floats, Indices, middle, noise_power, wavenumbers
 from nfma_core.errors import InputError
+from nfma_core.remainders import Shadow, caution
 from nfma_core.rooms.paths import directions, path_rows, place_row
 from nfma_core.scenario import LIGHT_SPEED, User
 
@@ -27,6 +32,10 @@ FEWEST_SITES = 10
 # Errors as fractions of the power. At -20 dB beyond the noise, 16 antennas lose about 5% of their
 # worst gain. Diffuse echoes can pass for noise, so the whole error has a limit too: -12 dB.
 PREDICTS, _MOST_ERROR = 0.01, 0.063
+_DELIVERS = 1 - 10 ** (-1 / 20)  # a layout may lose 1 dB to the map's error
+_KEPT_AWAY = 0.09  # a site that errs by this fraction of its power costs 3 dB, and gets no antenna
+_NEGLIGIBLE = 1e-3  # -30 dB: no layout gains from a better map
+_OF_THE_NOISE = 0.25  # an error that passes the noise by less than this fraction of it is noise
 # An earlier path is taken for the direct one if it has this fraction of the strongest's power.
 DIRECT_FRACTION = 0.03
 
@@ -46,7 +55,8 @@ class PathFit:
 
     `error` is the power of the held-out error, `error_std` its standard error, and `noise` the
     part of it that is noise. These are fractions of the power that changes with position. `still`
-    is the leakage, as a fraction of all power.
+    is the leakage, as a fraction of all power. `shadow_error` is the part of `error` at sites that
+    antennas keep away from. There is no `leftover` where the paths alone will do.
     """
 
     samples: Samples
@@ -59,11 +69,39 @@ class PathFit:
     held_out: int
     aliased: bool
     error_std: float = 0.0
+    shadow_error: float = 0.0
+    leftover: Leftover | None = None
+
+    @property
+    def diffuse(self) -> DiffuseField | None:
+        return self.leftover.diffuse if self.leftover else None
+
+    @property
+    def shadows(self) -> tuple[Shadow, ...]:
+        return self.leftover.shadows if self.leftover else ()
+
+    @property
+    def excess(self) -> float:
+        """The error beyond the noise, where antennas may stand."""
+        return max(self.error - self.shadow_error - self.noise, 0)
+
+    @property
+    def is_noise(self) -> bool:
+        return self.excess < _OF_THE_NOISE * self.noise
 
     @property
     def is_accurate(self) -> bool:
         """On the sites. Between them, it also must not be `aliased`."""
-        return self.error + self.error_std - self.noise < PREDICTS and self.error < _MOST_ERROR
+        return self.excess + self.error_std < PREDICTS and self.excess + self.noise < _MOST_ERROR
+
+    def shortfall(self, antennas: int) -> float:
+        """The fraction of its worst gain that a layout may lose to the map's error."""
+        return caution(antennas) * math.sqrt(self.excess + self.error_std)
+
+    def delivers(self, antennas: int) -> bool:
+        """Whether a layout will do about as mapped. It may be `aliased` all the same."""
+        is_close = self.shortfall(antennas) < _DELIVERS and self.excess + self.noise < _MOST_ERROR
+        return is_close or self.is_accurate
 
     @property
     def predicts(self) -> bool:
@@ -95,7 +133,8 @@ class PathFit:
             offsets=self.samples.offsets[columns],
         )
         echoes = _at_columns(self.echoes, columns)
-        return np.asarray(self.scale * echoes.feeds(there) * echoes.field(there))
+        field = echoes.field(there) + (self.diffuse.field(there) if self.diffuse else 0)
+        return np.asarray(self.scale * echoes.feeds(there) * field)
 
     def fits_conjugated(self) -> bool:
         """Whether the opposite sign of phase leaves far less than this one does."""
@@ -106,7 +145,7 @@ class PathFit:
         return power(echoes.residuals(flipped.part(held))) < self.error / 4
 
     def user(self, reference: float) -> User:
-        """The paths as seen from the origin, with 0 dB for the amplitude `reference`."""
+        """The map as seen from the origin, with 0 dB for the amplitude `reference`."""
         shapes = self.echoes.shapes.copy()
         shapes[:, INVERSE] = shapes[:, INVERSE].clip(min=1 / _PLANE_M)
         towards = directions(shapes[:, AZIMUTH], shapes[:, ELEVATION])
@@ -117,7 +156,11 @@ class PathFit:
         delays = (shapes[:, LAG] + extra) / LIGHT_SPEED
         order = np.argsort(delays, kind="stable")
         rows = path_rows(sources[order], delays[order] - delays[self.direct], amplitudes[order])
-        return User.model_validate(place_row(sources[self.direct]) | {"paths": rows})
+        remainder = self.leftover and self.leftover.written(
+            self.samples, self.scale / reference, LIGHT_SPEED * delays[self.direct]
+        )
+        place = place_row(sources[self.direct])
+        return User.model_validate(place | {"paths": rows, "remainder": remainder})
 
 
 def fit_paths(
@@ -129,11 +172,14 @@ def fit_paths(
     *,
     cables: bool = False,
     thorough: bool = False,
+    silent: Floats | None = None,
 ) -> PathFit:
     """Map traces (N, F) at points (N, 3), to be used within `boxes` (B, 4).
 
     With `cables`, each of the `antennas` (N,) has a gain, a phase and a delay of its own.
-    If `thorough`, further fifths of the sites are held out in turn while the error is uncertain.
+    If `thorough`, further fifths of the sites are held out in turn while the error is uncertain,
+    and a remainder is sought even for paths that predict.
+    Antennas keep away from the `silent` sites (S, 2), which gave no signal.
     """
     if not len(points):
         raise InputError("no site holds a measurement")
@@ -148,15 +194,16 @@ def fit_paths(
     centre, k, scale = points.mean(0), wavenumbers(frequencies_hz), math.sqrt(power(values))
     radius = float(np.linalg.norm(points - centre, axis=1).max())
     samples = Samples(points - centre, values / scale, antennas, middle(k), k - middle(k), radius)
-    fits, errors = [], np.empty(0)
+    folds, errors = [], np.empty(0)
     for fold in _FOLDS if thorough else _FOLDS[:1]:
         held = _held_out(samples, distinct, fold)
-        fits.append(_fitted(samples, held, cables))
-        errors = np.append(errors, (np.abs(fits[-1].residuals(samples.part(held))) ** 2).mean(1))
+        folds.append(Fold(held, paths := _fitted(samples, held, cables)))
+        errors = np.append(errors, (np.abs(paths.residuals(samples.part(held))) ** 2).mean(1))
         # Where a few sites hold most of the error, a fifth of them cannot show its size.
         if errors.std() < _CERTAIN * errors.mean() * math.sqrt(len(errors) - 1):
             break
     # The error is that of a typical fit, so that one is kept.
+    fits = [fold.echoes for fold in folds]
     trial = sorted(fits, key=lambda fit: power(fit.residuals(samples)))[(len(fits) - 1) // 2]
     if not len(trial.shapes):
         raise InputError(
@@ -168,22 +215,77 @@ def fit_paths(
     if len(thin.offsets) < len(k):
         echoes = _at_every_frequency(samples, echoes)
     signal = power(trial.without_leakage(samples))
-    error = float(errors.mean()) / signal
     random = np.random.default_rng(0)
     reach = boxes[random.integers(len(boxes), size=_PROBES)]
     elsewhere = random.uniform(reach[:, 0::2], reach[:, 1::2])
-    return PathFit(
+    fit = PathFit(
         samples,
         echoes,
         centre,
         scale,
-        error=error,
-        noise=min(noise_power(echoes.residuals(samples)) / signal, error),
+        error=0.0,
+        noise=0.0,
         still=0.0 if echoes.still is None else min(power(echoes.still[antennas]), 1),
         held_out=len(errors),
-        error_std=float(errors.std()) / math.sqrt(len(errors) - 1) / signal,
         aliased=has_grating_lobes(samples, echoes, elsewhere),
     )
+    rows = np.concatenate([np.flatnonzero(fold.held) for fold in folds])
+    silent = np.empty((0, 2)) if silent is None else silent
+    judge = partial(_judged, sites=distinct, held=rows, signal=signal, silent=silent)
+    fit = judge(fit, errors, echoes.residuals(samples))
+    is_settled = not thorough or fit.is_noise or fit.excess < _NEGLIGIBLE
+    if (fit.is_accurate and is_settled) or not all(len(paths.shapes) for paths in fits):
+        return fit
+    better = interpolated(samples, echoes, distinct, folds, elsewhere - centre[1:], errors.mean())
+    if not better:
+        return fit
+    echoes, diffuse, residuals, variances = better.regression
+    leftover = Leftover(better.field_power / signal, diffuse.sites + centre[1:], (), diffuse)
+    # A site in a gap is hard to predict, which is no contradiction.
+    residuals = residuals * np.sqrt(np.minimum(np.median(variances) / variances, 1))[:, None]
+    return judge(replace(fit, echoes=echoes, leftover=leftover), better.errors, residuals)
+
+
+def _judged(
+    fit: PathFit,
+    errors: Floats,
+    residuals: Complexes,
+    *,
+    sites: Indices,
+    held: Indices,
+    signal: float,
+    silent: Floats,
+) -> PathFit:
+    """With its error and its shadows, from the `errors` of the `held` rows and all `residuals`."""
+    points, misfits = (fit.samples.points + fit.centre)[:, 1:], (np.abs(residuals) ** 2).mean(1)
+    measured = fit.echoes.without_leakage(fit.samples)
+    measured = measured[:, tap_columns(fit.samples)] if fit.diffuse else measured
+    levels = (np.abs(measured - residuals) ** 2).mean(1) + 1e-300
+    wrong = contradicting(points, misfits, levels)
+    avoided = wrong & (misfits > _KEPT_AWAY * levels)
+    # The held-out fifth may miss a small shadow, so all sites count towards its error.
+    agree = ~avoided[held[: len(errors)]]
+    shadow_error = float(max((misfits * avoided).mean(), (errors * ~agree).mean())) / signal
+    errors = errors[agree] if agree.sum() > 1 else errors
+    error = float(errors.mean() * (1 - avoided.mean())) / signal
+    fit = replace(
+        fit,
+        error=error + shadow_error,
+        noise=min(noise_power(residuals[~avoided]) / signal, error),
+        error_std=float(errors.std()) / math.sqrt(len(errors) - 1) / signal,
+        shadow_error=shadow_error,
+        held_out=len(agree),
+    )
+    places = points[np.unique(sites, return_index=True)[1]]
+    relative = np.append((misfits / levels)[wrong], np.ones(len(silent)))
+    shadows = shadows_round(
+        np.vstack([points[wrong], silent]), relative, np.vstack([places, silent])
+    )
+    if fit.diffuse and fit.leftover:
+        return replace(fit, leftover=replace(fit.leftover, shadows=shadows))
+    if not shadows and (fit.is_accurate or fit.is_noise):
+        return fit
+    return replace(fit, leftover=Leftover(fit.excess, places, shadows, None))
 
 
 def fit_one_site(point: Floats, values: Complexes, frequencies_hz: Floats) -> PathFit:
