@@ -1,6 +1,7 @@
 """Maps of rooms that are no sum of a few waves, against the field at other sites."""
 
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import nfma_calibration as rf
 import nfma_torch as nt
 from calibration_support import wave
 from nfma_calibration.fitting.room.misfit import contradicting
+from nfma_calibration.running.loop import scenario_for
 from nfma_calibration.running.room_model import RoomModel
 from nfma_hardware import SimulatedRig, example_rig
 from nfma_torch.model.problem import Problem
@@ -157,3 +159,10 @@ def test_the_loops_channel_is_the_cautious_map(height):
     trust = np.linalg.norm(found, axis=1) / np.linalg.norm(model.predicted(layout), axis=1)
     assert error_db(found, trust[:, None] * model.predicted(layout)) < -30
     assert 0.5 < trust.mean() < 0.99
+
+
+def test_the_loop_takes_its_task_from_a_map_that_has_a_remainder():
+    mapped = rf.Scenario.load(Path(__file__).parents[1] / "stored/scenario-3-remainder.toml")
+    rig = example_rig("xy-stage")
+    meter = rf.FunctionInstrument(lambda hertz: hertz + 0j, mapped.band.frequencies_hz)
+    assert scenario_for(rig, meter, mapped, None).array.count == mapped.array.count

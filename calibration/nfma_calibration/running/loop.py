@@ -162,7 +162,7 @@ def scenario_for(
         raise InputError(f"the loop places from 2 to {MAX_RUN_ANTENNAS} antennas, not {count}")
     task = band_and_array(frequencies, np.broadcast_to(rig.boxes_m, (count, 4)), rig, scenario)
     base, (wander,) = scenario or Scenario.published(), wanders_of(scenario, wander_m, 1)
-    user = base.users[0].replace(paths=None, places=None, wander_m=wander)
+    user = base.users[0].replace(paths=None, places=None, remainder=None, wander_m=wander)
     return Scenario.from_dict(task | {"users": [user], "objective": base.objective}, "the run")
 
 
