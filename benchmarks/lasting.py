@@ -22,7 +22,7 @@ from room_cases import drawn_room
 from rooms import timed
 
 import nfma_torch as nt
-from nfma_core.scenario import LIGHT_SPEED
+from nfma_core.scenario import LIGHT_SPEED, standing_still
 
 DEMO = nt.Scenario(
     band=nt.Band(start_hz=27.8e9, stop_hz=28.2e9, subcarriers=33),
@@ -54,6 +54,10 @@ def reference(folder: str) -> None:
             f"within {error:.2%}, {median(seconds):.1f} s and at most {max(seconds):.1f} s"
         )
         print("  cross-validated:", [one.cross_validated for one in results])
+        one_place = nt.optimize(standing_still(scenario))
+        low = scenario.replace(objective=scenario.objective.replace(percentile=10))
+        kept = [nt.evaluate(each, one_place) for each in (scenario, low)]
+        print(f"  for one place: {one_place.objective:.3f}, keeps {kept[0]:.3f} ({kept[1]:.3f})")
         rows = {"auto": results[0]} | nt.baselines(scenario)
         for label, one in rows.items():
             print(f"  {label}: {one.objective:.3f} ({one.outcomes.quantile(0.1):.3f})", flush=True)

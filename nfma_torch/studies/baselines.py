@@ -15,6 +15,7 @@ from nfma_torch.line_of_sight.problem import beyond_the_paper, checked
 from nfma_torch.model.ensemble import Ensemble
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.patterns import ElementFunction
+from nfma_torch.model.physics import power_of
 from nfma_torch.model.problem import Problem
 from nfma_torch.search.budget import affordable_draws, check_size, is_searchable
 from nfma_torch.search.phases import with_best_phases
@@ -190,9 +191,17 @@ class _Rivals:
         return {"delay": _scored(run, setting, "delay")}
 
     def _delay_in_each_draw(self, run: Run, aimed: Ensemble) -> Result:
-        draws, found = torch.arange(affordable_draws(aimed, self._effort)), []
-        for grid in self._grids.values():
+        draws = torch.arange(affordable_draws(aimed, self._effort))
+        found: list[tuple[float, Tensor, Tensor]] = []
+        for grid in reversed(self._grids.values()):  # the spread one mostly wins
             each, reached = aimed.snapshots(draws, grid.expand(len(draws), -1, -1))
+            # No beam passes the antennas' mean power, so a grid may be beaten before it is tuned.
+            powers = power_of(each.response(reached[:, None], each.subcarriers)).mean(-1)
+            if (
+                found
+                and aimed.pooled(each.objective.terms(powers, None).amin(-1)[:, 0]) < found[0][0]
+            ):
+                continue
             each, settings = tuned_delays(
                 each, reached, run.generator, _DELAYING_EFFORT * self._effort
             )
