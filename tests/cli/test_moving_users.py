@@ -1,6 +1,7 @@
 """Users who move, on the command line."""
 
 import json
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -103,3 +104,16 @@ def test_in_line_of_sight_the_loop_serves_a_wide_wander_too():
     with hw.connect(meter.stages.rig) as testbed:
         lasting, plain = (rf.run(testbed, meter, scenario, wander_m=w).layout for w in (None, 0))
     assert nt.evaluate(scenario, lasting) > 1.01 * nt.evaluate(scenario, plain)
+
+
+def test_a_pickled_report_keeps_its_room_and_names_no_class_of_the_fit():
+    meter = rf.SimulatedInstrument(hw.SimulatedRig(hw.example_rig("xy-stage")), lab())
+    with hw.connect(meter.stages.rig) as testbed:
+        report = rf.run(testbed, meter, antennas=2, refinements=0)
+    stored = pickle.dumps(report)
+    assert b"RoomModel" not in stored
+    assert (
+        pickle.loads(stored).room
+        == report.room
+        == report.layout.scenario.replace(array=report.room.array)
+    )

@@ -1,6 +1,7 @@
 """What the closed loop found."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from nfma_calibration.fitting.locating import Location
 from nfma_calibration.waves import Complexes, Floats
+from nfma_core.errors import InputError
 from nfma_core.layout import Layout
 from nfma_core.scenario import Scenario
 
@@ -92,6 +94,13 @@ class RunReport:
     def room(self) -> Scenario | None:
         """In multipath, the map as a scenario. With several antennas, it takes seconds to fit."""
         return self._room() if self._room else None
+
+    def __getstate__(self) -> dict[str, object]:
+        """A pickle must open in later releases, so it holds the room and not what fits it."""
+        state = vars(self) | {"_room": None}
+        with suppress(InputError):  # no one map suits all antennas
+            state["room"] = self.room
+        return state
 
 
 def worst_level(traces: Complexes, shifts: Floats) -> float:
