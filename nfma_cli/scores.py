@@ -53,12 +53,11 @@ def how_far_it_holds(
     scenario: "Scenario", layout: "Result | Layout", key: str = "wander_m"
 ) -> dict[str, Any]:
     """In a room, how far the users may step before the layout's lead is gone."""
-    from nfma_core.scenario import has_places, widest_wander_m
+    from nfma_core.scenario import widest_wander_m
     from nfma_torch.solvers.leads import break_even
 
-    if not scenario.has_paths or has_places(scenario):
+    if not (found := break_even(scenario, layout.positions_m, layout.turn_deg)):
         return {}
-    found = break_even(scenario, layout.positions_m, layout.turn_deg)
     if not found.step_m:  # there is no lead to lose
         return {"break_even_step_m": 0.0}
     wanders, is_gain = widest_wander_m(scenario) > 0, scenario.objective.kind == "min-gain"

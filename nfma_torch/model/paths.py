@@ -81,8 +81,8 @@ class Paths:
                 "evaluate and optimize use it if they are given no paths"
             )
         columns = columns_of(users_at_each_place(scenario.with_paths()))
-        has_places = any(user.places for user in scenario.users)
-        return cls._of([(part if has_places else part[0]).clone() for part in columns])
+        lists_places = any(user.places for user in scenario.users)
+        return cls._of([(part if lists_places else part[0]).clone() for part in columns])
 
     @classmethod
     def from_gains(
@@ -215,20 +215,21 @@ def columns_of(rows: Sequence[Sequence[User]]) -> list[Tensor]:
     lists = [_rows(user) for row in rows for user in row]
     longest = max(map(len, lists))
     table = np.array([some + [_PADDING] * (longest - len(some)) for some in lists])
+    azimuths, elevations = np.radians(table[..., -3]), np.radians(table[..., -2])
+    table[..., -3:] = directions(azimuths, elevations) * table[..., -1:]
     return list(torch.from_numpy(table).unflatten(0, (len(rows), -1)).movedim(-1, 0).contiguous())
 
 
 def _rows(user: User) -> list[tuple[float, ...]]:
+    """Each ends with the two angles of arrival, and with 1 if they are known."""
     if not user.paths:
         direct = (user.azimuth_deg, user.elevation_deg, user.distance_m, 0, 0, 0)
         return [(*direct, *np.eye(3).flat, 0, 0, 0)]
     names, rows = [field.name for field in fields(Paths)][:ARRAY_END], []
     for path in user.paths:
-        axes, arrival = sum(path.image_axes or [(0,) * 9], ()), np.zeros(3)
-        if path.arrival_azimuth_deg is not None and path.arrival_elevation_deg is not None:
-            arrival = directions(
-                *np.radians([path.arrival_azimuth_deg, path.arrival_elevation_deg])
-            )
+        angles = path.arrival_azimuth_deg, path.arrival_elevation_deg
+        arrival = (0, 0, 0) if None in angles else (*angles, 1)
+        axes = sum(path.image_axes or [(0,) * 9], ())
         rows.append((*(getattr(path, name) for name in names), *axes, *arrival))
     return rows
 

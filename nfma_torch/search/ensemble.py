@@ -15,8 +15,8 @@ from nfma_torch.search.search import Found, Progress, explore, feasible_with_val
 # A layout scores higher on the draws that it was chosen on, by about 1 / draws. At this fraction,
 # more draws gain no more than a longer search would.
 _OVERFITTING = 0.015
+_PILOT_EFFORT = 0.02  # of the search that measures it
 _CAUTION = 1.5  # a power above 1, since too few draws cost more than too many
-_PILOT_EFFORT = 0.02  # of the search that measures that
 # With more draws the effort falls by this power, which keeps the search's time about the same.
 _LESS_EFFORT = 0.8
 _FOLDS, _FOLD_EFFORT = 4, 0.04  # on new places, a longer search gains next to nothing

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nfma_core.scenario import LIGHT_SPEED, Scenario, standing_still, widest_wander_m
+from nfma_core.scenario import LIGHT_SPEED, Scenario, has_places, standing_still, widest_wander_m
 from nfma_torch.arguments import seeded
 from nfma_torch.geometry.fixed import fixed_arrays
 from nfma_torch.model.draws import Places
@@ -57,8 +57,15 @@ class BreakEven(NamedTuple):
 
 
 @torch.no_grad()
-def break_even(scenario: Scenario, positions: TensorLike, turn_deg: TensorLike | None) -> BreakEven:
-    """The step after which a layout (M, 2) leads no more, between a few that are tried."""
+def break_even(
+    scenario: Scenario, positions: TensorLike, turn_deg: TensorLike | None
+) -> BreakEven | None:
+    """The step after which a layout (M, 2) leads no more, between a few that are tried.
+
+    None without paths, and for users who have several places.
+    """
+    if not scenario.has_paths or has_places(scenario):
+        return None
     layout = as_positions(positions)
     turn = None if turn_deg is None else as_turns(turn_deg, layout).deg2rad()
     steps, wavelength = Steps(scenario), LIGHT_SPEED / scenario.band.centre_hz

@@ -84,10 +84,10 @@ class Result:
         if a lead remains after four wavelengths, or twice the wander. `users.wander_m` gives a
         layout that lasts. None without paths, with `places`, and with a caller's own channel.
         """
-        scenario = self.scenario
-        if self.upper_bound is None or not scenario.has_paths or has_places(scenario):
+        if self.upper_bound is None:
             return None
-        return break_even(scenario, self.positions_m, self.turn_deg).step_m
+        found = break_even(self.scenario, self.positions_m, self.turn_deg)
+        return found.step_m if found else None
 
     @property
     def objective_kind(self) -> str:

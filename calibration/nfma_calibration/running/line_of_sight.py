@@ -91,15 +91,12 @@ def place_for_source(session: Session, task: Scenario, coarse: Scan, *, guessed:
 
     task = loop.with_delays(loop.delays_from(coarse))
     present, refinements = None if rig.virtual else session.testbed.positions_m, session.refinements
-    result, wandering = (
-        loop.optimize(task, present),
-        task.replace(users=[user.replace(wander_m=wander)]),
-    )
-    if nfma_torch.evaluate(wandering, result.positions_m) < result.objective - _LOST_TO_WANDER:
-        result, refinements = (
-            loop.optimize(wandering, present),
-            0,
-        )  # they would tune it to one place
+    result = loop.optimize(task, present)
+    if wander:
+        wandering = task.replace(users=[user.replace(wander_m=wander)])
+        if nfma_torch.evaluate(wandering, result.positions_m) < result.objective - _LOST_TO_WANDER:
+            result = loop.optimize(wandering, present)
+            refinements = 0  # they would tune it to one place
     positions = result.positions_m.numpy()
     first_shifts, fixed = loop.model_shifts(positions), {}
     for name, sites, trial in session.fixed_arrays(result.scenario, loop.measure):

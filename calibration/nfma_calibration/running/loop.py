@@ -72,9 +72,8 @@ def run(
         conjugate: Flip every phase, for an instrument that follows exp(+jkr).
         max_sweeps: The most traces of a whole run in multipath; by default 200 for a virtual
             array of 16.
-        wander_m: As in `map_room`; by default the scenario's. In multipath, the layout is then
-            chosen for all of that wander. It is measured, and gets its phase shifts, where the
-            source stands.
+        wander_m: As in `map_room`; by default the scenario's. The layout is then chosen for all of
+            that wander. It is measured, and gets its phase shifts, where the source stands.
 
     Returns:
         The layout, and its measured gain beside that of the fixed arrays.

@@ -89,10 +89,11 @@ def place_for_map(
         # Where no map predicts, measured sites are the safer choice, if the source stays.
         is_mapped = loop.model.predicts or users_move(task)
         plan = loop.optimised(best.layout) if is_mapped else loop.selected()
-        if plan is None or (plan[0].objective or 0) < loop.value(best) / _AS_MAPPED:
+        reached = loop.value(best)
+        if plan is None or (plan[0].objective or 0) < reached / _AS_MAPPED:
             break
         trial, moves = loop.measure(*plan), moves + 1
-        if loop.value(trial) <= loop.value(best):
+        if loop.value(trial) <= reached:
             break
         best = trial
     return loop.report(first, best, fixed, moves)
@@ -223,10 +224,8 @@ class _Loop:
         session.warnings += [*warnings_of(session.calibration), *usable_sites(self._scan)[1]]
         session.warnings += [*self._warnings(best), *(best.layout.solver_warnings or ())]
         expected = worst_gain(best.predicted, best.planned)
-        measured_gain, lasting_db = (
-            worst_gain(best.measured, best.shifts),
-            self._lasting_db(best.layout.positions_m),
-        )
+        measured_gain = worst_gain(best.measured, best.shifts)
+        lasting_db = self._lasting_db(best.layout.positions_m)
         report = RunReport(
             location=self._location(),
             layout=session.commanded(best.layout, best.shifts),
