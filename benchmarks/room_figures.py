@@ -150,6 +150,17 @@ def best_layout(room, rig, cache, key):
     return found
 
 
+def possible_level(score, room, meter, rig, cache, key):
+    """That layout's level by the scorer, on the scale of `true_level`."""
+    if not rig.virtual:
+        room = room.replace(array=room.array.replace(cable_delays_s=meter.cable_delays_s))
+    best = best_layout(room, rig, cache, key)
+    traces = score["channel"](room.to_dict(), np.array(best["positions_m"]))[:, 0]
+    traces = traces * np.exp(-2j * np.pi * np.outer(room.band.frequencies_hz, meter.cable_delays_s))
+    possible = np.abs(traces @ np.exp(1j * np.radians(best["phase_shifts_deg"][0]))).min()
+    return possible * np.mean(10 ** (meter.gains_db / 20)) / room.array.count
+
+
 def room_trial(score, name, seed, cache):
     rig = example_rig(name)
     room = support.seeded_room(seed, rig)
@@ -159,13 +170,7 @@ def room_trial(score, name, seed, cache):
         report = rf.run(testbed, meter)
         seconds = time.process_time() - began
         reached = support.true_level(score, room, meter, testbed, report.layout)
-    if not rig.virtual:
-        room = room.replace(array=room.array.replace(cable_delays_s=meter.cable_delays_s))
-    best = best_layout(room, rig, cache, {"rig": name, "seed": seed})
-    traces = score["channel"](room.to_dict(), np.array(best["positions_m"]))[:, 0]
-    traces = traces * np.exp(-2j * np.pi * np.outer(room.band.frequencies_hz, meter.cable_delays_s))
-    possible = np.abs(traces @ np.exp(1j * np.radians(best["phase_shifts_deg"][0]))).min()
-    possible *= np.mean(10 ** (meter.gains_db / 20)) / room.array.count
+    possible = possible_level(score, room, meter, rig, cache, {"rig": name, "seed": seed})
     fixed = max(gain.level_db for array, gain in report.gains.items() if array != "movable")
     return {
         "rig": name,

@@ -20,6 +20,23 @@ BANDS = [
 
 
 def seeded_room(seed, rig, bands=BANDS):
+    return shoebox(seed, rig, bands).with_paths()
+
+
+def walked_rooms(seed, rig, steps=10, positions=8, bands=BANDS):
+    """A room, and that room after each of its user's steps of up to two wavelengths."""
+    room, random = shoebox(seed, rig, bands, positions), np.random.default_rng([8, seed])
+    place, rooms = np.array(point_of(room.users[0])), [room.with_paths()]
+    size, origin = np.array(room.room.size_m), np.array(room.room.origin_m)
+    for _ in range(steps):
+        step = random.normal(size=3)
+        step *= random.uniform(0, 2) * C / room.band.centre_hz / np.linalg.norm(step)
+        place += np.where(np.abs(origin + place + step - size / 2) < size / 2 - 0.2, step, -step)
+        rooms.append(room.replace(users=[place_row(place)]).with_paths())
+    return rooms
+
+
+def shoebox(seed, rig, bands=BANDS, positions=16):
     """Six walls and two bounces, with the array near one wall. Every third room is blocked."""
     random = np.random.default_rng([5, seed])
     centre, width, points = bands[seed % len(bands)]
@@ -30,11 +47,13 @@ def seeded_room(seed, rig, bands=BANDS):
     room = {"size_m": size, "origin_m": origin, "reflection": walls, "blocked": seed % 3 == 0}
     band = {"start_hz": centre - width / 2, "stop_hz": centre + width / 2, "subcarriers": points}
     array = {
-        "boxes_m": np.broadcast_to(rig.boxes_m, (16 if rig.virtual else len(rig.antennas), 4)),
+        "boxes_m": np.broadcast_to(
+            rig.boxes_m, (positions if rig.virtual else len(rig.boxes_m), 4)
+        ),
         "min_spacing_m": max(C / 2 / band["start_hz"], rig.clearance_m),
     }
     scenario = {"band": band, "array": array, "users": [place_row(place - origin)], "room": room}
-    return rf.Scenario.from_dict(scenario).with_paths()
+    return rf.Scenario.from_dict(scenario)
 
 
 def field_of(source, sites, band):
@@ -75,7 +94,12 @@ def instrument_in(room, rig, seed=0, snr_db=25, **options):
 
 def true_level(score, room, meter, testbed, layout):
     """The worst gain by the independent scorer's channel, where the antennas really stand."""
-    positions, band = np.array(layout.positions_m), room.band.frequencies_hz
+    traces = true_traces(score, room, meter, testbed, np.array(layout.positions_m))
+    return np.abs(np.exp(1j * np.radians(layout.phase_shifts_deg[0])) @ traces).min() / len(traces)
+
+
+def true_traces(score, room, meter, testbed, positions):
+    band = room.band.frequencies_hz
     if testbed.rig.virtual:
         points = np.empty((len(positions), 3))
         for visit in testbed.visit(positions):
@@ -96,10 +120,27 @@ def true_level(score, room, meter, testbed, layout):
         shifted = room.to_dict() | {"users": [{"paths": paths}]}
         traces.append(score["channel"](shifted, point[None, 1:])[:, 0, 0])
     own = 10 ** (meter.gains_db / 20) * np.exp(1j * np.radians(meter.phases_deg))
-    traces = (
-        np.array(traces) * own[:, None] * np.exp(-2j * np.pi * np.outer(meter.cable_delays_s, band))
-    )
-    return np.abs(np.exp(1j * np.radians(layout.phase_shifts_deg[0])) @ traces).min() / len(traces)
+    return traces * own[:, None] * np.exp(-2j * np.pi * np.outer(meter.cable_delays_s, band))
+
+
+def faded(room, rank=0, loss_db=20):
+    """With someone in the way of its strongest path, or of a later one by strength."""
+    paths = sorted(room.users[0].paths, key=lambda path: -path.gain_db)
+    paths[rank] = paths[rank].replace(gain_db=paths[rank].gain_db - loss_db)
+    return room.replace(users=[room.users[0].replace(paths=paths)])
+
+
+def change_with_sweeps(meter, room_at):
+    """From now on, sweep number n (from 1) hears `room_at(n)`. Gives the list of those rooms."""
+    sweep, heard = meter.sweep, []
+
+    def changing(antenna):
+        heard.append(room_at(len(heard) + 1))
+        meter.user = heard[-1].users[0]
+        return sweep(antenna)
+
+    meter.sweep = changing
+    return heard
 
 
 def mapped_from_a_fifth(scan, seed):

@@ -1,6 +1,6 @@
 """Measure on a testbed: instruments, scans, locating, maps, calibration and the closed loop.
 
-The public names are those in `__all__`. Only `run` and `select` load torch.
+The public names are those in `__all__`. Only the loops and `select` load torch.
 """
 
 import sys
@@ -14,12 +14,15 @@ from nfma_calibration.instruments.base import FunctionInstrument, Instrument
 from nfma_calibration.instruments.simulated import SimulatedInstrument
 from nfma_calibration.instruments.vna import VnaInstrument
 from nfma_calibration.plots import plot_map, plot_scan
+from nfma_calibration.running.following import follow
 from nfma_calibration.running.loop import run
+from nfma_calibration.running.offline import run_offline
 from nfma_calibration.running.report import Gain, RunReport
 from nfma_calibration.running.scanner import resume_scan, scan
 from nfma_calibration.running.selection import Selection, select
 from nfma_calibration.running.sites import grid_sites, scattered_sites
 from nfma_calibration.scans import Scan
+from nfma_calibration.scans.checks import Check
 from nfma_calibration.scans.touchstone import read_touchstone
 from nfma_core import __version__ as __version__
 from nfma_core.errors import InputError, NfmaError
@@ -30,6 +33,7 @@ __all__ = [
     "AntennaCalibration",
     "Band",
     "Calibration",
+    "Check",
     "FunctionInstrument",
     "Gain",
     "InputError",
@@ -48,6 +52,7 @@ __all__ = [
     "User",
     "VnaInstrument",
     "calibrate",
+    "follow",
     "grid_sites",
     "locate",
     "map_room",
@@ -56,6 +61,7 @@ __all__ = [
     "read_touchstone",
     "resume_scan",
     "run",
+    "run_offline",
     "scan",
     "scattered_sites",
     "select",

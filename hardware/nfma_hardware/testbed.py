@@ -20,6 +20,8 @@ from nfma_hardware.planning.targets import as_array, reach
 from nfma_hardware.rig.file import Floats, Rig
 from nfma_hardware.rig.grid import Grid
 
+LONGEST_WAIT_S = 86_400
+
 
 @dataclass(frozen=True, eq=False)
 class Arrival:
@@ -147,6 +149,17 @@ class Testbed:
         self._require_position()
         with self._guard():
             self._talk(lambda name, driver: driver.verify())
+
+    def wait(self, seconds: float) -> None:
+        """Let time pass, and then `verify`. In a dry run, that time is simulated.
+
+        Args:
+            seconds: How long, up to a day.
+        """
+        if not 0 <= seconds <= LONGEST_WAIT_S:
+            raise InputError(f"a wait is from 0 to {LONGEST_WAIT_S} s, not {seconds}")
+        self._clock.sleep(seconds)
+        self.verify()
 
     def home(self) -> None:
         """Home the controllers that have switches, in the rig's order."""

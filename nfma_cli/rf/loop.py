@@ -195,7 +195,7 @@ def run(
     band = bench.band() or (scenario.band if scenario else None)
     with bench.open(rig, calibration, band, scenario) as (testbed, meter):
         count = scenario_for(rig, meter, scenario, antennas, wander_m).array.count
-        budget = sweep_budget(rig, len(sites), count, max_sweeps)
+        budget = sweep_budget(len(rig.antennas), len(sites), count, max_sweeps)
         what = (
             f"A coarse scan follows: {_tour_text(sites)}.\nThe rig then forms two fixed arrays and "
             f"the optimised one, of {count} positions each, anywhere in its travel.\nAmong "

@@ -15,6 +15,9 @@ from nfma_torch.search.table import SiteTable
 _FIRST_POWERS = (-2, 5)  # of ten: the weights on travel, against a cost near 1
 _WEIGHTS = 12
 _ROUNDS = 4
+_SHORTER = (
+    0.02  # after a round that takes less off the squared moves, the next gains next to nothing
+)
 _MATCH_UP_TO = 2048  # the assignment takes M x M memory
 
 
@@ -64,8 +67,10 @@ def least_travel(
         for stage in (FINE, EXACT._replace(steps=FINE.steps)):
             both, _ = exact.descend(both, stage)
         settings, values = feasible_with_values(problem, both[0])
-        chosen = nearest(torch.cat([chosen[None], settings]))
+        before, chosen = travel(chosen), nearest(torch.cat([chosen[None], settings]))
         enough = weights[(values >= floor).view(2, -1).any(0)]
+        if len(enough) and travel(chosen) > (1 - _SHORTER) * before:
+            break
         low, span = (
             (enough[-1], weights[1] / weights[0]) if len(enough) else (weights[0] / 1e3, 1e3)
         )

@@ -149,9 +149,7 @@ def test_the_loops_channel_is_the_cautious_map(height):
     boxes = np.array([[0, 0.4, z, z + height] for z in (0, 0.2)])
     random, antennas = np.random.default_rng(0), np.tile([0, 1], 30)
     sites = random.uniform(boxes[antennas, 0::2], boxes[antennas, 1::2])
-    model = RoomModel(
-        rf.Scan(BAND, sites, with_noise(heard(sites)), antennas=antennas), np.arange(60), boxes
-    )
+    model = RoomModel(rf.Scan(BAND, sites, with_noise(heard(sites)), antennas=antennas), boxes)
     task = nt.Scenario.published(2)
     layout = np.array([[0.2, height / 2], [0.1, 0.2 + height / 2]])
     found = model.problem(task)[1](torch.tensor(layout), torch.tensor(BAND)).numpy().T

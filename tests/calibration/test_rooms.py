@@ -131,22 +131,7 @@ def test_a_loop_that_cannot_map_keeps_its_budget_warns_and_takes_measured_sites(
         run_with(meter, max_sweeps=100)
 
 
-def test_a_room_that_changes_after_its_map_is_named(quick):
-    room = small_room(STAGE)
-    meter, optimize = instrument_in(room, STAGE), quick.optimize
-
-    def change(*arguments, **options):
-        first, *others = room.users[0].paths
-        turned = [path.replace(phase_deg=path.phase_deg + 180) for path in others]
-        meter.user = meter.user.replace(paths=[first, *turned])
-        return optimize(*arguments, **options)
-
-    quick.optimize = change
-    report = run_with(meter, antennas=4, refinements=0)
-    assert "does not measure as its map predicts" in " ".join(report.warnings)
-
-
-@pytest.mark.parametrize(("rig", "sweeps"), [(STAGE, 101), (RAILS, 97)], ids=["stage", "rails"])
+@pytest.mark.parametrize(("rig", "sweeps"), [(STAGE, 99), (RAILS, 121)], ids=["stage", "rails"])
 def test_a_clean_line_of_sight_needs_no_map(rig, sweeps):
     meter = rf.SimulatedInstrument.imperfect(rig, user(-40, 60, 2), BAND, snr_db=20)
     report = run_with(meter, refinements=0)

@@ -11,13 +11,14 @@ from nfma_calibration.arguments import numbers
 from nfma_calibration.instruments.base import Instrument
 from nfma_calibration.waves import Complexes, Floats, middle, wavenumbers
 from nfma_core.errors import InputError, NfmaWarning
+from nfma_core.rooms.paths import directions
 from nfma_core.scenario import LIGHT_SPEED, Scenario, User, standing_still
-from nfma_core.users import Place, places_of, point_of
+from nfma_core.users import Place, RoomPath, places_of, point_of
 from nfma_hardware import Rig, SimulatedRig
 
 _FEED_CABLE_M = 3.0
 _LEAK_M = 0.3  # the way from one port to the other
-_SHARPEST_PROBE, _MOST_LEAKAGE_DB = 1000, 200
+_SHARPEST_PROBE, _MOST_LEAKAGE_DB, _LONGEST_STEP_M = 1000, 200, 100.0
 
 
 class SimulatedInstrument(Instrument):
@@ -66,6 +67,8 @@ class SimulatedInstrument(Instrument):
     cosine_exponent: float | None = None
     leakage_db: float | None = None
     _centre_hz = 0.0
+    _walked_m: Floats = np.zeros(3)
+    _walk: tuple[Floats, float, float] | None = None  # a step, its interval, and since when
 
     def __init__(
         self,
@@ -184,6 +187,34 @@ class SimulatedInstrument(Instrument):
         points[:, 1:] += carriages * (1 + self.scale) + (carriages * self.skew)[:, ::-1]
         return points
 
+    def walk(self, step_m: ArrayLike, *, every_s: float | None = None) -> None:
+        """Let the source take a step now, or keep taking it.
+
+        Each path's source follows by its `image_axes`, or the path lengthens by its direction of
+        arrival. A path with neither, as a map's, arrives from a direction that is drawn for it.
+
+        Args:
+            step_m: `[x, y, z]` in metres, in the array's axes. Zeros end a walk.
+            every_s: Take the step after each so many simulated seconds.
+
+        Example:
+            >>> import nfma_calibration as rf
+            >>> import nfma_hardware as hw
+            >>> source = rf.User(azimuth_deg=0, elevation_deg=90, distance_m=2)
+            >>> meter = rf.SimulatedInstrument(hw.SimulatedRig(hw.example_rig("xy-stage")), source)
+            >>> before = meter.true_transmission()
+            >>> meter.walk([2, 0, 0])
+            >>> abs(meter.true_transmission() / before).mean().round(1).item()
+            0.5
+        """
+        step = numbers(step_m, "step_m")
+        if step.shape != (3,) or np.abs(step).max() > _LONGEST_STEP_M:
+            raise InputError(f"a step is [x, y, z], each within +-{_LONGEST_STEP_M:g} m")
+        if every_s is not None and not every_s > 0:
+            raise InputError(f"the time between two steps must be above 0 s, not {every_s}")
+        self._walked_m = self._displacement() + (step if every_s is None else 0)
+        self._walk = None if every_s is None else (step, every_s, self.now())
+
     def true_transmission(self, antenna: int = 0) -> Complexes:
         """What an antenna receives where it stands now, without noise and drift.
 
@@ -193,9 +224,11 @@ class SimulatedInstrument(Instrument):
         Returns:
             The complex transmission at each frequency, shape (F,).
         """
-        k, point = wavenumbers(self.frequencies_hz), self.true_positions_m[antenna]
-        field = np.zeros(len(k), dtype=np.complex128)
-        for source, spectrum in self._sources():
+        k, there = wavenumbers(self.frequencies_hz), self.true_positions_m[antenna]
+        field, walked = np.zeros(len(k), dtype=np.complex128), self._displacement()
+        for number, (source, spectrum) in enumerate(self._sources()):
+            shift, longer = _followed(source, number, walked) if walked.any() else (0, 0)
+            point = there - shift  # the same as if its source had moved
             apart = np.array(point_of(source)) - point
             distance = np.linalg.norm(apart)
             level = source.distance_m / distance
@@ -203,7 +236,7 @@ class SimulatedInstrument(Instrument):
                 level *= (apart[0] > 0) * abs(apart[0] / distance) ** self.cosine_exponent
             # The difference of the two distances, without losing digits to a far source.
             extra = -(point @ (2 * apart + point)) / (distance + source.distance_m)
-            field += level * spectrum * np.exp(-1j * k * extra)
+            field += level * spectrum * np.exp(-1j * k * (extra + longer))
         if self.leakage_db is not None:
             field += 10 ** (self.leakage_db / 20) * np.exp(-1j * k * _LEAK_M)
         cable = _FEED_CABLE_M + LIGHT_SPEED * self.cable_delays_s[antenna]
@@ -212,6 +245,12 @@ class SimulatedInstrument(Instrument):
         )
         mismatch = 1 + 0.1 * np.exp(-0.4j * k)  # ripple in the feed that all antennas share
         return np.asarray(field * own * mismatch * np.exp(-1j * k * cable))
+
+    def _displacement(self) -> Floats:
+        if not self._walk:
+            return self._walked_m
+        step, every_s, since_s = self._walk
+        return self._walked_m + step * ((self.now() - since_s) // every_s)
 
     def _sources(self) -> Iterator[tuple[Place, Complexes]]:
         """Where each wave spreads from, and what it gives at the origin: (F,)."""
@@ -235,6 +274,20 @@ class SimulatedInstrument(Instrument):
 
     def now(self) -> float:
         return self.stages.seconds
+
+
+def _followed(source: Place, number: int, step: Floats) -> tuple[Floats, float]:
+    """How far a wave's source moves with the user's step, and by how much else its path grows."""
+    if not isinstance(source, RoomPath):
+        if not number:
+            return step, 0.0
+    elif source.image_axes:
+        return np.array(source.image_axes) @ step, 0.0
+    elif source.arrival_azimuth_deg is not None and source.arrival_elevation_deg is not None:
+        angles = np.radians([source.arrival_azimuth_deg, source.arrival_elevation_deg])
+        return 0 * step, -float(directions(*angles) @ step)
+    arrival = np.random.default_rng(number).normal(size=3)
+    return 0 * step, -float(arrival @ step / np.linalg.norm(arrival))
 
 
 def _only_user(given: User | Scenario) -> User:

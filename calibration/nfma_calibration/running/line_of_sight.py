@@ -3,15 +3,18 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 import nfma_torch
 from nfma_calibration.fitting.locating import locate
 from nfma_calibration.fitting.mapping import decibels
 from nfma_calibration.fitting.scan_checks import usable_sites
 from nfma_calibration.running.measured import best_shifts
+from nfma_calibration.running.placement import Placement
 from nfma_calibration.running.report import Gain, RunReport, worst_gain, worst_level
 from nfma_calibration.running.session import Session
 from nfma_calibration.running.sites import in_rail_order
+from nfma_calibration.running.survey import RigSurvey
 from nfma_calibration.scans import Scan
 from nfma_calibration.waves import (
     FEWEST_FOR_NOISE,
@@ -41,6 +44,7 @@ _FAINT_MULTIPATH, _FAINT_WITH_NOISE = 0.004, 0.03
 _LEVEL_SPREAD_DB, _LEVEL_RIPPLE_DB = 1.0, 0.35
 # Above this gain, phases that align at the centre are the best, and a search would only fit noise.
 _SQUINTING = 0.6
+_OTHER_SITE = 4 * _FAINT_MULTIPATH  # the most by which such echoes let two sites differ
 _FREE_PHASES = {"kind": "analog"}
 _SHORTFALL = (
     "the measured gain falls well short of the prediction, though the scan showed one "
@@ -79,18 +83,26 @@ def is_line_of_sight(coarse: Scan) -> bool:
     return bool(echoes < faint and spread_db < _LEVEL_SPREAD_DB and ripple_db < _LEVEL_RIPPLE_DB)
 
 
-def place_for_source(session: Session, task: Scenario, coarse: Scan, *, guessed: bool) -> RunReport:
+def place_for_source(
+    session: Session, survey: RigSurvey, coarse: Scan, *, guessed: bool
+) -> RunReport:
     """If the task's user is `guessed`, it fills in a distance that the data lack."""
-    rig, location = session.testbed.rig, locate(coarse)
+    rig, task, location = survey.rig, session.job.task, locate(coarse)
     session.warnings += location.warnings
     user = location.user
     if guessed and location.distance_m is None:
         user = user.replace(distance_m=max(task.users[0].distance_m, location.least_distance_m))
-    wander, loop = task.users[0].wander_m, _Loop(session, task.replace(users=(user,)))
+    wander, loop = (
+        task.users[0].wander_m,
+        _Loop(session, survey, coarse, task.replace(users=(user,))),
+    )
     unit = np.sqrt((np.abs(coarse.transmission[usable_sites(coarse)[0]]) ** 2).mean(0)) + 1e-300
 
     task = loop.with_delays(loop.delays_from(coarse))
-    present, refinements = None if rig.virtual else session.testbed.positions_m, session.refinements
+    present, refinements = (
+        None if rig.virtual else survey.testbed.positions_m,
+        session.job.refinements,
+    )
     result = loop.optimize(task, present)
     if wander:
         wandering = task.replace(users=[user.replace(wander_m=wander)])
@@ -99,7 +111,8 @@ def place_for_source(session: Session, task: Scenario, coarse: Scan, *, guessed:
             refinements = 0  # they would tune it to one place
     positions = result.positions_m.numpy()
     first_shifts, fixed = loop.model_shifts(positions), {}
-    for name, sites, trial in session.fixed_arrays(result.scenario, loop.measure):
+    for name, sites, traces in session.fixed_arrays(result.scenario, loop.expects, 1):
+        trial = loop.trial(sites, traces)
         predicted = float(nfma_torch.evaluate(task.replace(beams=_FREE_PHASES), sites))
         shifts = best_shifts(trial.traces / unit)
         level_db = decibels(worst_level(trial.traces / unit, shifts) ** 2)
@@ -134,10 +147,11 @@ def place_for_source(session: Session, task: Scenario, coarse: Scan, *, guessed:
         first_layout=first_layout,
         first_gain=first.gain(first_shifts),
         refinements=moves,
-        simulated=session.simulated,
+        simulated=survey.simulated,
         warnings=(),
+        _placement=Placement(session.job, best.traces, unit, survey.states),
     )
-    return session.verified(report, unit, _SHORTFALL)
+    return session.verified(report, _SHORTFALL)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,13 +170,14 @@ class _Trial:
 class _Loop:
     """Whatever lengthens an antenna's path, be it cable or mounting, enters as its delay."""
 
-    def __init__(self, session: Session, task: Scenario) -> None:
-        self._session, self._rig, self._task = session, session.testbed.rig, task
-        self._user, self._centre_hz = task.users[0], middle(session.instrument.frequencies_hz)
-        self._k = wavenumbers(session.instrument.frequencies_hz)
+    def __init__(self, session: Session, survey: RigSurvey, coarse: Scan, task: Scenario) -> None:
+        self._session, self._rig, self._task = session, survey.rig, task
+        self._user, self._centre_hz = task.users[0], middle(survey.frequencies_hz)
+        self._k, self._states = wavenumbers(survey.frequencies_hz), survey.states
+        self._coarse = coarse._with(np.flatnonzero(usable_sites(coarse)[0]))
 
     def optimize(self, task: Scenario, present: Floats | None) -> nfma_torch.Result:
-        rig, seed = self._rig, self._session.seed
+        rig, seed = self._rig, self._session.job.seed
         result = nfma_torch.optimize(
             task, rig=rig, present=present, travel_tolerance=_TRAVEL_TOLERANCE, seed=seed
         )
@@ -188,12 +203,22 @@ class _Loop:
 
     def model_shifts(self, positions: Floats) -> Floats:
         """The phase shifts in radians that aim a layout at the user, before it is measured."""
-        if calibration := self._session.calibration:
+        if calibration := self._session.job.calibration:
             return np.radians(calibration.phase_shifts_deg(positions, self._user, self._centre_hz))
         return steering_phases(self._user, in_space(positions), self._centre_hz)
 
+    def expects(self, part: Scan) -> NDArray[np.bool_]:
+        """One wave reads as at its antenna's nearest coarse site, but for a phase and a delay."""
+        coarse = self._coarse
+        apart = np.linalg.norm(part.positions_m[:, None] - coarse.positions_m, axis=2)
+        nearest = np.where(part.antennas[:, None] == coarse.antennas, apart, np.inf).argmin(1)
+        before = coarse.transmission[nearest]
+        return ~self._states.differ(part.transmission, before, least=_OTHER_SITE)
+
     def measure(self, positions: Floats) -> _Trial:
-        traces = self._session.traces(positions)
+        return self.trial(positions, self._session.traces(positions, self.expects, 0)[0])
+
+    def trial(self, positions: Floats, traces: Complexes) -> _Trial:
         delays, values = self._beyond_nominal(positions, traces)
         aimed = steering_phases(self._user, in_space(positions), self._centre_hz)
         return _Trial(positions, traces, delays, aimed - np.angle(values))

@@ -1,6 +1,8 @@
 """The closed loop: scan, locate or map, optimise, move, measure and refine."""
 
 import numbers
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,17 +12,19 @@ from nfma_calibration.fitting.mapping import antenna_count, band_and_array, wand
 from nfma_calibration.fitting.room.paths import FEWEST_SITES
 from nfma_calibration.instruments.base import Instrument
 from nfma_calibration.instruments.corrected import CorrectedInstrument
+from nfma_calibration.running.placement import Job
 from nfma_calibration.running.report import RunReport
-from nfma_calibration.running.scanner import Progress, Survey, check_instrument
-from nfma_calibration.running.session import Session, sweeps_for, sweeps_for_arrays
+from nfma_calibration.running.scanner import Progress, check_instrument
+from nfma_calibration.running.session import ARRAYS, RoomChangedError, Session
 from nfma_calibration.running.sites import grid_sites
+from nfma_calibration.running.survey import RigSurvey, sweeps_for
 from nfma_calibration.scans.background import Background, correction_for
 from nfma_calibration.scans.journal import refuse_existing
 from nfma_calibration.scans.value import band_text, same_frequencies
 from nfma_calibration.waves import Floats
 from nfma_core.errors import InputError
 from nfma_core.scenario import Scenario, has_places
-from nfma_core.text import FilePath
+from nfma_core.text import FilePath, check_writable
 from nfma_hardware import Rig, Testbed
 
 MAX_REFINEMENTS = 20
@@ -89,20 +93,22 @@ def run(
         >>> report.gains["movable"].measured > 0.99
         True
     """
-    rig, report = testbed.rig, progress or (lambda fraction: None)
+    rig = testbed.rig
     task = scenario_for(rig, instrument, scenario, antennas, wander_m)
     check_instrument(rig, instrument)
-    if not 0 <= refinements <= MAX_REFINEMENTS:
-        raise InputError(f"refinements must be from 0 to {MAX_REFINEMENTS}")
+    check_refinements(refinements)
     if calibration:
         calibration.check(rig, simulated=testbed.simulated)
     if scan_path is not None:
         refuse_existing(scan_path)
     sites, band = coarse_sites(rig, grid), instrument.frequencies_hz
-    budget = sweep_budget(rig, len(sites), task.array.count, max_sweeps)
+    budget = sweep_budget(len(rig.antennas), len(sites), task.array.count, max_sweeps)
+    correction = None
     if background is not None or conjugate:
         correction = correction_for(band, len(rig.antennas), background, conjugate)
         instrument = CorrectedInstrument(instrument, correction)
+    if scan_path is not None:
+        check_writable(scan_path)
 
     # These load torch, and a broken installation must show before anything moves.
     from nfma_calibration.running.line_of_sight import is_line_of_sight, place_for_source
@@ -110,21 +116,29 @@ def run(
 
     if rig.homing_steps():
         testbed.home()
-    session = Session(testbed, instrument, calibration, seed, refinements, report)
-    survey = Survey(testbed, instrument, scan_path)
-    coarse = survey.begin(sites, calibration, lambda fraction: report(0.2 * fraction))
-    if is_line_of_sight(coarse):
-        return place_for_source(session, task, coarse, guessed=bool(scenario))
-    return place_for_map(session, task, survey, coarse, budget)
+    job = Job(task, band, budget, seed, refinements, rig.fingerprint, calibration, correction)
+    survey = RigSurvey(testbed, instrument, calibration, scan_path)
+    session = Session(survey, job, progress)
+    coarse, is_sure = session.begin(sites)
+    if is_sure and is_line_of_sight(coarse):
+        with suppress(RoomChangedError):  # it may hold more than one wave now
+            return place_for_source(session, survey, coarse, guessed=bool(scenario))
+    return place_for_map(session)
 
 
-def sweep_budget(rig: Rig, coarse_stops: int, positions: int, max_sweeps: int | None) -> int:
-    """The most sweeps of a run in a room."""
-    least = sweeps_for(rig, coarse_stops) + sweeps_for_arrays(rig, positions, 3)
+def check_refinements(refinements: int) -> None:
+    if not 0 <= refinements <= MAX_REFINEMENTS:
+        raise InputError(f"refinements must be from 0 to {MAX_REFINEMENTS}")
+
+
+def sweep_budget(antennas: int, coarse_stops: int, positions: int, max_sweeps: int | None) -> int:
+    """The most sweeps of a run in a room, on a rig with so many antennas."""
+    each = sweeps_for(antennas, positions if antennas == 1 else 1)
+    least = sweeps_for(antennas, coarse_stops) + (ARRAYS + 1) * each + 1
     if coarse_stops < FEWEST_SITES:
-        least += sweeps_for(rig, FEWEST_SITES - coarse_stops)
+        least += sweeps_for(antennas, FEWEST_SITES - coarse_stops)
     if max_sweeps is None:
-        return least + (_SPARE_SWEEPS if rig.virtual else _SPARE_SWEEPS_EACH * len(rig.antennas))
+        return least + (_SPARE_SWEEPS if antennas == 1 else _SPARE_SWEEPS_EACH * antennas)
     if not isinstance(max_sweeps, numbers.Integral) or not least <= max_sweeps <= MAX_SWEEPS:
         raise InputError(
             f"the budget must be from {least} sweeps, which the coarse scan and the arrays take, "
@@ -143,26 +157,37 @@ def scenario_for(
     """The problem on this rig and this instrument's band, checked before anything moves."""
     frequencies = instrument.frequencies_hz
     if scenario:
-        if len(scenario.users) > 1 or scenario.objective.kind != "min-gain":
-            raise InputError("the loop serves one user with min-gain; change the scenario so")
-        if has_places(scenario):
-            raise InputError("the loop measures the user at one place; give wander_m, not places")
-        unknown = set(scenario.array.model_dump(exclude_defaults=True)) - _KNOWN_OF_ARRAY
-        if unknown or scenario.beam_kind not in ("matched", "analog"):
-            what = f"array.{min(unknown)}" if unknown else f"{scenario.beam_kind} beams"
-            raise InputError(f"the loop sets positions and phase shifts only; take out {what}")
+        check_served(scenario)
         if not same_frequencies(scenario.band.frequencies_hz[[0, -1]], frequencies[[0, -1]]):
             raise InputError(
                 f"the scenario has {band_text(scenario.band.frequencies_hz)} but the instrument "
                 f"{band_text(frequencies)}; give both the same edges"
             )
     count = antenna_count(len(rig.antennas), scenario, antennas)
+    task = band_and_array(frequencies, np.broadcast_to(rig.boxes_m, (count, 4)), rig, scenario)
+    return task_of(task, count, scenario, wander_m)
+
+
+def check_served(scenario: Scenario) -> None:
+    if len(scenario.users) > 1 or scenario.objective.kind != "min-gain":
+        raise InputError("the loop serves one user with min-gain; change the scenario so")
+    if has_places(scenario):
+        raise InputError("the loop measures the user at one place; give wander_m, not places")
+    unknown = set(scenario.array.model_dump(exclude_defaults=True)) - _KNOWN_OF_ARRAY
+    if unknown or scenario.beam_kind not in ("matched", "analog"):
+        what = f"array.{min(unknown)}" if unknown else f"{scenario.beam_kind} beams"
+        raise InputError(f"the loop sets positions and phase shifts only; take out {what}")
+
+
+def task_of(
+    tables: dict[str, Any], count: int, scenario: Scenario | None, wander_m: ArrayLike | None
+) -> Scenario:
+    """The band and array in `tables`, with the scenario's user as a guess."""
     if not 2 <= count <= MAX_RUN_ANTENNAS:
         raise InputError(f"the loop places from 2 to {MAX_RUN_ANTENNAS} antennas, not {count}")
-    task = band_and_array(frequencies, np.broadcast_to(rig.boxes_m, (count, 4)), rig, scenario)
     base, (wander,) = scenario or Scenario.published(), wanders_of(scenario, wander_m, 1)
     user = base.users[0].replace(paths=None, places=None, remainder=None, wander_m=wander)
-    return Scenario.from_dict(task | {"users": [user], "objective": base.objective}, "the run")
+    return Scenario.from_dict(tables | {"users": [user], "objective": base.objective}, "the run")
 
 
 def coarse_sites(rig: Rig, grid: tuple[int, int]) -> Floats:

@@ -1,6 +1,5 @@
 """What the closed loop found."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,6 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from nfma_calibration.fitting.locating import Location
+from nfma_calibration.running.placement import Placement
+from nfma_calibration.scans.checks import Check
 from nfma_calibration.waves import Complexes, Floats
 from nfma_core.errors import InputError
 from nfma_core.layout import Layout
@@ -47,13 +48,13 @@ class Gain:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RunReport:
-    """What `run` found.
+    """What `run` found, or one check of `follow`.
 
     Attributes:
         location: The source or, in multipath, the first strong path.
         layout: Where the rig now stands, with the phase shifts that measured best.
         gains: The `Gain` of "movable", which is measured anew, and of the fixed arrays "compact"
-            and "spread".
+            and "spread". `follow` measures no fixed arrays.
         first_layout: The layout from the model alone, phase shifts included.
         first_gain: Its measured gain, from 0 to 1.
         refinements: The number of moves that were made to improve on it.
@@ -62,7 +63,8 @@ class RunReport:
         proved_between_points: Whether the final gain was measured on other frequencies than were
             fitted. If not, it holds at the sweep's points only.
         map_error_db: In multipath, the map's error at held-out sites in dB, noise included.
-        sweeps: The number of traces that the run measured.
+        sweeps: The number of traces that the run, or this check, measured.
+        check: From `follow`: what this check found and did.
 
     Example:
         >>> import nfma_calibration as rf
@@ -88,16 +90,18 @@ class RunReport:
     proved_between_points: bool = False
     map_error_db: float | None = None
     sweeps: int = 0
-    _room: Callable[[], Scenario] | None = field(default=None, repr=False)
+    check: Check | None = None
+    _placement: Placement | None = field(default=None, repr=False)
 
     @cached_property
     def room(self) -> Scenario | None:
         """In multipath, the map as a scenario. With several antennas, it takes seconds to fit."""
-        return self._room() if self._room else None
+        kept = self._placement
+        return kept.model.scenario(kept.job.task) if kept and kept.model else None
 
     def __getstate__(self) -> dict[str, object]:
         """A pickle must open in later releases, so it holds the room and not what fits it."""
-        state = vars(self) | {"_room": None}
+        state = vars(self) | {"_placement": None}
         with suppress(InputError):  # no one map suits all antennas
             state["room"] = self.room
         return state

@@ -8,12 +8,15 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 import nfma_torch
 from nfma_calibration.fitting.room.paths import PathFit, fit_one_site, fit_paths
+from nfma_calibration.fitting.room.updating import is_blocked, update_paths, waves_at
 from nfma_calibration.fitting.scan_checks import usable_sites
 from nfma_calibration.scans import Scan
+from nfma_calibration.scans.changes import MATTERS, by_chance
 from nfma_calibration.waves import Complexes, Floats, Indices, in_space, middle, wavenumbers
 from nfma_core.errors import naming
 from nfma_core.scenario import LIGHT_SPEED, Scenario, users_move
@@ -23,14 +26,15 @@ from nfma_torch.model.subcarriers import Subcarriers
 # Sites for each wavelength in a rail's table. Between them, a straight line is right to -40 dB.
 _TABLE_DENSITY = 20
 _LARGEST_TABLE = 30_000_000  # values
+_UNEVEN = 4.0  # few sites have more than this multiple of a map's mean error
 
 
 class RoomModel:
-    """`boxes` (antennas, 4) do not overlap. Only the scan's `rows` are used."""
+    """`boxes` (antennas, 4) do not overlap. An `earlier` model's maps are updated, and not new."""
 
-    def __init__(self, scan: Scan, rows: Indices, boxes: Floats) -> None:
-        usable = usable_sites(scan)[0][rows]
-        silent, self.rows = rows[~usable], rows[usable]
+    def __init__(self, scan: Scan, boxes: Floats, earlier: "RoomModel | None" = None) -> None:
+        usable = usable_sites(scan)[0]
+        silent, self.rows = np.flatnonzero(~usable), np.flatnonzero(usable)
         self.scan, self._boxes, self._band = scan, boxes, scan.frequencies_hz
         self.fits: list[PathFit] = []
         for antenna, box in enumerate(boxes):
@@ -41,6 +45,8 @@ class RoomModel:
             with naming(f"the scan of antenna {antenna + 1}"):
                 if (box[0::2] == box[1::2]).all():
                     fit = fit_one_site(np.append(0, box[0::2]), values, self._band)
+                elif earlier:
+                    fit = update_paths(earlier.fits[antenna], in_space(sites), values)
                 else:
                     fit = fit_paths(
                         in_space(sites),
@@ -69,6 +75,38 @@ class RoomModel:
     @property
     def noise(self) -> float:
         return float(np.mean([fit.noise for fit in self.fits]))
+
+    @property
+    def excess(self) -> float:
+        return float(np.mean([fit.excess for fit in self.fits]))
+
+    def delivers(self, antennas: int) -> bool:
+        return all(fit.delivers(antennas) and not fit.aliased for fit in self.fits)
+
+    def misfits(self, part: Scan) -> Floats:
+        """Each row's squared error, with a phase of its own, since backlash moves that."""
+        measured = self.without_leakage(part.transmission, part.antennas)
+        predicted = np.empty_like(measured)
+        for antenna in np.unique(part.antennas):
+            own = part.antennas == antenna
+            predicted[own] = self._traces(antenna, part.positions_m[own])
+        powers = (np.abs(measured) ** 2 + np.abs(predicted) ** 2).mean(1)
+        return np.asarray(powers - 2 * np.abs((predicted.conj() * measured).mean(1)))
+
+    def expects(self, part: Scan) -> NDArray[np.bool_]:
+        """Which rows are as mapped, within what the map's own error explains."""
+        chance = by_chance(len(self._band))
+        allowed = MATTERS + chance * self.noise + max(chance, _UNEVEN) * self.excess
+        return self.misfits(part) < allowed
+
+    def shows_blockage(self, layout: Floats, before: Complexes, now: Complexes) -> bool:
+        """Whether a layout's traces, without the leakage, differ by paths that have faded."""
+        parts = np.array_split(np.arange(len(layout)), len(self.fits))
+        votes = [
+            is_blocked(before[rows], now[rows], waves_at(fit, in_space(layout[rows])))
+            for fit, rows in zip(self.fits, parts, strict=True)
+        ]
+        return sum(votes) > len(votes) / 2
 
     def predicted(self, layout: Floats) -> Complexes:
         """The traces (M, F) of a layout (M, 2), in units of 0 dB."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
 from datetime import UTC, datetime
 
 import numpy as np
@@ -17,7 +16,7 @@ from nfma_calibration.scans.drift import Point
 from nfma_calibration.scans.files import as_scan
 from nfma_calibration.scans.journal import Header, Journal
 from nfma_calibration.scans.value import band_text, check_size, same_frequencies
-from nfma_calibration.waves import Complexes, Floats
+from nfma_calibration.waves import FEWEST_FOR_NOISE, Complexes, Floats, noise_power
 from nfma_core.errors import InputError
 from nfma_core.journals import appending
 from nfma_core.text import FilePath, check_writable
@@ -29,6 +28,7 @@ Progress = Callable[[float], object]
 RESUME_CURE = "add --resume to go on with it, or choose another name"
 REFERENCE_EVERY = 20
 _RUN_UP_M = 1e-3
+_FLAT = 1e-4  # a window lets less than this fraction of a wave's power reach other delays
 
 
 def scan(
@@ -68,63 +68,39 @@ def scan(
         ...     rf.scan(testbed, meter, rf.grid_sites(stages.rig, 3, 3), path="scan.jsonl")
         <Scan of 9 sites, 4 frequencies from 27.8 to 28.1 GHz>
     """
-    survey = Survey(testbed, instrument, path)
-    return survey.begin(sites_m, calibration, progress, both_ways, reference_every)
+    stops = as_stops(testbed.rig, sites_m)
+    if both_ways:
+        stops = np.concatenate([stops, stops[-2::-1]])
+    journal = Journal(header_for(testbed, instrument, stops, calibration, reference_every))
+    with files.held(path):
+        if path is not None:
+            files.refuse_existing(path, RESUME_CURE)
+            check_writable(path)
+        scanner = Scanner(testbed, instrument, journal)
+        scanner.prepare(home=bool(testbed.unknown))
+        scanner.finish(path, progress)
+    return as_scan(journal.to_scan())
 
 
-@dataclass
-class Survey:
-    """A scan that can go on with more sites. All parts share one reference, and so one phase."""
-
-    testbed: Testbed
-    instrument: Instrument
-    path: FilePath | None
-
-    def begin(
-        self,
-        sites_m: ArrayLike,
-        calibration: Calibration | None,
-        progress: Progress | None,
-        both_ways: bool = False,
-        reference_every: int = REFERENCE_EVERY,
-    ) -> Scan:
-        testbed, instrument, path = self.testbed, self.instrument, self.path
-        stops = as_stops(testbed.rig, sites_m)
-        if both_ways:
-            stops = np.concatenate([stops, stops[-2::-1]])
-        check_size(stops.size // 2, len(instrument.frequencies_hz))
-        job = {
-            "started": datetime.now(UTC).isoformat(timespec="seconds"),
-            "instrument": instrument.description,
-            "simulated": testbed.simulated or instrument.simulated,
-            "reference_every": reference_every,
-            "rig": testbed.rig,
-            "calibration": calibration,
-            "frequencies_hz": instrument.frequencies_hz,
-            "stops_m": stops,
-        }
-        self._journal = journal = Journal(Header.from_dict(job, "scan"))
-        with files.held(path):
-            if path is not None:
-                files.refuse_existing(path, RESUME_CURE)
-                check_writable(path)
-            scanner = _Scanner(testbed, instrument, journal)
-            self._reference = scanner.reference
-            scanner.prepare(home=bool(testbed.unknown))
-            return scanner.finish(path, progress)
-
-    def extend(self, sites_m: ArrayLike, progress: Progress | None = None) -> Scan:
-        """Measure at these very commands too, with no calibration. Gives the whole scan."""
-        header = self._journal.header
-        stops = np.concatenate([header.stops_m, as_stops(self.testbed.rig, sites_m)])
-        check_size(stops.size // 2, len(self.instrument.frequencies_hz))
-        longer = Journal(header.replace(stops_m=stops), [*self._journal.points])
-        scanner = _Scanner(self.testbed, self.instrument, longer)
-        scanner.calibration, scanner.reference = None, self._reference
-        scanner.prepare(home=False)
-        self._journal = longer
-        with files.held(self.path):
-            return scanner.finish(self.path, progress)
+def header_for(
+    testbed: Testbed,
+    instrument: Instrument,
+    stops: Floats,
+    calibration: Calibration | None,
+    reference_every: int = REFERENCE_EVERY,
+) -> Header:
+    check_size(stops.size // 2, len(instrument.frequencies_hz))
+    job = {
+        "started": datetime.now(UTC).isoformat(timespec="seconds"),
+        "instrument": instrument.description,
+        "simulated": testbed.simulated or instrument.simulated,
+        "reference_every": reference_every,
+        "rig": testbed.rig,
+        "calibration": calibration,
+        "frequencies_hz": instrument.frequencies_hz,
+        "stops_m": stops,
+    }
+    return Header.from_dict(job, "scan")
 
 
 def resume_scan(
@@ -165,9 +141,10 @@ def resume_scan(
             return as_scan(journal.to_scan())
         check_writable(path)
         journal.torn.clear()
-        scanner = _Scanner(testbed, instrument, journal)
+        scanner = Scanner(testbed, instrument, journal)
         scanner.prepare(home=True)
-        return scanner.finish(path, progress, resumed=True)
+        scanner.finish(path, progress, resumed=True)
+    return as_scan(journal.to_scan())
 
 
 def as_stops(rig: Rig, sites_m: ArrayLike) -> Floats:
@@ -201,26 +178,41 @@ def check_resumable(journal: Journal, rig: Rig, instrument: Instrument, simulate
     raise InputError(f"{journal.source}: was begun {was}; resume it so, or start a new scan")
 
 
-class _Scanner:
-    """One session of a scan."""
+class Scanner:
+    """One session of a scan, or a further part of an `earlier` one.
 
-    def __init__(self, testbed: Testbed, instrument: Instrument, journal: Journal) -> None:
+    Such a part goes to its stops as they are commanded. It `opens` with the reference only if told.
+    """
+
+    def __init__(
+        self,
+        testbed: Testbed,
+        instrument: Instrument,
+        journal: Journal,
+        earlier: "Scanner | None" = None,
+        *,
+        opens: bool = False,
+    ) -> None:
         check_instrument(testbed.rig, instrument)
         self._testbed, self._instrument, self._journal = testbed, instrument, journal
-        self.calibration = journal.header.calibration
-        if self.calibration:
-            self.calibration.check(testbed.rig, simulated=testbed.simulated)
+        self.header, self._calibration = journal.header, journal.header.calibration
+        if self._calibration:
+            self._calibration.check(testbed.rig, simulated=testbed.simulated)
         self._stops, self._done = np.array(journal.header.stops_m), journal.measured
         self._first: dict[int, Complexes] = {}  # each antenna's trace at the reference site
         self._poses = self._stops.shape[1] > 1
-        self._session = 1 + max((point.session for point in journal.points), default=0)
-        self._approach, self._began = np.zeros((len(testbed.rig.antennas), 2)), instrument.now()
+        self._session: int = 1 + max((point.session for point in journal.points), default=0)
+        self._approach = np.zeros((len(testbed.rig.antennas), 2))
+        self._began: float = instrument.now()
 
         rows, every = range(self._stops.shape[1]), journal.header.reference_every
         left = [s for s in range(len(self._stops)) if any((s, r) not in self._done for r in rows)]
         flat = self._stops.reshape(len(self._stops), -1)
-        self.reference = self._stops[np.abs(flat - flat.mean(0)).sum(1).argmin()]
-        self._visits: list[int | None] = [None] if every else []
+        self._reference: Floats = self._stops[np.abs(flat - flat.mean(0)).sum(1).argmin()]
+        if earlier:
+            self._reference, self._calibration = earlier._reference, None
+            self._session, self._began = earlier._session, earlier._began
+        self._visits: list[int | None] = [None] * bool(every and (opens or not (earlier and left)))
         for count, stop in enumerate(left, 1):
             due = every and (count % every == 0 or count == len(left))
             self._visits += [stop, None] if due else [stop]
@@ -229,12 +221,12 @@ class _Scanner:
         """Home if asked, and check the whole job before its first move."""
         if home and self._testbed.rig.homing_steps():
             self._testbed.home()
-        job = np.array([self.reference if v is None else self._stops[v] for v in self._visits])
+        job = np.array([self._reference if v is None else self._stops[v] for v in self._visits])
         self._testbed.visit(job if self._poses else job[:, 0], keep_order=True)
 
     def finish(
         self, path: FilePath | None, progress: Progress | None, *, resumed: bool = False
-    ) -> Scan:
+    ) -> None:
         """Measure. With a `path`, each point is on the disk before the next is taken."""
         if path is not None and not resumed:
             files.write(path, self._journal)
@@ -246,14 +238,13 @@ class _Scanner:
                     self._journal.points.append(point)
                 if progress:
                     progress(count / len(self._visits))
-        return as_scan(self._journal.to_scan())
 
     def _visit(self, stop: int | None) -> Iterator[Point]:
         testbed = self._testbed
-        target = self.reference if stop is None else self._stops[stop]
+        target = self._reference if stop is None else self._stops[stop]
         plan = self._plan(target)
         # The reference is commanded alike in all parts of a scan.
-        if calibration := self._journal.header.calibration if stop is None else self.calibration:
+        if calibration := self.header.calibration if stop is None else self._calibration:
             target = calibration.commanded_m(target, testbed.rig, antennas=plan.antennas)
             plan = self._plan(target)
         if stop is None:
@@ -270,7 +261,7 @@ class _Scanner:
             trace = self._instrument.measure(antenna)
             seconds = (began + self._instrument.now()) / 2 - self._began
             testbed.verify()  # a trace counts only if the rig stood still for it
-            if stop is None and (self._first.setdefault(antenna, trace) != trace).any():
+            if stop is None and _is_noise(trace - self._first.setdefault(antenna, trace)):
                 self._instrument._noisy = True  # so a repeat can only be stale
             yield Point(
                 stop=stop,
@@ -291,3 +282,10 @@ class _Scanner:
         for move in np.diff(plan.waypoints_m, axis=0):
             self._approach = np.where(np.abs(move) > 1e-9, np.sign(move), self._approach)
         return reached
+
+
+def _is_noise(difference: Complexes) -> bool:
+    """Noise fills all delays, and a change in a computed room only some."""
+    if len(difference) < FEWEST_FOR_NOISE:
+        return bool(difference.any())
+    return bool(noise_power(difference[None]) > _FLAT * np.mean(np.abs(difference) ** 2))

@@ -1,107 +1,149 @@
-"""What the two loops share: measuring layouts and the fixed arrays, and verifying the result."""
+"""The steps that all loops share: measuring within a budget, the fixed arrays, and the proof."""
 
-import math
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from nfma_calibration.calibration_file import Calibration
 from nfma_calibration.fitting.mapping import decibels
+from nfma_calibration.fitting.room.paths import FEWEST_SITES
 from nfma_calibration.fitting.scan_checks import coarse_steps
-from nfma_calibration.instruments.base import Instrument
+from nfma_calibration.running.placement import Job, Placement
 from nfma_calibration.running.report import RunReport, worst_gain, worst_level
-from nfma_calibration.running.scanner import REFERENCE_EVERY, Progress, scan
-from nfma_calibration.running.sites import in_rail_order
+from nfma_calibration.running.scanner import Progress
+from nfma_calibration.running.survey import RETAKES, Expected, Proof, Survey, traces_at
 from nfma_calibration.scans import Scan
+from nfma_calibration.scans.changes import CHANGED
 from nfma_calibration.scans.value import delay_range_m
 from nfma_calibration.waves import Complexes, Floats
-from nfma_core.errors import NfmaError
 from nfma_core.layout import Layout
 from nfma_core.scenario import Scenario
-from nfma_hardware import NoPlanError, Rig, Testbed
+from nfma_hardware import NoPlanError
 
 # Noise and drift stay within this fraction of a gain; a measurement below it shows something else.
 AS_EXPECTED = 0.9
 # A fixed array that measures stronger by more than this earns a warning; less may be noise.
 _STRONGER_DB = 0.5
+_MEASURING = 0.9  # of the progress, when the budget is spent
+ARRAYS = 3  # the layout, and the two fixed ones
 
-T = TypeVar("T")
+
+class RoomChangedError(Exception):
+    """What was measured so far no longer holds, and the loop starts again."""
 
 
 @dataclass(eq=False)
 class Session:
-    """One run. It works in commanded positions, so that they stay whole steps within reach."""
+    """One run, or one check of `follow`. It works in commanded positions, so that they stay whole
+    steps within reach.
 
-    testbed: Testbed
-    instrument: Instrument
-    calibration: Calibration | None
-    seed: int
-    refinements: int
-    progress: Progress
+    A lasting change raises `RoomChangedError`, unless it `must_finish` and has no budget to start
+    again. It `is_mixed` then.
+    """
+
+    survey: Survey
+    job: Job
+    report_progress: Progress | None = None
+    must_finish: bool = True
+    is_mixed: bool = False
     warnings: list[str] = field(default_factory=list)
+    _changes: int = 0
+    _done: float = 0.0
 
-    def __post_init__(self) -> None:
-        self._before = self.instrument._traces_given
+    def progress(self, fraction: float = 0.0) -> None:
+        spent = _MEASURING * min(self.survey.sweeps / self.job.budget, 1)
+        self._done = max(self._done, fraction, spent)
+        if self.report_progress:
+            self.report_progress(self._done)
 
-    @property
-    def sweeps(self) -> int:
-        return self.instrument._traces_given - self._before
+    def spare(self, arrays: int, stops: int = 0) -> int:
+        """The sweeps that are left after so many stops and arrays, and the proof."""
+        survey = self.survey
+        each = survey.cost(self.job.task.array.count if survey.virtual else 1)
+        cost = (arrays + 1) * each + 1 + (survey.cost(stops) if stops else 0)
+        return self.job.budget - survey.sweeps - cost
 
-    def traces(self, positions: Floats) -> Complexes:
-        """Go to a layout (M, 2) and measure it: (M, F)."""
-        if self.testbed.rig.virtual:
-            found = scan(self.testbed, self.instrument, positions)
-        else:
-            found = scan(self.testbed, self.instrument, positions[None], reference_every=0)
-        self.warnings += found.warnings
-        return traces_at(found, positions)
+    def begin(self, stops: Floats) -> tuple[Scan, bool]:
+        """The first scan, and whether it shows one room."""
+        part = self.survey.measure(stops, self.spare(ARRAYS, len(stops)), self._show_progress)
+        found = self.survey.confirmed(
+            part, lambda part: np.ones(len(part), bool), self.spare(ARRAYS)
+        )
+        self._changes = self.survey.changes
+        return found
+
+    def measure(self, stops: Floats, arrays: int) -> Scan:
+        """Here and below, `arrays` is how many the budget must still hold afterwards."""
+        part = self.survey.measure(stops, self.spare(arrays, len(stops)), self._show_progress)
+        self._notice_change()
+        return part
+
+    def confirmed(self, part: Scan, expected: Expected, arrays: int) -> tuple[Scan, bool]:
+        found = self.survey.confirmed(part, expected, self.spare(arrays))
+        self._notice_change()
+        return found
+
+    def traces(self, positions: Floats, expected: Expected, arrays: int) -> tuple[Complexes, bool]:
+        """Go to a layout (M, 2) and measure it: (M, F), and whether that is confirmed."""
+        part = self.measure(positions if self.survey.virtual else positions[None], arrays)
+        part, is_sure = self.confirmed(part, expected, arrays)
+        return traces_at(part, positions), is_sure
 
     def fixed_arrays(
-        self, task: Scenario, measure: Callable[[Floats], T]
-    ) -> Iterator[tuple[str, Floats, T]]:
-        """Measure each fixed array that the rig can form: its name, positions and measurement."""
+        self, task: Scenario, expected: Expected | None, arrays: int
+    ) -> Iterator[tuple[str, Floats, Complexes]]:
+        """Each fixed array that the rig can form: its name, positions and traces.
+
+        Where nothing is `expected`, each is measured twice.
+        """
         import nfma_torch
 
-        for name, layout in nfma_torch.fixed_arrays(task).items():
-            positions = in_rail_order(self.testbed.rig, layout.numpy())[0]
+        doubt = "are not as expected, as when someone walks past" if expected else "are unchecked"
+        layouts = nfma_torch.fixed_arrays(task)
+        for number, (name, layout) in enumerate(layouts.items(), 1):
+            positions, later = self.survey.in_order(layout.numpy()), arrays + len(layouts) - number
             try:
-                yield name, positions, measure(positions)
+                traces, is_sure = self.traces(positions, expected or never_expected, later)
             except NoPlanError as error:
                 self.warnings.append(f"the rig cannot form the {name} array: {error}")
+                continue
+            if not is_sure:
+                self.warnings.append(
+                    f"some sweeps of the {name} array {doubt}, and were not repeated within the "
+                    "budget, so the lead over it may be off; allow more with --max-sweeps"
+                )
+            yield name, positions, traces
 
     def verified(
-        self, report: RunReport, unit: Floats, shortfall: str, leakage: Complexes | None = None
+        self, report: RunReport, shortfall: str, *, between: bool = True, proof: Proof | None = None
     ) -> RunReport:
         """The report with its layout measured anew, in noise that its phases cannot have fitted.
 
-        `unit` (F,) is the size of a trace of 0 dB. `shortfall` is the warning for a gain well
-        below the prediction. `leakage` (antennas, F) is subtracted from the traces.
+        `shortfall` is the warning for a gain well below the prediction.
         """
-        layout, band, before = (
-            report.layout,
-            self.instrument.frequencies_hz,
-            report.gains["movable"],
-        )
-        positions = np.array(layout.positions_m)
-        shifts = np.radians(np.ravel(layout.phase_shifts_deg or ()))
-        if leakage is not None and leakage.any():  # known at these frequencies only
-            sweeps, between = [(band, self.traces(positions) - leakage)], False
-        else:
-            sweeps, between = self._verifying(positions)
-        gain = min(worst_gain(traces, shifts) for _, traces in sweeps)
-        level = min(
-            worst_level(traces / np.interp(at, band, unit), shifts) for at, traces in sweeps
-        )
-        gains = report.gains | {
-            "movable": replace(before, measured=gain, level_db=decibels(level**2))
-        }
-        warnings = list(dict.fromkeys(self.warnings))
-        if not between:
-            warnings += coarse_steps(band, positions, len(self.testbed.rig.antennas))
-        if between and gain < AS_EXPECTED * before.measured:
+        layout, placement, before = report.layout, report._placement, report.gains["movable"]
+        assert placement
+        positions, band = np.array(layout.positions_m), self.survey.frequencies_hz
+        shifts = shifts_of(layout)
+        # Leakage is known at the sweep's own frequencies only.
+        between = between and not placement.leakage.any()
+        proof = proof or self._proof(placement, positions, shifts, between)
+        gain = min(worst_gain(placement.without_leakage(one), shifts) for _, one in proof.sweeps)
+        level_db = decibels(_level(placement, proof, shifts) ** 2)
+        gains = report.gains | {"movable": replace(before, measured=gain, level_db=level_db)}
+        warnings = list(dict.fromkeys([*self.survey.warnings(), *self.warnings]))
+        if self.is_mixed or not proof.is_steady:
+            when = "on the way" if self.is_mixed else f"just before sweep {self.survey.sweeps}"
+            warnings.append(
+                f"{CHANGED} {when}, and "
+                f"the {self.job.budget} sweeps do not allow for starting again. The arrays "
+                "may have been measured in different rooms, so the leads do not hold; run again, "
+                "with a larger --max-sweeps"
+            )
+        if not proof.between and len(gains) > 1:
+            warnings += coarse_steps(band, positions, len(self.survey.boxes))
+        if proof.between and proof.is_steady and gain < AS_EXPECTED * before.measured:
             warnings.append(
                 f"between the sweep's points the gain is {gain:.3f}, against {before.measured:.3f} "
                 "at them, and the other gains hold at the points only. Delays are unambiguous "
@@ -112,7 +154,7 @@ class Session:
             warnings.append(shortfall)
         # A layout for a wander need not lead at each place.
         for name, other in gains.items() if before.lasting_db is None else ():
-            if (lead := (other.level_db or 0) - decibels(level**2)) > _STRONGER_DB:
+            if (lead := (other.level_db or 0) - level_db) > _STRONGER_DB:
                 warnings.append(
                     f"the fixed {name} array is {lead:.1f} dB stronger than this layout; use it, "
                     "or choose sites and phases together with `nfma select --choose-phases`"
@@ -123,59 +165,57 @@ class Session:
             layout=layout.replace(measured_gain=gain, warnings=warnings),
             gains=gains,
             warnings=tuple(warnings),
-            proved_between_points=between,
-            sweeps=self.sweeps,
+            proved_between_points=proof.between,
+            sweeps=self.survey.sweeps,
         )
 
     def commanded(self, layout: Layout, shifts: Floats) -> Layout:
         """The layout with these shifts (M,) in radians, marked as measured at its very commands."""
-        phases = np.degrees(shifts - shifts[0])[None] % 360
-        return layout.replace(phase_shifts_deg=phases, commanded=True, simulated=self.simulated)
+        phases, simulated = np.degrees(shifts - shifts[0])[None] % 360, self.survey.simulated
+        return layout.replace(phase_shifts_deg=phases, commanded=True, simulated=simulated)
 
-    @property
-    def simulated(self) -> bool:
-        return self.testbed.simulated or self.instrument.simulated
+    def _proof(self, placement: Placement, layout: Floats, shifts: Floats, between: bool) -> Proof:
+        """Taken again if the room was not as before, or until a lower level repeats."""
+        measured = Proof([(self.survey.frequencies_hz, placement.traces)], between=False)
+        expected = _level(placement, measured, shifts)
+        for tries in range(RETAKES + 1):
+            proof = self.survey.proof(layout, placement.traces, between=between)
+            level = _level(placement, proof, shifts)
+            is_sure = proof.is_steady and level > AS_EXPECTED * expected
+            if is_sure or tries == RETAKES or self.spare(0) <= 0:
+                break
+            if proof.is_steady:
+                expected = level
+            else:
+                self.survey.settle(self.spare(0) - 1)
+                self._notice_change()
+        return proof
 
-    def _verifying(self, positions: Floats) -> tuple[list[tuple[Floats, Complexes]], bool]:
-        """Frequencies and traces, and whether some lie between the sweep's points.
+    def _notice_change(self) -> None:
+        if self._changes == self.survey.changes:
+            return
+        self._changes = self.survey.changes
+        if not self.must_finish or self.spare(ARRAYS, FEWEST_SITES) >= 0:
+            self.warnings.clear()
+            raise RoomChangedError
+        self.is_mixed = True
 
-        With one point fewer, the two grids drift apart over the band, so a delay that is off by
-        any number of periods shows.
-        """
-
-        def sweep() -> tuple[Floats, Complexes]:
-            return self.instrument.frequencies_hz, self.traces(positions)
-
-        # A virtual array would have to make its tour twice.
-        sweeps = [] if self.testbed.rig.virtual else [sweep()]
-        points = len(self.instrument.frequencies_hz)
-        with ExitStack() as stack:
-            if points > 1 and self._can_sweep(points - 1 if points > 3 else points + 1, stack):
-                return [*sweeps, sweep()], True
-        return sweeps or [sweep()], False
-
-    def _can_sweep(self, points: int, stack: ExitStack) -> bool:
-        try:
-            stack.enter_context(self.instrument._with_points(points))
-            self.instrument.measure()  # a function may not heed its frequencies
-        except NfmaError:
-            return False
-        return True
-
-
-def traces_at(found: Scan, positions: Floats) -> Complexes:
-    """The traces (M, F) of a layout that a scan has just measured, in the layout's order."""
-    last = slice(-len(positions), None)
-    rows = np.abs(positions[:, None] - found.commanded_m[last]).sum(2).argmin(1)
-    return np.asarray(found.transmission[last][rows])
+    def _show_progress(self, _: float) -> None:
+        self.progress()
 
 
-def sweeps_for(rig: Rig, stops: int) -> int:
-    """What a scan of so many stops costs, with its visits to the reference."""
-    return (stops + 1 + math.ceil(stops / REFERENCE_EVERY)) * len(rig.antennas)
+def never_expected(part: Scan) -> NDArray[np.bool_]:
+    return np.zeros(len(part), bool)
 
 
-def sweeps_for_arrays(rig: Rig, positions: int, arrays: int) -> int:
-    """What so many arrays and the final verification cost."""
-    each = sweeps_for(rig, positions if rig.virtual else 1)
-    return (arrays + 1) * each + 1
+def shifts_of(layout: Layout) -> Floats:
+    """Its phase shifts in radians: (M,)."""
+    return np.radians(np.ravel(layout.phase_shifts_deg or ()), dtype=np.float64)
+
+
+def _level(placement: Placement, proof: Proof, shifts: Floats) -> float:
+    band, unit = placement.job.frequencies_hz, placement.unit
+    return min(
+        worst_level(placement.without_leakage(traces) / np.interp(at, band, unit), shifts)
+        for at, traces in proof.sweeps
+    )

@@ -6,6 +6,7 @@ import math
 import os
 import re
 import tempfile
+from collections import defaultdict
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,6 +16,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from nfma_calibration.calibration_file import Calibration
+from nfma_calibration.scans.changes import CHANGED, States
 from nfma_calibration.scans.drift import Point, drift_at
 from nfma_calibration.scans.value import NO_NUMBER, ScanData
 from nfma_calibration.waves import middle, wavenumbers
@@ -82,7 +84,7 @@ class Journal:
     def measured(self) -> set[tuple[int | None, int]]:
         return {self.key(p.stop, p.antenna) for p in self.points if p.stop is not None}
 
-    def to_scan(self, *, remove_drift: bool = True) -> ScanData:
+    def to_scan(self, *, remove_drift: bool = True, check_room: bool = True) -> ScanData:
         header, points = self.header, [p for p in self.points if p.stop is not None]
         if not points:
             raise InputError(f"{self.source}: holds no point yet; go on with `nfma scan --resume`")
@@ -100,6 +102,7 @@ class Journal:
         references = [
             p for p in self.points if p.stop is None and np.abs(p.trace).max() < NO_NUMBER
         ]
+        warnings += self._changes(float(np.median(np.abs(traces) ** 2))) if check_room else []
         if remove_drift and references:
             k = wavenumbers(header.frequencies_hz)
             (level, phase, delay), step = drift_at(references, points, k)
@@ -125,6 +128,24 @@ class Journal:
             drift_deg=drift_deg,
             warnings=warnings,
         )
+
+    def _changes(self, level: float) -> list[str]:
+        """The first. An instrument may have been restarted, so each session stands alone."""
+        states, visits = States(wavenumbers(self.header.frequencies_hz), level), defaultdict(list)
+        for number, point in enumerate(self.points, 1):
+            if point.stop is None and np.abs(point.trace).max() < NO_NUMBER:
+                visits[point.session, point.antenna].append((number, point.trace[None]))
+        for own in visits.values():
+            numbers, traces = zip(*own, strict=True)
+            states = states.anew()
+            if 1 in (found := states.of(list(traces))):
+                at = found.index(1)
+                return [
+                    f"{CHANGED} between sweeps {numbers[at - 1]} and {numbers[at]}, where the "
+                    "reference site reads otherwise than before. Drift cannot be removed there, "
+                    "and the sweeps may show different rooms; scan again while nothing moves"
+                ]
+        return []
 
 
 def is_journal(path: FilePath) -> bool:
@@ -174,9 +195,11 @@ def read(path: FilePath) -> Journal:
     return journal
 
 
-def refuse_existing(path: FilePath, cure: str = "choose another name") -> None:
+def refuse_existing(
+    path: FilePath, cure: str = "choose another name", what: str = "a scan"
+) -> None:
     if os.path.lexists(path):
-        raise InputError(f"{path}: exists, and a scan is never overwritten; {cure}")
+        raise InputError(f"{path}: exists, and {what} is never overwritten; {cure}")
 
 
 def held(path: FilePath | None) -> AbstractContextManager[None]:

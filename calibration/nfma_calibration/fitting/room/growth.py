@@ -16,10 +16,10 @@ _OFF_PLANE_RAD = 0.02  # sites that spread less across their plane cannot tell f
 # were free earlier, it would absorb a reflection that comes from the first path's direction.
 _COMMON_FREED = 0.06
 _HELPS = 0.04  # a round has stalled if the held-out error falls by less than this fraction
-_EXACT = 3e-5  # -45 dB: no measurement fits better, so noiseless data stop here too
+EXACT = 3e-5  # -45 dB: no measurement fits better, so noiseless data stop here too
 # A new path must lower the summed squared residual by this multiple of the noise power. Noise
 # alone reaches 14 in the best of a million trials.
-_SIGNIFICANT = 22.0
+SIGNIFICANT = 22.0
 # A path that varies over the sites by less than this fraction of its power may be leakage.
 _VARIES = 2e-3
 # Leakage is fitted above the first fraction of the power. Above the second, a fit without it ends.
@@ -77,12 +77,12 @@ class _PathGrowth:
         for _ in range(rounds):
             residuals, signal = echoes.residuals(seen), power(echoes.without_leakage(seen))
             noise, count = noise_power(residuals), len(echoes.shapes)
-            if power(residuals) <= _EXACT * signal or stalls > 1:
+            if power(residuals) <= EXACT * signal or stalls > 1:
                 break
             # After a stall, the common response is freed; after the next, every distance is tried.
             if not free and (stalls or power(residuals) - noise < _COMMON_FREED * signal):
                 free, stalls = True, 0
-            floor = _SIGNIFICANT * max(noise or power(residuals) / 4, _EXACT * signal)
+            floor = SIGNIFICANT * max(noise or power(residuals) / 4, EXACT * signal)
             echoes = self._pursuit.with_more(
                 echoes, residuals, floor, thorough=bool(stalls or not count)
             )

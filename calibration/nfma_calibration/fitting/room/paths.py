@@ -39,7 +39,7 @@ _OF_THE_NOISE = 0.25  # an error that passes the noise by less than this fractio
 # An earlier path is taken for the direct one if it has this fraction of the strongest's power.
 DIRECT_FRACTION = 0.03
 
-_FOLDS = (2, 4, 0, 3, 1)  # each holds out one site in five
+FOLDS = (2, 4, 0, 3, 1)  # each holds out one site in five
 _CERTAIN = 0.12  # enough sites are held out once their error is known to this fraction: 0.5 dB
 _LAST_STEPS = 6
 # The fit takes no more than this; further sites and frequencies only check it.
@@ -139,8 +139,8 @@ class PathFit:
     def fits_conjugated(self) -> bool:
         """Whether the opposite sign of phase leaves far less than this one does."""
         flipped = replace(self.samples, values=self.samples.values.conj())
-        sites = _site_numbers(flipped.points, flipped.antennas, flipped.carrier)
-        held = _held_out(flipped, sites, _FOLDS[0])
+        sites = site_numbers(flipped.points, flipped.antennas, flipped.carrier)
+        held = held_out(flipped, sites, FOLDS[0])
         echoes = _fitted(flipped, held, self.echoes.cables is not None)
         return power(echoes.residuals(flipped.part(held))) < self.error / 4
 
@@ -184,7 +184,7 @@ def fit_paths(
     if not len(points):
         raise InputError("no site holds a measurement")
     owners = int(antennas.max()) + 1
-    distinct = _site_numbers(points, antennas, float(wavenumbers(frequencies_hz[-1])))
+    distinct = site_numbers(points, antennas, float(wavenumbers(frequencies_hz[-1])))
     needed = FEWEST_SITES + 3 * (owners - 1)
     if distinct.max() + 1 < needed:
         raise InputError(
@@ -195,8 +195,8 @@ def fit_paths(
     radius = float(np.linalg.norm(points - centre, axis=1).max())
     samples = Samples(points - centre, values / scale, antennas, middle(k), k - middle(k), radius)
     folds, errors = [], np.empty(0)
-    for fold in _FOLDS if thorough else _FOLDS[:1]:
-        held = _held_out(samples, distinct, fold)
+    for fold in FOLDS if thorough else FOLDS[:1]:
+        held = held_out(samples, distinct, fold)
         folds.append(Fold(held, paths := _fitted(samples, held, cables)))
         errors = np.append(errors, (np.abs(paths.residuals(samples.part(held))) ** 2).mean(1))
         # Where a few sites hold most of the error, a fifth of them cannot show its size.
@@ -320,7 +320,7 @@ def _at_columns(echoes: Echoes, columns: slice) -> Echoes:
     return replace(echoes, common=echoes.common[columns], still=leakage)
 
 
-def _site_numbers(points: Floats, antennas: Indices, k: float) -> Indices:
+def site_numbers(points: Floats, antennas: Indices, k: float) -> Indices:
     """The same number for repeats of a site, which backlash or an encoder sets slightly apart."""
     from scipy.sparse.csgraph import connected_components
     from scipy.spatial import KDTree
@@ -332,11 +332,11 @@ def _site_numbers(points: Floats, antennas: Indices, k: float) -> Indices:
     return np.asarray(connected_components(links, directed=False)[1], np.intp)
 
 
-def _held_out(samples: Samples, sites: Indices, fold: int) -> NDArray[np.bool_]:
+def held_out(samples: Samples, sites: Indices, fold: int) -> NDArray[np.bool_]:
     """Every fifth site by antenna and level, so that both parts hold strong and weak ones alike."""
     first = np.unique(sites, return_index=True)[1]
     order = np.lexsort([np.abs(samples.values[first]).sum(1), samples.antennas[first]])
-    return np.isin(sites, order[fold :: len(_FOLDS)])
+    return np.isin(sites, order[fold :: len(FOLDS)])
 
 
 def _at_every_frequency(samples: Samples, echoes: Echoes) -> Echoes:

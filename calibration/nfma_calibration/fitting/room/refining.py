@@ -25,6 +25,18 @@ _FIRST_DAMPING, _LEAST_DAMPING, _TRIES = 1e-3, 2e-5, 4
 _SETTLED = 0.005  # stop once a step lowers the residual by less than this fraction
 
 
+class Prior(NamedTuple):
+    """Each path's unknowns (P, 6) add `weights` x (unknown - `centres`)^2 to the summed squares."""
+
+    centres: Floats
+    weights: Floats
+
+    def offsets(self, echoes: Echoes) -> Floats:
+        amplitudes = echoes.amplitudes
+        unknowns = np.column_stack([echoes.shapes, amplitudes.real, amplitudes.imag])
+        return np.asarray(unknowns - self.centres)
+
+
 class _Fit(NamedTuple):
     echoes: Echoes
     waves: Complexes  # (N, P, F)
@@ -33,15 +45,20 @@ class _Fit(NamedTuple):
     cost: float
 
 
-def refined(samples: Samples, echoes: Echoes, steps: int, *, free_common: bool) -> Echoes:
+def refined(
+    samples: Samples, echoes: Echoes, steps: int, *, free_common: bool, prior: Prior | None = None
+) -> Echoes:
     """Levenberg-Marquardt. The common response and the leakage are solved at each step."""
-    fit, damping = _completed(samples, echoes, free_common), _FIRST_DAMPING
+    if prior is None:
+        prior = Prior(*np.zeros((2, len(echoes.shapes), _UNKNOWNS)))
+        prior.weights[:, _REAL:] = _RIDGE * samples.values.size
+    fit, damping = _completed(samples, echoes, free_common, prior), _FIRST_DAMPING
     for _ in range(steps if len(echoes.shapes) else 0):
-        matrix, slope = _normal_equations(samples, fit, free_common)
+        matrix, slope = _normal_equations(samples, fit, free_common, prior)
         before = fit.cost
         for _ in range(_TRIES):
             step = np.linalg.solve(matrix + damping * np.eye(len(slope[0])), slope[0]) * slope[1]
-            trial = _completed(samples, _moved(samples, fit.echoes, step), free_common)
+            trial = _completed(samples, _moved(samples, fit.echoes, step), free_common, prior)
             if trial.cost < before:
                 fit, damping = trial, max(damping / 8, _LEAST_DAMPING)
                 break
@@ -91,7 +108,7 @@ def with_common(samples: Samples, echoes: Echoes, field: Complexes) -> tuple[Ech
     return replace(echoes, common=common, amplitudes=amplitudes, still=leakage), level
 
 
-def _completed(samples: Samples, echoes: Echoes, free_common: bool) -> _Fit:
+def _completed(samples: Samples, echoes: Echoes, free_common: bool, prior: Prior) -> _Fit:
     waves = echoes.waves(samples)
     field = echoes.amplitudes.astype(np.complex64) @ waves
     if free_common and len(echoes.shapes):
@@ -101,7 +118,10 @@ def _completed(samples: Samples, echoes: Echoes, free_common: bool) -> _Fit:
     if echoes.still is not None:
         echoes = replace(echoes, still=samples.means(samples.values - model))
     residuals = echoes.without_leakage(samples) - model
-    cost = power(residuals) + _RIDGE * float((np.abs(echoes.amplitudes) ** 2).sum())
+    cost = (
+        power(residuals)
+        + float((prior.weights * prior.offsets(echoes) ** 2).sum()) / residuals.size
+    )
     return _Fit(echoes, waves, field, residuals, cost)
 
 
@@ -124,7 +144,9 @@ def _factors(samples: Samples, echoes: Echoes) -> tuple[Complexes, Complexes]:
     return u, v
 
 
-def _normal_equations(samples: Samples, fit: _Fit, free_common: bool) -> tuple[Floats, Floats]:
+def _normal_equations(
+    samples: Samples, fit: _Fit, free_common: bool, prior: Prior
+) -> tuple[Floats, Floats]:
     """The matrix, scaled to a diagonal of 1; and as two rows, its right side and the scales.
 
     The Jacobian is never formed: sums over frequency come first, and serve all six unknowns.
@@ -152,10 +174,9 @@ def _normal_equations(samples: Samples, fit: _Fit, free_common: bool) -> tuple[F
     residuals = fit.residuals.astype(np.complex64)
     sums = conjugates @ np.stack([residuals, residuals * offsets], -1)
     slope = (u.conj() * sums[..., :1] + v.conj() * sums[..., 1:]).sum(0).real.astype(float)
-    paths, ridge = np.arange(len(echoes.shapes)), _RIDGE * residuals.size
-    for unknown, part in ((_REAL, echoes.amplitudes.real), (_IMAGINARY, echoes.amplitudes.imag)):
-        matrix[paths, unknown, paths, unknown] += ridge
-        slope[paths, unknown] -= ridge * part
+    paths = np.arange(len(echoes.shapes))
+    square[np.diag_indices(prior.weights.size)] += prior.weights.ravel()
+    slope[paths] -= prior.weights * prior.offsets(echoes)
 
     diagonal = square.diagonal().reshape(count, _UNKNOWNS)
     # An unknown that the sites cannot see, such as the elevation along a line, stays as it is.
