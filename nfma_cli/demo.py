@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from nfma_cli.common import START, print_rows, progress_bar, warn
-from nfma_cli.rf.loop import print_leads
+from nfma_cli.rf.running import print_leads
 from nfma_cli.scores import RIVALS
 from nfma_core.errors import InputError
 from nfma_core.text import make_folder, read_text, write_file

@@ -12,11 +12,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from nfma_cli.common import parse_numbers, progress_bar
+from nfma_cli.rig.options import homing_text
 from nfma_core.errors import InputError, naming
 
 if TYPE_CHECKING:
     from nfma_calibration import Location, Scan, User
+    from nfma_hardware import Rig
 
+GRID_HELP = "Sites along y and z, over each antenna's reach."
 _PROGRESS_EVERY_S = 10
 _GRADES = {
     "good": "good",
@@ -124,3 +127,17 @@ def location_rows(location: "Location") -> dict[str, str]:
 def location_data(location: "Location") -> dict[str, Any]:
     """For JSON, which has no infinity."""
     return {name: None if value == math.inf else value for name, value in asdict(location).items()}
+
+
+def tour_text(sites: Any) -> str:
+    import numpy as np
+
+    y, z = np.reshape(sites, (-1, 2)).T * 1e3
+    return (
+        f"{len(sites)} stops within y {y.min():.1f} to {y.max():.1f} mm "
+        f"and z {z.min():.1f} to {z.max():.1f} mm"
+    )
+
+
+def after_homing(rig: "Rig", homes: bool, what: str) -> str:
+    return f"{homing_text(rig)}\n{what}" if homes and rig.homing_steps() else what

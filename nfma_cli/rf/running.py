@@ -1,0 +1,184 @@
+"""The commands of the closed loop."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from nfma_cli.common import (
+    MEASURE,
+    JsonOption,
+    SeedOption,
+    check_outputs,
+    print_json,
+    print_rows,
+    warn,
+)
+from nfma_cli.option_groups import with_option_groups
+from nfma_cli.rf.bench import Bench
+from nfma_cli.rf.options import (
+    GRID_HELP,
+    BackgroundOption,
+    ConjugateOption,
+    WanderOption,
+    after_homing,
+    location_data,
+    location_rows,
+    parse_grid,
+    time_left,
+    tour_text,
+)
+from nfma_cli.rig.options import (
+    CalibrationOption,
+    YesOption,
+    confirm,
+    load_calibration,
+)
+from nfma_cli.scores import how_far_it_holds
+from nfma_core.errors import InputError
+
+if TYPE_CHECKING:
+    from nfma_calibration import RunReport
+
+app = typer.Typer()
+
+
+@app.command(rich_help_panel=MEASURE)
+@with_option_groups
+def run(
+    bench: Bench,
+    scenario_file: Annotated[
+        Path | None,
+        typer.Option("--scenario", metavar="FILE", help="Gives band, count, spacing and a guess."),
+    ] = None,
+    antennas: Annotated[
+        int | None, typer.Option(help="Positions of a virtual array; default 16.")
+    ] = None,
+    calibration_file: CalibrationOption = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Layout file: JSON, or a .csv table.")
+    ] = None,
+    grid: Annotated[str, typer.Option(metavar="NYxNZ", help=f"Coarse scan. {GRID_HELP}")] = "5x5",
+    save_scan: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Keep the scan, for `nfma map`.")
+    ] = None,
+    max_sweeps: Annotated[
+        int | None,
+        typer.Option(help="The most sweeps of a run in a room; 200 for a virtual array of 16."),
+    ] = None,
+    refinements: Annotated[
+        int, typer.Option(min=0, max=20, help="The most moves made to improve on the first.")
+    ] = 2,
+    seed: SeedOption = 0,
+    background: BackgroundOption = None,
+    conjugate: ConjugateOption = False,
+    yes: YesOption = False,
+    as_json: JsonOption = False,
+    wander_mm: WanderOption = None,
+) -> None:
+    """Close the loop: home, scan, locate or map, optimise, move, and measure the gain."""
+    import nfma_calibration as rf
+    from nfma_calibration.running.loop import coarse_sites, scenario_for, sweep_budget
+    from nfma_calibration.scans.journal import refuse_existing
+    from nfma_calibration.scans.value import delay_range_m
+
+    rig = bench.connection.rig()
+    calibration = load_calibration(calibration_file, rig)
+    scenario = rf.Scenario.load(scenario_file) if scenario_file else None
+    inputs = [scenario_file, calibration_file, background, *bench.inputs]
+    check_outputs([output, bench.connection.log], [*inputs, save_scan])
+    check_outputs([save_scan], inputs)
+    if save_scan:
+        refuse_existing(save_scan)
+    sites, wander_m = coarse_sites(rig, parse_grid(grid)), wander_mm and wander_mm / 1e3
+    band = bench.band() or (scenario.band if scenario else None)
+    with bench.open(rig, calibration, band, scenario) as (testbed, meter):
+        count = scenario_for(rig, meter, scenario, antennas, wander_m).array.count
+        budget = sweep_budget(len(rig.antennas), len(sites), count, max_sweeps)
+        what = (
+            f"A coarse scan follows: {tour_text(sites)}.\nThe rig then forms two fixed arrays and "
+            f"the optimised one, of {count} positions each, anywhere in its travel.\nAmong "
+            f"reflections it also visits scattered sites, for at most {budget} sweeps in all."
+        )
+        confirm(testbed, after_homing(rig, True, what), yes)
+        with time_left("running") as progress:
+            report = rf.run(
+                testbed,
+                meter,
+                scenario,
+                antennas=antennas,
+                calibration=calibration,
+                grid=parse_grid(grid),
+                refinements=refinements,
+                scan_path=save_scan,
+                seed=seed,
+                background=background,
+                conjugate=conjugate,
+                max_sweeps=max_sweeps,
+                wander_m=wander_m,
+                progress=progress,
+            )
+    warn(*report.warnings)
+    if output:
+        report.layout.save(output)
+    holds = _holds(report)
+    if as_json:
+        names = "first_gain", "refinements", "proved_between_points", "map_error_db", "sweeps"
+        figures = {name: getattr(report, name) for name in names}
+        figures |= {"location": location_data(report.location), "layout": report.layout.to_dict()}
+        figures["gains"] = {name: asdict(gain) for name, gain in report.gains.items()}
+        figures |= {"warnings": report.warnings, "advice": testbed.advice}
+        print_json({**figures, **holds, "simulated": report.simulated})
+        return
+    verified = "at the sweep's points only, not between them"
+    if report.proved_between_points:
+        verified = "on other frequencies than were fitted"
+    rows = {"instrument": meter.description, **location_rows(report.location)}
+    if not rig.virtual and len(meter.frequencies_hz) > 1:
+        rows["delays"] = f"unambiguous within +-{delay_range_m(meter.frequencies_hz):.3g} m"
+    if report.map_error_db is not None:
+        rows["map"] = f"{report.map_error_db:.1f} dB of error at held-out sites, noise included"
+    print_rows({**rows, "sweeps": report.sweeps, "gain verified": verified})
+    print_leads(report)
+    if "if_the_user_moves" in holds:
+        print(f"By the map, {holds['if_the_user_moves']}.")
+    _print_gains(report)
+    print(f"wrote {output}" if output else "not saved; add -o layout.json to keep it")
+
+
+def print_leads(report: "RunReport") -> None:
+    def leads(figure: str) -> str:
+        levels = {name: getattr(gain, figure) or 0.0 for name, gain in report.gains.items()}
+        own = levels.pop("movable")
+        return ", ".join(f"{own - level:+.2f} dB against {name}" for name, level in levels.items())
+
+    if len(report.gains) == 1:
+        return
+    how = " (simulated)" * report.simulated
+    print(f"Worst level{how}, each fixed array having its best phases: {leads('level_db')}")
+    if report.gains["movable"].lasting_db is not None:
+        print(f"Over the wander, by the map and not measured: {leads('lasting_db')}")
+
+
+def _holds(report: "RunReport") -> dict[str, Any]:
+    try:
+        return how_far_it_holds(report.room, report.layout, "--wander-mm") if report.room else {}
+    except InputError as error:  # the measurements stand without it
+        warn(f"cannot tell how far the user may move, since no one map suits all antennas: {error}")
+        return {}
+
+
+def _print_gains(report: "RunReport") -> None:
+    how = " (simulated)" * report.simulated
+    print(f"Worst gain over the band in the closed loop{how}, over each array's own full gain:")
+    rows = {"": "predicted  measured"}
+    for name, gain in reversed(report.gains.items()):
+        if name == "movable":
+            first = f"{report.first_layout.objective:<9.4f}  {report.first_gain:.4f}"
+            if report.map_error_db is not None:  # a map's objective is a level, and no fraction
+                first = f"{'':<9}  {report.first_gain:.4f}"
+            rows["  movable, by the model alone"] = first
+        label = "movable, refined by measurement" if name == "movable" else f"fixed, {name}"
+        rows[f"  {label}"] = f"{gain.predicted:<9.4f}  {gain.measured:.4f}"
+    print_rows(rows)
