@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, cast
 import typer
 
 from nfma_cli.common import STUDY, check_outputs, progress_bar, warn
+from nfma_cli.rf.following import journal_figure
 from nfma_cli.rf.mapping import scan_figure
 from nfma_cli.scores import RIVALS
 from nfma_core.errors import InputError, naming
@@ -80,7 +81,7 @@ def reproduce(
 
 @app.command(rich_help_panel=STUDY)
 def plot(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A layout or a scan.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A layout, a scan or a journal.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="Picture (PNG, SVG or PDF).")],
     kinds: Annotated[
         list[Picture] | None,
@@ -95,15 +96,21 @@ def plot(
         float | None, typer.Option(help="A scan's frequency to show; by default the middle.")
     ] = None,
 ) -> None:
-    """Draw a layout with its gain or rate, and its beam or its room; or a scan, and its map."""
+    """Draw a layout with its gain or rate, and its beam or its room; or a scan, and its map.
+
+    A journal of `nfma follow` gives the level over time.
+    """
     from nfma_core.figures import check_picture_name, save_figure
 
     check_picture_name(output)
     check_outputs([output], inputs=[file, scenario_file])
+    journal = journal_figure(file, has_options=bool(kinds or scenario_file))
     if not kinds:
         is_layout = scenario_file or file.suffix.lower() == ".json"
         kinds = [] if is_layout else [Picture.scan]
-    if {Picture.scan, Picture.map}.isdisjoint(kinds):
+    if journal:
+        figure = journal
+    elif {Picture.scan, Picture.map}.isdisjoint(kinds):
         figure = _layout_figure(file, scenario_file, list(dict.fromkeys(kinds)), span_deg)
     elif set(kinds) - {Picture.scan, Picture.map}:
         raise InputError("--kind scan and map draw a scan, the others a layout; give one sort")

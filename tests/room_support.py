@@ -4,7 +4,16 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 import nfma_calibration as rf
-from calibration_support import SOURCES, C, distances, run_with, scan_with, user
+from calibration_support import (
+    SOURCES,
+    C,
+    changed,
+    distances,
+    run_with,
+    scan_with,
+    shared_rails,
+    user,
+)
 from nfma_core.rooms.paths import place_row
 from nfma_core.users import point_of
 from nfma_hardware import SimulatedRig, connect, example_rig
@@ -245,3 +254,22 @@ def probe_trial(place, band=None, side=21):
     report = run_with(meter())
     chosen = rf.select(scan_with(meter(), side, side), 16, min_spacing_m=C / 2 / band[0])
     return level(report.layout), level(chosen), report
+
+
+def small_room(rig, antennas=4, paths=6):
+    room = seeded_room(1, rig, [(10e9, 400e6, 17)])
+    array = room.array.replace(boxes_m=room.array.boxes_m[:antennas])
+    return room.replace(
+        array=array, users=[room.users[0].replace(paths=room.users[0].paths[:paths])]
+    )
+
+
+def two_carriages(*, fixed=False):
+    """On one rail, perhaps beside an antenna that cannot move."""
+
+    def one_rail(data):
+        data["antennas"], data["home_order"] = data["antennas"][:2], ["lower"]
+        data["antennas"] += [{"fixed_y_mm": 0, "fixed_z_mm": 100}] * fixed
+        del data["controllers"]["middle"]
+
+    return changed(shared_rails(), one_rail)

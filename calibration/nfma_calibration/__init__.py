@@ -13,7 +13,7 @@ from nfma_calibration.fitting.rig_errors import calibrate
 from nfma_calibration.instruments.base import FunctionInstrument, Instrument
 from nfma_calibration.instruments.simulated import SimulatedInstrument
 from nfma_calibration.instruments.vna import VnaInstrument
-from nfma_calibration.plots import plot_map, plot_scan
+from nfma_calibration.plots import plot_checks, plot_map, plot_scan
 from nfma_calibration.running.following import follow
 from nfma_calibration.running.loop import run
 from nfma_calibration.running.offline import run_offline
@@ -56,6 +56,7 @@ __all__ = [
     "grid_sites",
     "locate",
     "map_room",
+    "plot_checks",
     "plot_map",
     "plot_scan",
     "read_touchstone",

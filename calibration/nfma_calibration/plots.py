@@ -1,15 +1,17 @@
-"""Pictures of a scan, and of its map."""
+"""Pictures of a scan, of its map, and of the checks of `follow`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nfma_calibration.fitting.mapping import RoomMap
 from nfma_calibration.scans import Scan
+from nfma_calibration.scans.checks import Check
 from nfma_calibration.scans.value import band_text
 from nfma_calibration.waves import Complexes, Floats, Indices, middle
 from nfma_core.errors import InputError
+from nfma_core.figures import axes_or_new, legend_above
 from nfma_core.scenario import LIGHT_SPEED
 
 if TYPE_CHECKING:
@@ -119,6 +121,41 @@ def plot_map(
         ax.plot(*scan.positions_m.T * 1e3, ".", color="tab:blue", markersize=2)
         _finish(ax, drawn, "expected error (dB)", "uncertainty of the map, and the sites", scan)
     return tuple(panels[:4])
+
+
+def plot_checks(checks: Iterable[Check], *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the level over time, beside that of antennas which were left standing.
+
+    Args:
+        checks: The `check` of each report of `follow`.
+        ax: Matplotlib axes. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import nfma_calibration as rf
+        >>> levels = {"found_db": -6, "level_db": 2, "standing_db": -3}
+        >>> ax = rf.plot_checks([rf.Check(time_s=30, action="moved", sweeps=31, **levels)])
+        >>> ax.figure.savefig("follow.png")
+    """
+    checks = list(checks)
+    if not checks or not all(isinstance(check, Check) for check in checks):
+        raise InputError("there is no check to draw; give the `check` of each report of follow")
+    ax, minutes = axes_or_new(ax), np.array([check.time_s for check in checks]) / 60
+    found, left, standing = np.array(
+        [(check.found_db, check.level_db, check.standing_db) for check in checks], float
+    ).T
+    ax.plot(minutes, left, ".-", color="C0", label="following")
+    ax.vlines(minutes, found, left, "C0", ":", linewidth=1, label="from the level found")
+    ax.plot(minutes, standing, ".--", color="C1", label="left standing, new phases")
+    for action, marker in (("moved", "^"), ("waited", "x"), ("lasting", "s")):
+        if any(rows := [check.action == action for check in checks]):
+            ax.plot(minutes[rows], left[rows], marker, color="k", fillstyle="none", label=action)
+    ax.set(xlabel="time (min)", ylabel="worst level over the band (dB)")
+    ax.grid(alpha=0.3)
+    legend_above(ax)
+    return ax
 
 
 def _column(scan: Scan, frequency_hz: float | None) -> int:

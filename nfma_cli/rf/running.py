@@ -1,6 +1,8 @@
-"""The commands of the closed loop."""
+"""The closed loop as a command: run."""
 
-from dataclasses import asdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -39,91 +41,109 @@ from nfma_cli.scores import how_far_it_holds
 from nfma_core.errors import InputError
 
 if TYPE_CHECKING:
-    from nfma_calibration import RunReport
+    from nfma_calibration import Instrument, RunReport
+    from nfma_hardware import Testbed
 
 app = typer.Typer()
 
 
-@app.command(rich_help_panel=MEASURE)
-@with_option_groups
-def run(
-    bench: Bench,
+@dataclass(frozen=True, kw_only=True)
+class Loop:
+    """The options of a run."""
+
+    bench: Bench
     scenario_file: Annotated[
         Path | None,
         typer.Option("--scenario", metavar="FILE", help="Gives band, count, spacing and a guess."),
-    ] = None,
+    ] = None
     antennas: Annotated[
         int | None, typer.Option(help="Positions of a virtual array; default 16.")
-    ] = None,
-    calibration_file: CalibrationOption = None,
+    ] = None
+    calibration_file: CalibrationOption = None
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Layout file: JSON, or a .csv table.")
-    ] = None,
-    grid: Annotated[str, typer.Option(metavar="NYxNZ", help=f"Coarse scan. {GRID_HELP}")] = "5x5",
+    ] = None
+    grid: Annotated[str, typer.Option(metavar="NYxNZ", help=f"Coarse scan. {GRID_HELP}")] = "5x5"
     save_scan: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Keep the scan, for `nfma map`.")
-    ] = None,
+    ] = None
     max_sweeps: Annotated[
         int | None,
         typer.Option(help="The most sweeps of a run in a room; 200 for a virtual array of 16."),
-    ] = None,
+    ] = None
     refinements: Annotated[
         int, typer.Option(min=0, max=20, help="The most moves made to improve on the first.")
-    ] = 2,
-    seed: SeedOption = 0,
-    background: BackgroundOption = None,
-    conjugate: ConjugateOption = False,
-    yes: YesOption = False,
-    as_json: JsonOption = False,
-    wander_mm: WanderOption = None,
-) -> None:
+    ] = 2
+    seed: SeedOption = 0
+    background: BackgroundOption = None
+    conjugate: ConjugateOption = False
+    yes: YesOption = False
+    as_json: JsonOption = False
+    wander_mm: WanderOption = None
+
+    @contextmanager
+    def run(
+        self, afterwards: str = "", journal: Path | None = None
+    ) -> Iterator[tuple["Testbed", "Instrument", "RunReport"]]:
+        """Ask once, for the run and for what comes `afterwards`. The bench then stays open."""
+        import nfma_calibration as rf
+        from nfma_calibration.running.loop import coarse_sites, scenario_for, sweep_budget
+        from nfma_calibration.scans.journal import refuse_existing
+
+        bench, rig, grid = self.bench, self.bench.connection.rig(), parse_grid(self.grid)
+        calibration = load_calibration(self.calibration_file, rig)
+        scenario = rf.Scenario.load(self.scenario_file) if self.scenario_file else None
+        inputs = [self.scenario_file, self.calibration_file, self.background, *bench.inputs]
+        check_outputs([self.output, bench.connection.log], [*inputs, self.save_scan, journal])
+        check_outputs([self.save_scan], [*inputs, journal])
+        if self.save_scan:
+            refuse_existing(self.save_scan)
+        sites, wander_m = coarse_sites(rig, grid), self.wander_mm and self.wander_mm / 1e3
+        band = bench.band() or (scenario.band if scenario else None)
+        with bench.open(rig, calibration, band, scenario) as (testbed, meter):
+            count = scenario_for(rig, meter, scenario, self.antennas, wander_m).array.count
+            budget = sweep_budget(len(rig.antennas), len(sites), count, self.max_sweeps)
+            what = (
+                f"A coarse scan follows: {tour_text(sites)}.\nThe rig then forms two fixed arrays "
+                f"and the optimised one, of {count} positions each, anywhere in its travel.\nAmong "
+                f"reflections it also visits scattered sites, for at most {budget} sweeps in all"
+                + ", or twice that if the room changes"
+                * (self.max_sweeps is None)
+            )
+            confirm(testbed, after_homing(rig, True, f"{what}.{afterwards}"), self.yes)
+            with time_left("running") as progress:
+                report = rf.run(
+                    testbed,
+                    meter,
+                    scenario,
+                    antennas=self.antennas,
+                    calibration=calibration,
+                    grid=grid,
+                    refinements=self.refinements,
+                    scan_path=self.save_scan,
+                    seed=self.seed,
+                    background=self.background,
+                    conjugate=self.conjugate,
+                    max_sweeps=self.max_sweeps,
+                    wander_m=wander_m,
+                    progress=progress,
+                )
+            warn(*report.warnings)
+            if self.output:
+                report.layout.save(self.output)
+            yield testbed, meter, report
+
+
+@app.command(rich_help_panel=MEASURE)
+@with_option_groups
+def run(loop: Loop) -> None:
     """Close the loop: home, scan, locate or map, optimise, move, and measure the gain."""
-    import nfma_calibration as rf
-    from nfma_calibration.running.loop import coarse_sites, scenario_for, sweep_budget
-    from nfma_calibration.scans.journal import refuse_existing
     from nfma_calibration.scans.value import delay_range_m
 
-    rig = bench.connection.rig()
-    calibration = load_calibration(calibration_file, rig)
-    scenario = rf.Scenario.load(scenario_file) if scenario_file else None
-    inputs = [scenario_file, calibration_file, background, *bench.inputs]
-    check_outputs([output, bench.connection.log], [*inputs, save_scan])
-    check_outputs([save_scan], inputs)
-    if save_scan:
-        refuse_existing(save_scan)
-    sites, wander_m = coarse_sites(rig, parse_grid(grid)), wander_mm and wander_mm / 1e3
-    band = bench.band() or (scenario.band if scenario else None)
-    with bench.open(rig, calibration, band, scenario) as (testbed, meter):
-        count = scenario_for(rig, meter, scenario, antennas, wander_m).array.count
-        budget = sweep_budget(len(rig.antennas), len(sites), count, max_sweeps)
-        what = (
-            f"A coarse scan follows: {tour_text(sites)}.\nThe rig then forms two fixed arrays and "
-            f"the optimised one, of {count} positions each, anywhere in its travel.\nAmong "
-            f"reflections it also visits scattered sites, for at most {budget} sweeps in all."
-        )
-        confirm(testbed, after_homing(rig, True, what), yes)
-        with time_left("running") as progress:
-            report = rf.run(
-                testbed,
-                meter,
-                scenario,
-                antennas=antennas,
-                calibration=calibration,
-                grid=parse_grid(grid),
-                refinements=refinements,
-                scan_path=save_scan,
-                seed=seed,
-                background=background,
-                conjugate=conjugate,
-                max_sweeps=max_sweeps,
-                wander_m=wander_m,
-                progress=progress,
-            )
-    warn(*report.warnings)
-    if output:
-        report.layout.save(output)
+    with loop.run() as (testbed, meter, report):
+        rig, output = testbed.rig, loop.output
     holds = _holds(report)
-    if as_json:
+    if loop.as_json:
         names = "first_gain", "refinements", "proved_between_points", "map_error_db", "sweeps"
         figures = {name: getattr(report, name) for name in names}
         figures |= {"location": location_data(report.location), "layout": report.layout.to_dict()}

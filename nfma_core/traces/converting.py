@@ -23,6 +23,11 @@ from nfma_core.traces.wavefronts import source_distances
 from nfma_core.units import LIGHT_SPEED
 from nfma_core.users import wanders_for
 
+UNCHECKED = (
+    "one trace from the array's origin is unchecked across the reach: a shadow or a path that ends "
+    "within it goes unseen, and can cost the whole gain. nfma_calibration.run_offline traces the "
+    "reach and the layout too; see examples/sionna/in_the_loop.py"
+)
 # Beyond this fraction of the band's centre, walls and edges no longer act as they were traced.
 _NEAR_FREQUENCY = 0.05
 # Paths with less of a user's power than this leave an error under -30 dB, however wrong they are.
@@ -107,11 +112,12 @@ def scenario_from(
         users.append({**place_row((link.end_m - trace.start_m) @ axes), "paths": paths})
     messages += _pattern_warning(trace, links, base) + _repeat_warning(found, links)
     messages += _path_warnings(links, kept) + _precision_warning(trace, kept, centre)
+    messages.append(UNCHECKED)
     if as_places:
         users = [users[0] | {"paths": None, "places": users}]
     wanders = _wanders(base, len(users), remarks, are_all=as_places or not left_out)
     users = [user | {"wander_m": wander} for user, wander in zip(users, wanders, strict=True)]
-    scenario = base.replace(users=users, room=None, fading=None, warnings=messages or None)
+    scenario = base.replace(users=users, room=None, fading=None, warnings=messages)
     behind = [link.receiver for link in links if (link.end_m - trace.start_m) @ axes[:, 0] < 0]
     if behind:
         remarks.append(

@@ -1,6 +1,7 @@
 """Network analysers on loopback, which go stale and take time as real ones do."""
 
 import re
+import runpy
 import socket
 import socketserver
 import struct
@@ -206,3 +207,18 @@ def analyser():
     for server in servers:
         server.shutdown()
         server.server_close()
+
+
+@pytest.fixture(scope="module")
+def scorer(shared):
+    return runpy.run_path(str(shared / "reference/score.py"))
+
+
+@pytest.fixture
+def quick(monkeypatch):
+    """A short search, for the loop and for its baselines alike."""
+    import nfma_torch
+
+    whole = nfma_torch.optimize
+    monkeypatch.setattr(nfma_torch, "optimize", lambda *a, **k: whole(*a, **k | {"effort": 0.1}))
+    return nfma_torch

@@ -1,7 +1,6 @@
 """The loop, locating, calibrating and selecting among reflections."""
 
 import pickle
-import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -11,7 +10,7 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import nfma_calibration as rf
-from calibration_support import BAND, C, changed, run_with, shared_rails, square, user, wave
+from calibration_support import BAND, C, run_with, square, user, wave
 from nfma_hardware import SimulatedRig, connect, example_rig
 from room_support import (
     field_of,
@@ -19,35 +18,14 @@ from room_support import (
     instrument_in,
     probe_trial,
     seeded_room,
+    small_room,
     true_level,
+    two_carriages,
     with_noise,
 )
 
 STAGE, RAILS = example_rig("xy-stage"), example_rig("eight-rails")
 WIDE, NARROW = np.linspace(26e9, 30e9, 81), np.linspace(27.99e9, 28.01e9, 9)
-
-
-@pytest.fixture(scope="module")
-def scorer(shared):
-    return runpy.run_path(str(shared / "reference/score.py"))
-
-
-@pytest.fixture
-def quick(monkeypatch):
-    """A short search, for the loop and for its baselines alike."""
-    import nfma_torch
-
-    whole = nfma_torch.optimize
-    monkeypatch.setattr(nfma_torch, "optimize", lambda *a, **k: whole(*a, **k | {"effort": 0.1}))
-    return nfma_torch
-
-
-def small_room(rig, antennas=4, paths=6):
-    room = seeded_room(1, rig, [(10e9, 400e6, 17)])
-    array = room.array.replace(boxes_m=room.array.boxes_m[:antennas])
-    return room.replace(
-        array=array, users=[room.users[0].replace(paths=room.users[0].paths[:paths])]
-    )
 
 
 def test_the_simulator_gives_the_scorers_channel(scorer):
@@ -96,12 +74,7 @@ def test_the_loop_maps_a_blocked_room_and_keeps_its_scan(scorer, quick, tmp_path
 
 @pytest.mark.parametrize("leaky", [True, False], ids=["with leakage", "with a fixed antenna"])
 def test_two_carriages_on_one_rail_are_placed_for_the_room(scorer, quick, leaky):
-    def one_rail(data):
-        data["antennas"], data["home_order"] = data["antennas"][:2], ["lower"]
-        data["antennas"] += [{"fixed_y_mm": 0, "fixed_z_mm": 100}] * (not leaky)
-        del data["controllers"]["middle"]
-
-    rig = changed(shared_rails(), one_rail)
+    rig = two_carriages(fixed=not leaky)
     room = small_room(rig)
     meter = instrument_in(room, rig, leakage_db=10 if leaky else None)
     with connect(meter.stages.rig) as testbed:

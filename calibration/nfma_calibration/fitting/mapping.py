@@ -16,6 +16,7 @@ from nfma_calibration.fitting.room.paths import PREDICTS, PathFit, fit_paths
 from nfma_calibration.fitting.room.pursuit import MAX_MAP_PATHS
 from nfma_calibration.fitting.scan_checks import coarse_steps, leakage_text, usable_sites
 from nfma_calibration.scans import Scan
+from nfma_calibration.scans.changes import CHANGED
 from nfma_calibration.scans.value import band_text, corrected, same_frequencies, site_text
 from nfma_calibration.waves import Complexes, Floats, Indices, in_space, middle, wavenumbers
 from nfma_core.errors import InputError, naming
@@ -213,6 +214,12 @@ def map_room(
             cables = fit.echoes.own_responses(fit.samples.offsets)
         fits.append(fit)
         texts += map_warnings(fit, antennas=task.array.count, unknown_cables=unknown)
+        if fit.in_a_row:
+            first, last = np.flatnonzero(usable)[list(fit.in_a_row)] + 1
+            texts.append(
+                f"the sites that contradict the map follow each other, from point {first} to "
+                f"{last}. Either {CHANGED} then, or the tour crossed a shadow; scan them again"
+            )
         warnings += [f"scan {number}: " * (len(scans) > 1) + text for text in texts]
 
     delays = calibration.cable_delays_s if calibration and owners > 1 and not unknown else None

@@ -207,11 +207,7 @@ class SimulatedInstrument(Instrument):
             >>> abs(meter.true_transmission() / before).mean().round(1).item()
             0.5
         """
-        step = numbers(step_m, "step_m")
-        if step.shape != (3,) or np.abs(step).max() > _LONGEST_STEP_M:
-            raise InputError(f"a step is [x, y, z], each within +-{_LONGEST_STEP_M:g} m")
-        if every_s is not None and not every_s > 0:
-            raise InputError(f"the time between two steps must be above 0 s, not {every_s}")
+        step = checked_step(step_m, every_s)
         self._walked_m = self._displacement() + (step if every_s is None else 0)
         self._walk = None if every_s is None else (step, every_s, self.now())
 
@@ -274,6 +270,15 @@ class SimulatedInstrument(Instrument):
 
     def now(self) -> float:
         return self.stages.seconds
+
+
+def checked_step(step_m: ArrayLike, every_s: float | None) -> Floats:
+    step: Floats = numbers(step_m, "step_m")
+    if step.shape != (3,) or np.abs(step).max() > _LONGEST_STEP_M:
+        raise InputError(f"a step is [x, y, z], each within +-{_LONGEST_STEP_M:g} m")
+    if every_s is not None and not every_s > 0:
+        raise InputError(f"the time between two steps must be above 0 s, not {every_s}")
+    return step
 
 
 def _followed(source: Place, number: int, step: Floats) -> tuple[Floats, float]:

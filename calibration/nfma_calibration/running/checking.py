@@ -11,13 +11,13 @@ from nfma_calibration.fitting.mapping import decibels
 from nfma_calibration.fitting.room.updating import is_blocked
 from nfma_calibration.instruments.base import Instrument
 from nfma_calibration.running.measured import best_shifts
-from nfma_calibration.running.multipath import SHORTFALL, MapLoop, Trial
+from nfma_calibration.running.multipath import SHORTFALL, MapLoop, Trial, bare
 from nfma_calibration.running.placement import Placement
 from nfma_calibration.running.report import Gain, RunReport, worst_gain, worst_level
 from nfma_calibration.running.session import RoomChangedError, Session, never_expected, shifts_of
 from nfma_calibration.running.survey import PASSING_S, Proof, RigSurvey, traces_at
 from nfma_calibration.scans.checks import Action, Check
-from nfma_calibration.waves import Complexes, Floats, middle
+from nfma_calibration.waves import Complexes, Floats
 from nfma_core.scenario import LIGHT_SPEED, Scenario, users_move
 from nfma_hardware import Testbed
 
@@ -25,7 +25,7 @@ Flags = NDArray[np.bool_]
 
 _CONFIRM_S = 5.0  # a change must still be there after this pause
 # Where the traces are as before, a level must fall by so many more deviations of its noise.
-_BY_NOISE = 1.5
+_BY_NOISE = 1.0
 _RISEN = 1.12  # 1 dB: something has left the way, and another layout may be better still
 _AS_PLANNED = 0.98  # of the level with measured phases, for the map's own to be kept
 # The room changes too fast if it did so during that many of the last checks.
@@ -44,43 +44,43 @@ class Follower:
         self._worth, self._first = 10 ** (min_gain_db / 20), report.layout
         self._states, self._job = self._kept.states, self._kept.job
         self._aim = self._level(self._kept.traces)
-        self._standing_db = report.gains["movable"].level_db
-        self._restless = deque([False], maxlen=_OF_THE_LAST)
+        self._standing_db = 0.0
+        self._restless = deque[bool](maxlen=_OF_THE_LAST)
         self._was_blocked = self._is_lasting = False
         self._checks = self.moves = 0
 
     def check(self, time_s: float) -> RunReport:
-        before, self._checks = self._positions, self._checks + 1
+        before, shifts = self._positions, shifts_of(self._report.layout)
         self._begin()
         traces, is_steady = self._look()
-        found_db = decibels(self._level(traces) ** 2)
+        found = self._level(traces)
         try:
             action = self._respond(traces, is_steady)
             self._restless.append(False)
         except RoomChangedError:
             self._restless.append(True)
             action = self._give_way(traces)
-        self.moves += self._loop is not None
-        self._states, report = self._survey.states, self._report
-        if action in ("waited", "lasting"):
-            self._standing_db = None
-        elif self._positions.tolist() == np.array(self._first.positions_m).tolist():
-            self._standing_db = report.gains["movable"].level_db
-        warnings = (*report.warnings, *self._notes)
+        report, is_known = self._report, action not in ("waited", "lasting")
+        level_db = report.gains["movable"].level_db or 0.0
+        self._states, self.moves = self._survey.states, self.moves + bool(self._loop)
+        if self._loop and is_known:  # only now is the leakage known
+            found = worst_level((traces - self._kept.leakage) / self._kept.unit, shifts)
+        if report.layout.positions_m == self._first.positions_m:
+            self._standing_db = level_db
         check = Check(
             time_s=time_s,
             action=action,
-            found_db=found_db,
-            level_db=report.gains["movable"].level_db or 0.0,
-            standing_db=self._standing_db,
+            found_db=decibels(found**2),
+            level_db=level_db,
+            standing_db=self._standing_db if is_known else None,
             sweeps=self._survey.sweeps,
             travel_m=float(np.linalg.norm(self._positions - before, axis=1).sum()),
-            mapped_afresh=bool(self._loop and action != "waited" and not self._loop.earlier),
+            mapped_afresh=bool(self._loop and is_known and not self._loop.earlier),
             positions_m=report.layout.positions_m,
             phase_shifts_deg=np.ravel(report.layout.phase_shifts_deg or ()).tolist(),
-            warnings=warnings,
+            warnings=(*report.warnings, *self._notes),
         )
-        return replace(report, warnings=warnings, sweeps=check.sweeps, check=check)
+        return replace(report, warnings=check.warnings, sweeps=check.sweeps, check=check)
 
     @property
     def _kept(self) -> Placement:
@@ -94,6 +94,7 @@ class Follower:
     def _begin(self) -> None:
         self._loop: MapLoop | None = None
         self._notes: list[str] = []
+        self._checks += 1
         states = self._states and self._states.anew()
         self._survey = RigSurvey(self._testbed, self._instrument, states=states)
         # Other sites at each check, so that no gap among them stays.
@@ -109,11 +110,13 @@ class Follower:
         return traces_at(part, positions), not survey.changes
 
     def _respond(self, traces: Complexes, is_steady: bool) -> Action:
-        differs = self._survey.states.differ(traces, self._kept.traces)
+        states = self._survey.states
+        differs = states.differ(traces, self._kept.traces)
         level, was_blocked, self._was_blocked = self._level(traces), self._was_blocked, False
         if self._is_lasting and (differs.any() or not is_steady):
             raise RoomChangedError
-        if is_steady and not self._is_lasting and self._holds(level, bool(differs.any())):
+        is_same = not (differs.any() or states.differ_as_one(traces, self._kept.traces))
+        if is_steady and not self._is_lasting and (is_same or self._holds(level, differs)):
             return self._leave(traces, "held")
         blocked = bool(differs.any()) and self._shows_blockage(traces)
         if is_steady:
@@ -126,18 +129,18 @@ class Follower:
             return self._leave(traces, "waited")
         shifts = best_shifts(self._in_units(traces), shifts_of(self._report.layout))
         # In line of sight a step changes only each trace's phase and delay, and no map is needed.
-        if not (self._is_lasting or differs.any()) and self._holds(
-            self._level(traces, shifts), False
-        ):
+        only_phases = not (self._is_lasting or differs.any())
+        if only_phases and self._holds(self._level(traces, shifts), differs):
             self._take_phases(traces, shifts)
             return "new phases"
         self._is_lasting = False
         return self._place_again(shifts)
 
-    def _holds(self, level: float, differs: bool) -> bool:
+    def _holds(self, level: float, differs: Flags) -> bool:
+        if differs.any():
+            return self._aim / self._worth < level < self._aim * max(self._worth, _RISEN)
         noise = self._survey.states.noise / np.mean(self._kept.unit**2) / len(self._positions)
-        lowest = self._aim / self._worth - (0 if differs else _BY_NOISE * math.sqrt(noise / 2))
-        return lowest < level and not (differs and level > self._aim * max(self._worth, _RISEN))
+        return level > self._aim / self._worth - _BY_NOISE * math.sqrt(noise / 2)
 
     def _shows_blockage(self, traces: Complexes) -> bool:
         kept = self._kept
@@ -162,10 +165,8 @@ class Follower:
     def _place_again(self, shifts: Floats) -> Action:
         self._loop = loop = MapLoop(self._session, 0, self._kept.model)
         loop.map()
-        stays, moves = (
-            loop.unmoved(self._report.layout, shifts),
-            loop.optimised(present=self._positions),
-        )
+        stays = loop.unmoved(self._report.layout, shifts)
+        moves = loop.optimised(present=self._positions)
         # The optimiser's own objective may be a cautious one, so both are judged alike.
         gain = (loop.unmoved(*moves)[0].objective or 0) / (stays[0].objective or 1e-300)
         before, first = self._positions, loop.measure(*(moves if gain > self._worth else stays))
@@ -193,7 +194,7 @@ class Follower:
         gain = worst_gain(self._kept.without_leakage(traces), shifts)
         report = replace(
             self._report,
-            layout=self._session.commanded(self._report.layout, shifts),
+            layout=self._session.commanded(bare(self._report.layout, gain), shifts),
             gains={"movable": Gain(gain, gain)},
             _placement=replace(self._kept, traces=traces),
         )
@@ -211,7 +212,7 @@ class Follower:
         if model and not self._is_lasting and not users_move(self._job.task):
             self._loop = loop = MapLoop(self._session, 0, model)
             loop.model, loop.task = model, self._wandering()
-            layout, shifts = loop.optimised(present=self._positions)
+            layout, shifts = loop.optimised()
             self._report = replace(self._report, layout=self._session.commanded(layout, shifts))
             traces = self._survey.standing(self._positions)[0]
         self._is_lasting = True
@@ -227,10 +228,8 @@ class Follower:
         return self._leave(traces, "lasting")
 
     def _wandering(self) -> Scenario:
-        task, wander = (
-            self._job.task,
-            _WANDER_WAVELENGTHS * LIGHT_SPEED / middle(self._job.frequencies_hz),
-        )
+        task = self._job.task
+        wander = _WANDER_WAVELENGTHS * LIGHT_SPEED / task.band.centre_hz
         return task.replace(users=[task.users[0].replace(wander_m=[wander] * 3)])
 
     def _leave(self, traces: Complexes, action: Action) -> Action:

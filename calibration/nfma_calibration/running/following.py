@@ -97,7 +97,6 @@ def follow(
         rig=testbed.rig.name,
         instrument=instrument.description,
         simulated=report.simulated,
-        level_db=report.gains["movable"].level_db or 0.0,
     )
 
     def checks() -> Generator[RunReport, None, None]:

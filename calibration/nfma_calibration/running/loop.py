@@ -58,7 +58,8 @@ def run(
     """Home, find the source or map the room, place the antennas, and measure the gain.
 
     A coarse scan comes first. Unless it shows line of sight alone, more sites follow until their
-    map predicts.
+    map predicts. Sweeps that show a passer-by are taken again, and after a lasting change the loop
+    starts again. A warning names both.
 
     Args:
         testbed: The connected rig, which gives the reach.
@@ -75,7 +76,7 @@ def run(
         background: Subtracted from every trace, as in `Scan.load`.
         conjugate: Flip every phase, for an instrument that follows exp(+jkr).
         max_sweeps: The most traces of a whole run in multipath; by default 200 for a virtual
-            array of 16.
+            array of 16, and as many again if the room changes.
         wander_m: As in `map_room`; by default the scenario's. The layout is then chosen for all of
             that wander. It is measured, and gets its phase shifts, where the source stands.
 
@@ -116,7 +117,10 @@ def run(
 
     if rig.homing_steps():
         testbed.home()
-    job = Job(task, band, budget, seed, refinements, rig.fingerprint, calibration, correction)
+    reserve = budget if max_sweeps is None else 0
+    job = Job(
+        task, band, budget, seed, refinements, rig.fingerprint, calibration, correction, reserve
+    )
     survey = RigSurvey(testbed, instrument, calibration, scan_path)
     session = Session(survey, job, progress)
     coarse, is_sure = session.begin(sites)

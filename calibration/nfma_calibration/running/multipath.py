@@ -29,6 +29,7 @@ from nfma_calibration.running.session import (
 )
 from nfma_calibration.running.sites import scatter_over
 from nfma_calibration.running.survey import RETAKES
+from nfma_calibration.scans import Scan
 from nfma_calibration.scans.changes import MATTERS, by_chance
 from nfma_calibration.scans.value import MAX_VALUES
 from nfma_calibration.waves import Complexes, Floats
@@ -40,10 +41,11 @@ from nfma_core.scenario import users_move
 # of all stops so far that each further batch adds.
 _FIRST_STOPS, _GROWTH = 44, 0.6
 _COARSE = 25  # stops of a virtual array's coarse scan, which its map counts on too
-# With so many stops, the update of an earlier map predicts in most rooms.
-_STOPS_TO_UPDATE = 17
+# With so many stops, the update of an earlier map predicts in most rooms. A layout's own may lie
+# close together, so the second number of them is scattered in any case.
+_STOPS_TO_UPDATE, _SCATTERED_TO_UPDATE = 17, 9
 # A stop is taken again if its misfit is so many times the median. So many are, before each new fit.
-_STANDS_OUT, _RETAKEN_AT_ONCE = 6.0, 8
+_STANDS_OUT, _RETAKEN_AT_ONCE, _HIDDEN = 6.0, 6, 3.0
 _VOUCHES = 0.1  # a map with a larger error cannot tell a passer-by from its own misfit
 _TRAVEL_TOLERANCE = 0.01  # of the level, which shorter moves may cost
 # The map is wrong if a layout measures below this fraction of its level; noise costs about 1%.
@@ -98,7 +100,7 @@ def place_for_map(session: Session) -> RunReport:
             fixed = loop.fixed_gains()
             report = loop.report(first, best, moves, loop.location())
             return session.verified(replace(report, gains=report.gains | fixed), SHORTFALL)
-        loop.earlier = getattr(loop, "model", None) or loop.earlier
+        loop.start_again()
 
 
 class MapLoop:
@@ -114,16 +116,18 @@ class MapLoop:
     ) -> None:
         self._session, self._survey, self._rivals = session, session.survey, rivals
         self.task, self.earlier = session.job.task, earlier
-        self._scattered = 0
+        self._latest = earlier
+        self._scattered = self._scattered_before = 0
+
+    def start_again(self) -> None:
+        self.earlier, self._scattered_before = self._latest, self._scattered
 
     def map(self) -> None:
         """Scatter more sites until the map predicts, or the budget allows no more."""
         survey, layouts = self._survey, 1
-        wanted = (
-            _STOPS_TO_UPDATE
-            if self.earlier
-            else max(survey.stops, _COARSE * survey.virtual) + _FIRST_STOPS
-        )
+        wanted = max(survey.stops, _COARSE * survey.virtual) + _FIRST_STOPS
+        if self.earlier:
+            wanted = max(survey.stops + _SCATTERED_TO_UPDATE, _STOPS_TO_UPDATE)
         while True:
             while count := self._affordable(wanted - survey.stops, layouts):
                 self._scatter(count, layouts)
@@ -142,10 +146,10 @@ class MapLoop:
     def refit(self) -> None:
         """An earlier map is updated for as long as the sites are too few for a new one."""
         survey = self._survey
-        if survey.stops >= _FIRST_STOPS:
+        if self._scattered - self._scattered_before + _SCATTERED_TO_UPDATE >= _FIRST_STOPS:
             self.earlier = None
         scan = survey.scan(whole=self._session.is_mixed and survey.stops < _FIRST_STOPS)
-        self.model = RoomModel(scan, survey.boxes, self.earlier)
+        self.model = self._latest = RoomModel(scan, survey.boxes, self.earlier)
 
     def optimised(
         self, start: Layout | None = None, present: Floats | None = None
@@ -176,8 +180,7 @@ class MapLoop:
         predicted = self.model.predicted(np.array(layout.positions_m))
         shifts = best_shifts(predicted, start)
         level = self._lasting(layout.positions_m) or worst_level(predicted, shifts)
-        kept = {"positions_m": layout.positions_m, "method": layout.method}
-        return Layout.from_dict(kept | {"objective": level}), shifts
+        return bare(layout, level), shifts
 
     def measure(self, layout: Layout, planned: Floats) -> Trial:
         positions, model = np.array(layout.positions_m), self.model
@@ -212,8 +215,9 @@ class MapLoop:
         expected = model.expects if model.excess < _VOUCHES else None
         for name, positions, raw in self._session.fixed_arrays(self.task, expected, 0):
             measured, predicted = model.without_leakage(raw), model.predicted(positions)
-            shifts = best_shifts(self._estimate(measured, predicted))
-            level = worst_level(measured, shifts)
+            shifts = best_shifts(estimate := self._estimate(measured, predicted))
+            # Noise deepens a weak array's worst frequency, which would flatter the lead.
+            level = max(worst_level(measured, shifts), worst_level(estimate, shifts))
             flatness = (
                 worst_gain(predicted, best_shifts(predicted, shifts)),
                 worst_gain(measured, shifts),
@@ -267,23 +271,34 @@ class MapLoop:
 
     def _refit_and_retake(self) -> None:
         """Stops that stand out are taken again. One that then repeats lies in a shadow."""
-        survey, antennas = self._survey, len(self._survey.boxes)
+        chance, taken = by_chance(len(self._survey.frequencies_hz)), set[int]()
         for _ in range(RETAKES):
             self.refit()
-            model, disturbed = self.model, len(survey.disturbed)
-            misfits = model.misfits(model.scan).reshape(-1, antennas)
-            chance = by_chance(len(survey.frequencies_hz))
-            allowed = MATTERS + max(_STANDS_OUT, chance) * np.median(misfits)
+            scan = self.model.scan
+            misfits = self.model.misfits(scan).reshape(-1, len(self._survey.boxes))
+            # A fit that bends to a passer-by's sweeps hides much of their misfit.
+            factor = max(_STANDS_OUT, chance) / (1 if self.model.predicts else _HIDDEN)
+            allowed = MATTERS + factor * np.median(misfits)
             worst = np.argsort(-misfits.max(1))[:_RETAKEN_AT_ONCE]
-            worst = np.sort(worst[misfits[worst].max(1) > allowed])
-            worst = worst[: self._affordable(len(worst), 1)]
-            if not len(worst):
+            stops = set(worst[misfits[worst].max(1) > allowed].tolist()) - taken
+            if not (changed := self._retaken(scan, stops)):
                 return
-            part = model.scan._with((worst[:, None] * antennas + np.arange(antennas)).ravel())
-            self._session.confirmed(part, never_expected, 1 + self._rivals)
-            if len(survey.disturbed) == disturbed:
-                return
+            while changed:  # a passer-by has spoilt the stops before and after these too
+                taken |= stops
+                around = {stop + step for stop in changed for step in (-2, -1, 1, 2)}
+                stops = (around & set(range(len(misfits)))) - taken
+                changed = self._retaken(scan, stops)
         self.refit()
+
+    def _retaken(self, scan: Scan, stops: set[int]) -> list[int]:
+        """Take as many of these again as the budget allows, and give those that read otherwise."""
+        chosen, antennas = sorted(stops)[: self._affordable(len(stops), 1)], len(self._survey.boxes)
+        if not chosen or not (states := self._survey.states):
+            return []
+        before = scan._with((np.array(chosen)[:, None] * antennas + np.arange(antennas)).ravel())
+        after = self._session.confirmed(before, never_expected, 1 + self._rivals)[0]
+        differ = states.differ(after.transmission, before.transmission).reshape(-1, antennas)
+        return [stop for stop, rows in zip(chosen, differ, strict=True) if rows.any()]
 
     def _value(self, trial: Trial) -> float:
         """The level as measured or, with a wander, as the map predicts it over that."""
@@ -323,7 +338,7 @@ class MapLoop:
         model = self.model
         worst = max(model.fits, key=lambda fit: (not fit.predicts, fit.error - fit.noise))
         worst = replace(worst, still=float(np.mean([fit.still for fit in model.fits])))
-        cure = f"its {self._session.job.budget} sweeps are spent, so allow more with --max-sweeps"
+        cure = f"its {self._session.budget} sweeps are spent, so allow more with --max-sweeps"
         messages = list(map_warnings(worst, antennas=self.task.array.count, more_sites=cure))
         if model.predicts and not best.is_as_mapped:
             messages.append(
@@ -346,6 +361,12 @@ class MapLoop:
         expected = _scaled(predicted, measured)
         trust = 1 - self.model.noise / max(power(measured - expected), self.model.noise, 1e-300)
         return np.asarray(expected + trust * (measured - expected))
+
+
+def bare(layout: Layout, objective: float) -> Layout:
+    """Its positions, without the scenario and the bound of a room that is gone."""
+    kept = {"positions_m": layout.positions_m, "method": layout.method}
+    return Layout.from_dict(kept | {"objective": objective})
 
 
 def _scaled(predicted: Complexes, measured: Complexes) -> Complexes:

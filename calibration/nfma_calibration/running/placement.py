@@ -17,7 +17,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """`budget` is in sweeps. `rig` is its fingerprint, and None for a computed room."""
+    """`budget` is in sweeps, and the `reserve` joins it once the room has changed.
+
+    `rig` is the rig's fingerprint, and None for a computed room.
+    """
 
     task: Scenario
     frequencies_hz: Floats
@@ -27,6 +30,7 @@ class Job:
     rig: str | None = None
     calibration: Calibration | None = None
     correction: Correction | None = None
+    reserve: int = 0
 
 
 @dataclass(frozen=True, eq=False)

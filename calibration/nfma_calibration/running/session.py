@@ -26,6 +26,7 @@ AS_EXPECTED = 0.9
 # A fixed array that measures stronger by more than this earns a warning; less may be noise.
 _STRONGER_DB = 0.5
 _MEASURING = 0.9  # of the progress, when the budget is spent
+_BESIDE_THE_PROOF = 2  # sweeps: one that tries other frequencies, and a last look at the reference
 ARRAYS = 3  # the layout, and the two fixed ones
 
 
@@ -51,8 +52,12 @@ class Session:
     _changes: int = 0
     _done: float = 0.0
 
+    @property
+    def budget(self) -> int:
+        return self.job.budget + self.job.reserve * self.survey.has_changed
+
     def progress(self, fraction: float = 0.0) -> None:
-        spent = _MEASURING * min(self.survey.sweeps / self.job.budget, 1)
+        spent = _MEASURING * min(self.survey.sweeps / self.budget, 1)
         self._done = max(self._done, fraction, spent)
         if self.report_progress:
             self.report_progress(self._done)
@@ -61,8 +66,8 @@ class Session:
         """The sweeps that are left after so many stops and arrays, and the proof."""
         survey = self.survey
         each = survey.cost(self.job.task.array.count if survey.virtual else 1)
-        cost = (arrays + 1) * each + 1 + (survey.cost(stops) if stops else 0)
-        return self.job.budget - survey.sweeps - cost
+        cost = (arrays + 1) * each + _BESIDE_THE_PROOF + (survey.cost(stops) if stops else 0)
+        return self.budget - survey.sweeps - cost
 
     def begin(self, stops: Floats) -> tuple[Scan, bool]:
         """The first scan, and whether it shows one room."""
@@ -134,10 +139,10 @@ class Session:
         gains = report.gains | {"movable": replace(before, measured=gain, level_db=level_db)}
         warnings = list(dict.fromkeys([*self.survey.warnings(), *self.warnings]))
         if self.is_mixed or not proof.is_steady:
-            when = "on the way" if self.is_mixed else f"just before sweep {self.survey.sweeps}"
+            when = "late" if self.is_mixed else f"just before sweep {self.survey.sweeps}"
             warnings.append(
                 f"{CHANGED} {when}, and "
-                f"the {self.job.budget} sweeps do not allow for starting again. The arrays "
+                f"the {self.budget} sweeps do not allow for starting again. The arrays "
                 "may have been measured in different rooms, so the leads do not hold; run again, "
                 "with a larger --max-sweeps"
             )
@@ -177,18 +182,23 @@ class Session:
     def _proof(self, placement: Placement, layout: Floats, shifts: Floats, between: bool) -> Proof:
         """Taken again if the room was not as before, or until a lower level repeats."""
         measured = Proof([(self.survey.frequencies_hz, placement.traces)], between=False)
-        expected = _level(placement, measured, shifts)
+        expected, first = _level(placement, measured, shifts), None
+        lowest = AS_EXPECTED * expected
         for tries in range(RETAKES + 1):
             proof = self.survey.proof(layout, placement.traces, between=between)
             level = _level(placement, proof, shifts)
-            is_sure = proof.is_steady and level > AS_EXPECTED * expected
-            if is_sure or tries == RETAKES or self.spare(0) <= 0:
+            if (proof.is_steady and level > lowest) or tries == RETAKES or self.spare(0) < 0:
                 break
+            first = first or self.survey.sweeps
             if proof.is_steady:
-                expected = level
+                lowest = AS_EXPECTED * level
             else:
-                self.survey.settle(self.spare(0) - 1)
+                self.survey.settle(self.spare(0))
                 self._notice_change()
+        if first and proof.is_steady and level > AS_EXPECTED * expected:
+            self.warnings.append(
+                f"{CHANGED} for a while, just before sweep {first}, so the proof was repeated"
+            )
         return proof
 
     def _notice_change(self) -> None:
@@ -210,7 +220,7 @@ def never_expected(part: Scan) -> NDArray[np.bool_]:
 
 def shifts_of(layout: Layout) -> Floats:
     """Its phase shifts in radians: (M,)."""
-    return np.radians(np.ravel(layout.phase_shifts_deg or ()), dtype=np.float64)
+    return np.asarray(np.radians(np.ravel(layout.phase_shifts_deg or ())))
 
 
 def _level(placement: Placement, proof: Proof, shifts: Floats) -> float:

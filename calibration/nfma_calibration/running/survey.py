@@ -42,7 +42,7 @@ Expected = Callable[[Scan], NDArray[np.bool_]]
 
 RETAKES = 3
 # A person takes about so long to walk past. The reference is swept so often meanwhile.
-PASSING_S, _SWEEPS_WHILE_WAITING = 20.0, 8
+PASSING_S, _SWEEPS_WHILE_WAITING = 20.0, 10
 _STALE_S = 30.0  # after a longer pause, the drift is measured anew
 
 
@@ -58,21 +58,24 @@ class Proof(NamedTuple):
 class Survey(ABC):
     """What the loop measures with. `boxes` (antennas, 4) do not overlap.
 
-    `reach` is for the optimiser, if it is not the scenario's. `changes` counts the lasting ones,
-    and `disturbed` holds the numbers of the sweeps that did not repeat.
+    `reach` is for the optimiser, if it is not the scenario's. `changes` counts the lasting ones.
     """
 
     frequencies_hz: Floats
     boxes: Floats
     reach: Reach | None = None
     simulated = True
-    disturbed: Sequence[int] = ()
     states: States | None = None
     changes = 0
 
     @property
     def virtual(self) -> bool:
         return len(self.boxes) == 1
+
+    @property
+    def has_changed(self) -> bool:
+        """Even if only for a while."""
+        return False
 
     @property
     @abstractmethod
@@ -157,7 +160,7 @@ class RigSurvey(Survey):
         self._scanner: Scanner | None = None
         self._stops: list[_Stop] = []
         self._references: list[_Visit] = []
-        self.disturbed: list[int] = []
+        self._disturbed: list[int] = []  # sweeps that did not repeat
         self._state, self._counted, self._before = 0, 0, instrument._traces_given
         self._ended_s, self._warnings = 0.0, list[str]()
 
@@ -169,6 +172,10 @@ class RigSurvey(Survey):
     @property
     def stops(self) -> int:
         return len(self._present())
+
+    @property
+    def has_changed(self) -> bool:
+        return bool(self._disturbed) or any(visit.state for visit in self._references)
 
     def scan(self, *, whole: bool = False) -> Scan:
         return self._scan_of(self._stops if whole else self._present())
@@ -194,7 +201,7 @@ class RigSurvey(Survey):
         last_sweep, changes = self.sweeps + spare, self.changes
         for tries in range(RETAKES + 1):
             part = self._scan_of(stops)
-            fits = np.ravel(expected(part).reshape(len(stops), -1).all(1))
+            fits = np.ravel(expected(part).reshape(len(stops), -1).all(1)).tolist()
             doubted = [s for s, fit in zip(stops, fits, strict=True) if not self._is_sure(s, fit)]
             is_spent = tries == RETAKES or self.sweeps + self.cost(len(doubted)) > last_sweep
             if not doubted or is_spent or changes != self.changes:
@@ -204,6 +211,9 @@ class RigSurvey(Survey):
         return part, not doubted
 
     def settle(self, spare: int) -> None:
+        if not self._scanner:  # without a reference, no change is known to have passed
+            self.changes += 1
+            return
         last_sweep = self.sweeps + spare
         if spare >= len(self.boxes):
             self._take([])
@@ -239,10 +249,10 @@ class RigSurvey(Survey):
         if since:
             texts.append(
                 f"{CHANGED} between sweeps {references[since - 1].sweep} and "
-                f"{references[since].sweep}; the sweeps before that are left out"
+                f"{references[since].sweep}; the loop went on from there"
             )
         away = [visit.sweep for visit in references[since:] if visit.state != self._state]
-        if disturbed := self.disturbed + away:
+        if disturbed := self._disturbed + away:
             texts.append(
                 f"{CHANGED} for a while, {_when(disturbed)}: someone walked past, or a cable or a "
                 "stage does not repeat. Those sweeps are left out"
@@ -264,7 +274,7 @@ class RigSurvey(Survey):
             return False
         for visit in others:
             visit.state = None
-            self.disturbed.append(visit.sweep)
+            self._disturbed.append(visit.sweep)
         return True
 
     def _wait(self, last_sweep: int) -> None:

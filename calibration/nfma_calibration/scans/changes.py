@@ -23,7 +23,7 @@ MATTERS = 0.005
 _DRIFT_DB, _WHOLE_DRIFT_DB = 0.7, 3.0
 # Of the mean power: visits may usually differ by this much beyond the noise, as in a busy building.
 # With too few frequencies to tell the noise, it is taken to lie between the other two.
-_UNREST, _LEAST_NOISE, _MOST_NOISE = 0.01, 0.003, 0.05
+_UNREST, _LEAST_NOISE, _MOST_NOISE = 0.01, 0.003, 0.1
 
 
 def by_chance(values: int) -> float:
@@ -49,6 +49,8 @@ class States:
         series = [self._ends[self._latest][1], *visits] if self._ends else visits
         for before, after in pairwise(series):
             left = self._beyond_drift(after, before, _DRIFT_DB)
+            if len(self.k) < FEWEST_FOR_NOISE:  # drift would take up most of so few values' noise
+                left = math.sqrt(2) * (np.abs(after) - np.abs(before))
             self._differences.append((float(np.mean(np.abs(left) ** 2)), noise_power(left)))
         return [self._state_of(visit) for visit in visits]
 
@@ -61,9 +63,10 @@ class States:
         """The power by which two visits usually differ."""
         if not self._differences:
             return 0.0
-        whole, noise = np.quantile(self._differences, 0.5, axis=0, method="lower")
         if len(self.k) < FEWEST_FOR_NOISE:
-            return float(np.clip(whole, _LEAST_NOISE * self.level, _MOST_NOISE * self.level))
+            usual = [whole for whole, _ in self._differences if whole < _MOST_NOISE * self.level]
+            return max(sum(usual) / max(len(usual), 1), _LEAST_NOISE * self.level)
+        whole, noise = np.quantile(self._differences, 0.5, axis=0, method="lower")
         return float(np.clip(whole, noise, 2 * noise + _UNREST * self.level))
 
     def differ(
@@ -72,6 +75,11 @@ class States:
         """For each row of (N, F), which may have drifted by a phase and a delay of its own."""
         misfits = (np.abs(self._beyond_drift(now, before, drift_db)) ** 2).mean(1)
         return np.asarray(misfits > least * self.level + by_chance(len(self.k)) * self.noise)
+
+    def differ_as_one(self, now: Complexes, before: Complexes) -> bool:
+        """For rows that drift together. It sees a smaller change, and each row's own phase."""
+        left = self._beyond_drift(now, before, _DRIFT_DB, together=True)
+        return bool(np.mean(np.abs(left) ** 2) > by_chance(now.size) * self.noise)
 
     def _state_of(self, visit: Complexes) -> int:
         known = sorted(range(len(self._ends)), key=lambda state: (state != self._latest, -state))
@@ -85,10 +93,14 @@ class States:
         self._ends.append([visit, visit])
         return self._latest
 
-    def _beyond_drift(self, now: Complexes, before: Complexes, drift_db: float) -> Complexes:
+    def _beyond_drift(
+        self, now: Complexes, before: Complexes, drift_db: float, *, together: bool = False
+    ) -> Complexes:
         pairs = np.stack([before, now], 1)
         delays = np.array([np.diff(delays_and_values(pair, self.k)[0])[0] for pair in pairs])
+        delays, over = (np.median(delays), (0, 1)) if together else (delays, (1,))
         before = before * np.exp(-1j * np.outer(delays, self.k - middle(self.k)))
-        factors = (before.conj() * now).sum(1) / ((np.abs(before) ** 2).sum(1) + 1e-300)
+        factors = (before.conj() * now).sum(over, keepdims=True)
+        factors /= (np.abs(before) ** 2).sum(over, keepdims=True) + 1e-300
         sizes = np.abs(factors).clip(10 ** (-drift_db / 20), 10 ** (drift_db / 20))
-        return np.asarray(now - (sizes * np.exp(1j * np.angle(factors)))[:, None] * before)
+        return np.asarray(now - sizes * np.exp(1j * np.angle(factors)) * before)

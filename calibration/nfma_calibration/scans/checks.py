@@ -3,8 +3,6 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import Field
-
 from nfma_core.documents import FROM_ARRAY, Count, Document, Number, Section, parse
 from nfma_core.errors import InputError
 from nfma_core.journals import record_in
@@ -56,14 +54,11 @@ class Check(Section):
 
 
 class ChecksHeader(Document):
-    """`level_db` is that of the layout which the run left."""
-
-    kind: Literal["nfma follow"] = Field(default="nfma follow")
+    kind: Literal["nfma follow"] = "nfma follow"
     started: str
     rig: str
     instrument: str
     simulated: bool
-    level_db: Number
 
 
 def holds_checks(path: FilePath) -> bool:

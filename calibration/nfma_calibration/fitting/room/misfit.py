@@ -14,6 +14,7 @@ _ALONE, _TOGETHER = 15.0, 4.0
 _MATTERS = 0.02  # of the site's mapped power: a shadow of 1.3 dB
 _NEIGHBOURS = 6  # so many surround a site in a plane, and a shadow may reach up to them
 _MOST_SHADOWS = 200
+_FEWEST_IN_A_ROW, _MOST = 3, 0.7  # fewer may follow each other by chance
 
 
 def contradicting(sites: Floats, errors: Floats, levels: Floats) -> NDArray[np.bool_]:
@@ -24,6 +25,16 @@ def contradicting(sites: Floats, errors: Floats, levels: Floats) -> NDArray[np.b
     around = errors[KDTree(sites).query(sites, _NEIGHBOURS - 1)[1]]
     together = np.minimum(errors, np.median(around, axis=1)) > _TOGETHER * usual
     return np.asarray((together | (errors > _ALONE * usual)) & (errors > _MATTERS * levels))
+
+
+def in_a_row(wrong: NDArray[np.bool_]) -> tuple[int, int] | None:
+    """The first and last of the `wrong` rows, if most of those follow each other."""
+    rows = np.flatnonzero(wrong)
+    runs = np.split(rows, np.flatnonzero(np.diff(rows) > _NEIGHBOURS // 2) + 1)
+    longest = max(runs, key=len)
+    if len(longest) < max(_FEWEST_IN_A_ROW, _MOST * len(rows)):
+        return None
+    return int(longest[0]), int(longest[-1])
 
 
 def spacing_at(points: Floats, sites: Floats) -> Floats:

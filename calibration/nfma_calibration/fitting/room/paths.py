@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from nfma_calibration.fitting.room.growth import grow
 from nfma_calibration.fitting.room.interpolation import DiffuseField, tap_columns
 from nfma_calibration.fitting.room.lobes import has_grating_lobes
-from nfma_calibration.fitting.room.misfit import contradicting, shadows_round
+from nfma_calibration.fitting.room.misfit import contradicting, in_a_row, shadows_round
 from nfma_calibration.fitting.room.model import (
     AZIMUTH,
     ELEVATION,
@@ -56,7 +56,8 @@ class PathFit:
     `error` is the power of the held-out error, `error_std` its standard error, and `noise` the
     part of it that is noise. These are fractions of the power that changes with position. `still`
     is the leakage, as a fraction of all power. `shadow_error` is the part of `error` at sites that
-    antennas keep away from. There is no `leftover` where the paths alone will do.
+    antennas keep away from. There is no `leftover` where the paths alone will do. `in_a_row` are
+    the first and the last row of contradicting sites that follow each other.
     """
 
     samples: Samples
@@ -71,6 +72,7 @@ class PathFit:
     error_std: float = 0.0
     shadow_error: float = 0.0
     leftover: Leftover | None = None
+    in_a_row: tuple[int, int] | None = None
 
     @property
     def diffuse(self) -> DiffuseField | None:
@@ -275,6 +277,7 @@ def _judged(
         error_std=float(errors.std()) / math.sqrt(len(errors) - 1) / signal,
         shadow_error=shadow_error,
         held_out=len(agree),
+        in_a_row=in_a_row(wrong),
     )
     places = points[np.unique(sites, return_index=True)[1]]
     relative = np.append((misfits / levels)[wrong], np.ones(len(silent)))
