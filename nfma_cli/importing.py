@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from nfma_cli.common import OPTIMISE, check_outputs
+from nfma_cli.common import OPTIMISE, check_outputs, warn
 from nfma_core.errors import InputError
 from nfma_core.text import MAX_TEXT_BYTES, write_file
 
@@ -57,6 +57,7 @@ def import_(
     """Make a scenario from the ray-traced paths in a DeepMIMO folder."""
     from nfma_core.documents import toml_text
     from nfma_core.scenario import Scenario
+    from nfma_core.traces.converting import UNCHECKED
     from nfma_core.traces.deepmimo import from_deepmimo
 
     if output.suffix.lower() != ".toml":  # which also keeps the folder's own files safe
@@ -84,6 +85,7 @@ def import_(
             f"{MAX_TEXT_BYTES / 1e6:g} MB cannot be loaded; choose fewer with --receivers"
         )
     write_file(output, text)
+    warn(UNCHECKED)
     for number, user in enumerate(scenario.users, 1):
         print(f"user {number}: {_summary(user)}")
     print(f"wrote {output}")

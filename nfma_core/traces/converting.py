@@ -112,12 +112,12 @@ def scenario_from(
         users.append({**place_row((link.end_m - trace.start_m) @ axes), "paths": paths})
     messages += _pattern_warning(trace, links, base) + _repeat_warning(found, links)
     messages += _path_warnings(links, kept) + _precision_warning(trace, kept, centre)
-    messages.append(UNCHECKED)
     if as_places:
         users = [users[0] | {"paths": None, "places": users}]
     wanders = _wanders(base, len(users), remarks, are_all=as_places or not left_out)
     users = [user | {"wander_m": wander} for user, wander in zip(users, wanders, strict=True)]
-    scenario = base.replace(users=users, room=None, fading=None, warnings=messages)
+    # It holds for every trace, and is no fault of this one. So only who uses the scenario warns.
+    scenario = base.replace(users=users, room=None, fading=None, warnings=[*messages, UNCHECKED])
     behind = [link.receiver for link in links if (link.end_m - trace.start_m) @ axes[:, 0] < 0]
     if behind:
         remarks.append(

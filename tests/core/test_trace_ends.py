@@ -7,6 +7,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from nfma_core.errors import NfmaWarning
+from nfma_core.traces.converting import UNCHECKED
 from nfma_core.traces.deepmimo import from_deepmimo
 from nfma_core.traces.sionna import from_sionna
 from path_support import SITES, C, error_db, in_space, response
@@ -153,7 +154,7 @@ def test_a_code_too_long_to_trust_gives_only_the_arrival(tmp_path):
 def test_a_folder_gives_as_much_as_its_files_hold(spoil, tmp_path):
     def reflected():
         scenario = from_deepmimo(tmp_path, BASE)
-        assert scenario.warnings is None
+        assert scenario.warnings == (UNCHECKED,)
         assert np.array(scenario.users[0].paths[0].image_axes) == pytest.approx(np.eye(3))
         return scenario.users[0].paths[1]
 

@@ -8,6 +8,7 @@ import pytest
 
 from nfma_core.errors import InputError, NfmaWarning
 from nfma_core.scenario import Scenario
+from nfma_core.traces.converting import UNCHECKED
 from nfma_core.traces.deepmimo import from_deepmimo
 from nfma_core.traces.sionna import from_sionna
 from path_support import point
@@ -51,7 +52,7 @@ def in_a_row(count):
 def test_places_share_one_scale_of_level(imported):
     scenario = imported(as_places=True, receivers=[0, 1])
     (user,) = scenario.users
-    assert (user.paths, scenario.warnings) == (None, None)
+    assert (user.paths, scenario.warnings) == (None, (UNCHECKED,))
     assert np.array(list(map(point, user.places))) == pytest.approx(ENDS[:2] - START, abs=1e-5)
     assert point(user) == pytest.approx(ENDS[0] - START, abs=1e-5)
     level = 0.5 * np.linalg.norm(ENDS[0] - START) / np.linalg.norm(ENDS[1] * FLIP - START)
@@ -63,7 +64,7 @@ def test_places_share_one_scale_of_level(imported):
 def test_a_place_without_paths_stays_among_the_warnings(receivers, imported):
     with pytest.warns(NfmaWarning, match="no paths.*: 2; .* over 2 of the 3 places") as caught:
         scenario = imported(as_places=True, receivers=receivers)
-    assert scenario.warnings == (str(caught[0].message),)
+    assert scenario.warnings == (str(caught[0].message), UNCHECKED)
     assert len(scenario.users[0].places) == 2
 
 

@@ -16,6 +16,7 @@ from scipy.spatial.transform import Rotation
 
 from nfma_core.errors import InputError, NfmaWarning
 from nfma_core.scenario import Scenario
+from nfma_core.traces.converting import UNCHECKED
 from nfma_core.traces.deepmimo import from_deepmimo
 from nfma_core.traces.matrices import read_rows
 from nfma_core.traces.sionna import from_sionna
@@ -62,6 +63,8 @@ def test_the_traced_room_is_predicted_at_other_sites(shared, nfma):
     result = nfma("import", folder, "--scenario", "base.toml", "-o", "room.toml")
     assert "6.00 m; 25 paths, strongest 0.0 dB" in result.out
     assert result.err.startswith("warning: receivers with 25 paths, the most that DeepMIMO keeps")
+    assert "unchecked across the reach" in result.err.splitlines()[-1]
+    assert (Path(__file__).parents[2] / result.err.split()[-1]).is_file()
     table = np.loadtxt(shared / "traced/concrete-60-check.csv", delimiter=",", skiprows=1)
     table = table.reshape(32, 257, 5)
     channel = runpy.run_path(str(shared / "reference/score.py"))["channel"]
@@ -200,7 +203,7 @@ def isotropic():
 def test_a_pattern_at_the_arrays_end_is_told_without_a_direct_path(field):
     paths = changed(traced(), tx_array=antenna(field), rx_array=isotropic())
     with pytest.warns(NfmaWarning, match="traced with a pattern.*would count twice.*isotropic"):
-        assert len(from_sionna(paths, BASE, receivers=1).warnings) == 1
+        assert len(from_sionna(paths, BASE, receivers=1).warnings) == 2
     patch = BASE.replace(array=BASE.array.replace(element={"cosine_exponent": 1}))
     with pytest.warns(NfmaWarning, match="and counts twice with array.element"):
         from_sionna(paths, patch, receivers=1)
@@ -209,7 +212,7 @@ def test_a_pattern_at_the_arrays_end_is_told_without_a_direct_path(field):
 def test_a_users_own_pattern_is_no_fault():
     dipole = antenna(lambda theta, phi: np.sin(theta))
     paths = changed(traced([[ray(ENDS[0], 1.2)]]), tx_array=isotropic(), rx_array=dipole)
-    assert from_sionna(paths, BASE).warnings is None
+    assert from_sionna(paths, BASE).warnings == (UNCHECKED,)
     with pytest.warns(NfmaWarning, match="traced with a pattern"):
         from_sionna(paths, BASE, uplink=True, pan_deg=180)
 
@@ -235,10 +238,10 @@ def test_an_orientation_is_told_until_it_is_given(uplink):
         with pytest.warns(NfmaWarning, match=said):
             from_sionna(paths, BASE, uplink=uplink, **given)
     turn = {"pan_deg": 30, "tilt_deg": 10, "roll_deg": -25}
-    assert from_sionna(paths, BASE, uplink=uplink, **turn).warnings is None
+    assert from_sionna(paths, BASE, uplink=uplink, **turn).warnings == (UNCHECKED,)
     for other in (device(START, 0, 0, 0), device(START + 5, 90, 0, 0)):  # not turned; moved since
         vars(scene)[f"_{end}s"]["array"] = other
-        assert from_sionna(paths, BASE, uplink=uplink, pan_deg=20).warnings is None
+        assert from_sionna(paths, BASE, uplink=uplink, pan_deg=20).warnings == (UNCHECKED,)
 
 
 def test_the_orientation_is_that_of_the_chosen_device():
@@ -257,7 +260,7 @@ def test_a_folders_orientation_is_told_until_one_is_given(tmp_path):
     folder = with_params(write_folder(tmp_path), {"txrx_set_0": {"array_orientation": [0, 9, 0]}})
     with pytest.warns(NfmaWarning, match=r"has the orientation \[0, 9, 0\]"):
         from_deepmimo(folder, BASE, receivers=0)
-    assert from_deepmimo(folder, BASE, receivers=0, tilt_deg=9).warnings is None
+    assert from_deepmimo(folder, BASE, receivers=0, tilt_deg=9).warnings == (UNCHECKED,)
     folder = uplink_folder(tmp_path / "up", [rays_up(ENDS[0])])
     with_params(folder, {"txrx_set_1": {"array_orientation": [8, 0, 0]}})
     with pytest.warns(NfmaWarning, match=r"has the orientation \[8, 0, 0\]"):
@@ -294,7 +297,7 @@ def test_another_tracers_uplink_leaves_by_its_last_corner_and_has_no_warning_of_
     with pytest.warns(NfmaWarning, match="the phases of InSite"):
         assert two_ray_error_db(from_deepmimo(folder, BASE, transmitter=1, uplink=True)) < -65
     with pytest.warns(NfmaWarning, match="the phases of InSite"):
-        assert len(from_deepmimo(tmp_path / "far", BASE).warnings) == 1
+        assert len(from_deepmimo(tmp_path / "far", BASE).warnings) == 2
 
 
 def test_the_command_imports_an_uplink_and_tells_how_transmitters_are_numbered(nfma):
@@ -309,7 +312,7 @@ def test_the_command_imports_an_uplink_and_tells_how_transmitters_are_numbered(n
     said = nfma(*command).err
     assert said.startswith("warning: DeepMIMO numbers Sionna's transmitters by their x, y and z")
     assert "transmitter 1 stands at (1.00, 2.00, 1.50) m" in said
-    assert Scenario.load("room.toml").warnings is None
+    assert Scenario.load("room.toml").warnings == (UNCHECKED,)
 
 
 @pytest.mark.parametrize(
@@ -345,7 +348,7 @@ def test_paths_that_differ_in_one_way_are_not_merged(imported):
 def test_joined_traces_with_scattering_are_told(imported):
     warnings.filterwarnings("ignore", "scattered paths")
     scattered = [ray(ENDS[0], 0.1, (SCATTERING, spot)) for spot in (SPOT, SPOT + 0.1)]
-    assert len(imported([*two_rays(ENDS[0]), *scattered]).warnings) == 1
+    assert len(imported([*two_rays(ENDS[0]), *scattered]).warnings) == 2
     with pytest.warns(NfmaWarning, match="holds paths several times.*scattering"):
         imported([*two_rays(ENDS[0]) * 2, *scattered])
 
@@ -359,7 +362,7 @@ def test_a_scene_far_from_its_origin_is_told(offset, hertz, said, imported):
     base = BASE.replace(band={"start_hz": hertz, "stop_hz": hertz, "subcarriers": 1})
     places = {"sources": START[:, None] + offset, "targets": ENDS[:1].T + offset}
     if said is None:
-        assert imported(RAYS[0], base, **places).warnings is None
+        assert imported(RAYS[0], base, **places).warnings == (UNCHECKED,)
         return
     with pytest.warns(NfmaWarning, match=f"points {said}.*move the scene"):
         imported(RAYS[0], base, **places)
@@ -368,14 +371,14 @@ def test_a_scene_far_from_its_origin_is_told(offset, hertz, said, imported):
 def test_other_warnings_are_told(tmp_path):
     with pytest.warns(NfmaWarning, match="receivers behind the array: 0; .* --pan-deg"):
         turned = from_sionna(traced(), BASE.replace(warnings=["old"]), receivers=0, pan_deg=180)
-    assert turned.warnings is None
+    assert turned.warnings == (UNCHECKED,)
     with pytest.warns(NfmaWarning, match="phases uncertain by about 11 degrees"):
         from_sionna(traced([[two_rays(ENDS[0])[0] | {"tau": 9e-6}]]), BASE)
     params = write_folder(tmp_path) / "params.json"
     sets = {"txrx_sets": {"txrx_set_1": {"num_ant": 2}}}
     params.write_text(json.dumps(json.loads(params.read_text()) | sets), "utf-16")
     with pytest.warns(NfmaWarning, match="receiver was traced with 2 antennas"):
-        (kept,) = from_deepmimo(tmp_path, BASE, receivers=0).warnings
+        kept, _ = from_deepmimo(tmp_path, BASE, receivers=0).warnings
     assert "traced with 2 antennas" in kept
 
 
