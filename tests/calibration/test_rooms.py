@@ -21,6 +21,7 @@ from room_support import (
     small_room,
     true_level,
     two_carriages,
+    walked_rooms,
     with_noise,
 )
 
@@ -236,3 +237,14 @@ def test_a_perfect_calibration_keeps_a_turned_layouts_phases_or_their_absence(be
     corrected = rf.Calibration.from_dict(perfect).correct_layout(layout, RAILS)
     assert corrected.turn_deg == (20, 0, 0)
     assert np.ravel(corrected.phase_shifts_deg or ()) == pytest.approx(np.ravel(phases or ()))
+
+
+def test_measured_sites_on_a_shared_rail_keep_the_antennas_in_their_order(quick):
+    rig = two_carriages(fixed=True)
+    room = walked_rooms(32, rig, 0, 4, [(10e9, 400e6, 25)])[0]
+    source = room.users[0].replace(paths=room.users[0].paths[:3])
+    meter = rf.SimulatedInstrument.imperfect(
+        rig, room.replace(users=[source]), [9.8e9], seed=32, snr_db=300, leakage_db=-5
+    )
+    along = np.array(run_with(meter).layout.positions_m)[:2, 0]
+    assert np.diff(along) * np.sign(np.diff(rig.home_m[:2, 0])) >= rig.clearance_m

@@ -1,6 +1,5 @@
 """One check of `follow`: measure the layout, and take those steps of the loop that it calls for."""
 
-import math
 from collections import deque
 from dataclasses import replace
 
@@ -24,8 +23,6 @@ from nfma_hardware import Testbed
 Flags = NDArray[np.bool_]
 
 _CONFIRM_S = 5.0  # a change must still be there after this pause
-# Where the traces are as before, a level must fall by so many more deviations of its noise.
-_BY_NOISE = 1.0
 _RISEN = 1.12  # 1 dB: something has left the way, and another layout may be better still
 _AS_PLANNED = 0.98  # of the level with measured phases, for the map's own to be kept
 # The room changes too fast if it did so during that many of the last checks.
@@ -139,8 +136,7 @@ class Follower:
     def _holds(self, level: float, differs: Flags) -> bool:
         if differs.any():
             return self._aim / self._worth < level < self._aim * max(self._worth, _RISEN)
-        noise = self._survey.states.noise / np.mean(self._kept.unit**2) / len(self._positions)
-        return level > self._aim / self._worth - _BY_NOISE * math.sqrt(noise / 2)
+        return level > self._aim / self._worth - self._kept.level_noise
 
     def _shows_blockage(self, traces: Complexes) -> bool:
         kept = self._kept

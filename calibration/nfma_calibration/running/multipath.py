@@ -36,6 +36,7 @@ from nfma_calibration.waves import Complexes, Floats
 from nfma_core.errors import InputError
 from nfma_core.layout import Layout
 from nfma_core.scenario import users_move
+from nfma_torch.geometry.region import FEASIBLE_M
 
 # Scattered stops before the first map, which most rooms of a few dozen paths need, and the fraction
 # of all stops so far that each further batch adds.
@@ -58,8 +59,8 @@ _EFFORT_APART = 3
 # Of the power. A layout that lasts needs the paths' directions, and not their phases.
 _JOINT_ERROR = 0.1
 SHORTFALL = (
-    "the measured gain falls well short of the map's prediction; the room may have "
-    "changed, or a cable flexes"
+    "the measured gain falls well short of the map's prediction; noise may hide the "
+    "worst frequency, or a cable flexes"
 )
 
 
@@ -317,6 +318,10 @@ class MapLoop:
         array, scan = self.task.array, self.model.scan
         if self._survey.virtual and np.ptp(array.reach_m, axis=0).any():
             return None  # a site of the scan need not lie in each antenna's own box
+        # Antennas on one rail could not pass each other to reach all of their coarse sites.
+        boxes, sites = self._survey.boxes[scan.antennas], scan.commanded_m
+        outside = np.abs(sites - sites.clip(boxes[:, 0::2], boxes[:, 1::2])).max(1)
+        scan = scan._with(np.flatnonzero(outside < FEASIBLE_M))
         moving = self.model.without_leakage(scan.transmission, scan.antennas)
         with suppress(InputError):
             chosen = select(

@@ -47,6 +47,12 @@ class Placement:
     def leakage(self) -> Complexes:
         return self.model.leakage if self.model else np.zeros((1, 1), complex)
 
+    @property
+    def level_noise(self) -> float:
+        """The standard deviation between two of this layout's levels, at one frequency."""
+        noise = self.states.noise / np.mean(self.unit**2) if self.states else 0.0
+        return float(np.sqrt(noise / (2 * len(self.traces))))
+
     def without_leakage(self, traces: Complexes) -> Complexes:
         """Later traces of this layout. The leakage's phase has drifted with theirs."""
         if not self.leakage.any():

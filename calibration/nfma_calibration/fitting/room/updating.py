@@ -25,6 +25,7 @@ _FIRST_MISFIT, _PASSES, _STEPS = 0.1, 3, 4
 _ROUNDS_OF_NEW_PATHS = 2
 # Something is in the way if so few paths changed, and one of them lost 3 dB or more.
 _MOST_BLOCKED, _BLOCKED = 3, 0.7
+_VALUES_PER_PATH = 8  # with fewer, any paths would fit
 _LEFT_OVER = 0.1  # of the change, once those paths are fitted
 
 
@@ -76,7 +77,7 @@ def is_blocked(before: Complexes, now: Complexes, waves: Complexes) -> bool:
     change, (whole,) = fitted(chosen)
     if abs(whole) < _BLOCKED and change < _LEFT_OVER * power(before):
         return True
-    for _ in range(min(_MOST_BLOCKED, *waves.shape[:2])):
+    for _ in range(min(_MOST_BLOCKED, *waves.shape[:2], now.size // _VALUES_PER_PATH)):
         others = set(range(columns.shape[1])) - set(chosen)
         chosen.append(min(others, key=lambda path: fitted([*chosen, path])[0]))
         left, factors = fitted(chosen)
