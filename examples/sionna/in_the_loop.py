@@ -94,10 +94,10 @@ if __name__ == "__main__":
 
     report = rf.run_offline(responses, SCENARIO)
     print(f"in the loop: traced {traced_gain(responses, report.layout):.3f}")
-    promised_db = 20 * np.log10(report.layout.objective)
+    promised_db = 20 * np.log10(report.first_layout.objective)
     print(f"against the reach's mean level, after {report.sweeps} positions:")
-    print(f"  promised {promised_db:+.2f} dB")
+    print(f"  the map promised {promised_db:+.2f} dB")
     for name, gain in report.gains.items():
-        print(f"  {name:8} {gain.level_db:+.2f} dB")
+        print(f"  {name} traced {gain.level_db:+.2f} dB")
     print(*report.warnings, sep="\n")
     report.layout.save("layout.json")

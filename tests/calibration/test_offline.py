@@ -48,9 +48,17 @@ def test_antennas_keep_out_of_a_shadow_that_one_trace_cannot_see(quick):
     report = rf.run_offline(shadowed, ROOM)
     assert level(shadowed, report.layout) > 1.3 * level(shadowed, unaware)
     assert (side * np.array(report.layout.positions_m)[:, 0]).max() <= 0.1
-    promised_db = 20 * np.log10(report.layout.objective)
-    assert report.gains["movable"].level_db > promised_db - 1
+    assert report.gains["movable"].level_db > 20 * np.log10(report.first_layout.objective) - 1
     assert "changed" not in " ".join(report.warnings)
+
+
+def test_a_layout_promises_no_more_than_it_measured(quick):
+    def weaker_where_unmapped(positions, band):
+        return in_the_room(positions, band) * (1 if len(positions) > 4 else 0.7)
+
+    report = rf.run_offline(weaker_where_unmapped, ROOM, refinements=0)
+    assert report.layout.objective == pytest.approx(0.7 * report.first_layout.objective, 0.02)
+    assert "does not measure as its map predicts" in " ".join(report.warnings)
 
 
 @pytest.mark.parametrize(

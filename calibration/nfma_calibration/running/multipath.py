@@ -232,9 +232,12 @@ class MapLoop:
         session.warnings += [*warnings_of(session.job.calibration), *usable_sites(model.scan)[1]]
         session.warnings += [*self._warnings(best), *(best.layout.solver_warnings or ())]
         gains = worst_gain(best.predicted, best.planned), worst_gain(best.measured, best.shifts)
+        layout = best.layout
+        if best.level < _AS_MAPPED * (layout.objective or 0) and not users_move(self.task):
+            layout = layout.replace(objective=best.level)  # the map's promise is refuted
         return RunReport(
             location=location,
-            layout=session.commanded(best.layout, best.shifts),
+            layout=session.commanded(layout, best.shifts),
             gains={"movable": Gain(*gains, None, self._lasting_db(best.layout.positions_m))},
             first_layout=session.commanded(first.layout, first.planned),
             first_gain=worst_gain(first.measured, first.planned),

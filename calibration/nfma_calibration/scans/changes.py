@@ -22,8 +22,10 @@ MATTERS = 0.005
 # Drift may change the level by so many decibels from one visit to the next, and in all.
 _DRIFT_DB, _WHOLE_DRIFT_DB = 0.7, 3.0
 # Of the mean power: visits may usually differ by this much beyond the noise, as in a busy building.
-# With too few frequencies to tell the noise, it is taken to lie between the other two.
-_UNREST, _LEAST_NOISE, _MOST_NOISE = 0.01, 0.003, 0.1
+_UNREST = 0.01
+# With too few frequencies to tell the noise, it is at least the first fraction. Differences count
+# as noise up to the second fraction, or up to this multiple of their median.
+_LEAST_NOISE, _MOST_NOISE, _STRAYS = 0.003, 0.1, 6.0
 
 
 def by_chance(values: int) -> float:
@@ -64,7 +66,10 @@ class States:
         if not self._differences:
             return 0.0
         if len(self.k) < FEWEST_FOR_NOISE:
-            usual = [whole for whole, _ in self._differences if whole < _MOST_NOISE * self.level]
+            wholes = sorted(whole for whole, _ in self._differences)
+            typical = wholes[(len(wholes) - 1) // 2] if len(wholes) > 2 else 0
+            most = max(_MOST_NOISE * self.level, _STRAYS * typical)
+            usual = [whole for whole in wholes if whole < most]
             return max(sum(usual) / max(len(usual), 1), _LEAST_NOISE * self.level)
         whole, noise = np.quantile(self._differences, 0.5, axis=0, method="lower")
         return float(np.clip(whole, noise, 2 * noise + _UNREST * self.level))

@@ -77,7 +77,8 @@ def is_blocked(before: Complexes, now: Complexes, waves: Complexes) -> bool:
     change, (whole,) = fitted(chosen)
     if abs(whole) < _BLOCKED and change < _LEFT_OVER * power(before):
         return True
-    for _ in range(min(_MOST_BLOCKED, *waves.shape[:2], now.size // _VALUES_PER_PATH)):
+    few = min(_MOST_BLOCKED, len(now), waves.shape[1] // 2, now.size // _VALUES_PER_PATH)
+    for _ in range(few):
         others = set(range(columns.shape[1])) - set(chosen)
         chosen.append(min(others, key=lambda path: fitted([*chosen, path])[0]))
         left, factors = fitted(chosen)
