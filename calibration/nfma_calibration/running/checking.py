@@ -13,8 +13,9 @@ from nfma_calibration.running.measured import best_shifts
 from nfma_calibration.running.multipath import SHORTFALL, MapLoop, Trial, bare
 from nfma_calibration.running.placement import Placement
 from nfma_calibration.running.report import Gain, RunReport, worst_gain, worst_level
+from nfma_calibration.running.rig_survey import PASSING_S, RigSurvey
 from nfma_calibration.running.session import RoomChangedError, Session, never_expected, shifts_of
-from nfma_calibration.running.survey import PASSING_S, Proof, RigSurvey, traces_at
+from nfma_calibration.running.survey import Proof, traces_at
 from nfma_calibration.scans.checks import Action, Check
 from nfma_calibration.waves import Complexes, Floats
 from nfma_core.scenario import LIGHT_SPEED, Scenario, users_move

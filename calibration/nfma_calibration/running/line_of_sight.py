@@ -12,9 +12,9 @@ from nfma_calibration.fitting.scan_checks import usable_sites
 from nfma_calibration.running.measured import best_shifts
 from nfma_calibration.running.placement import Placement
 from nfma_calibration.running.report import Gain, RunReport, worst_gain, worst_level
+from nfma_calibration.running.rig_survey import RigSurvey
 from nfma_calibration.running.session import Session
 from nfma_calibration.running.sites import in_rail_order
-from nfma_calibration.running.survey import RigSurvey
 from nfma_calibration.scans import Scan
 from nfma_calibration.waves import (
     FEWEST_FOR_NOISE,

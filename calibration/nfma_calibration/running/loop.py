@@ -14,10 +14,10 @@ from nfma_calibration.instruments.base import Instrument
 from nfma_calibration.instruments.corrected import CorrectedInstrument
 from nfma_calibration.running.placement import Job
 from nfma_calibration.running.report import RunReport
+from nfma_calibration.running.rig_survey import RigSurvey, sweeps_for
 from nfma_calibration.running.scanner import Progress, check_instrument
 from nfma_calibration.running.session import ARRAYS, RoomChangedError, Session
 from nfma_calibration.running.sites import grid_sites
-from nfma_calibration.running.survey import RigSurvey, sweeps_for
 from nfma_calibration.scans.background import Background, correction_for
 from nfma_calibration.scans.journal import refuse_existing
 from nfma_calibration.scans.value import band_text, same_frequencies

@@ -1,6 +1,5 @@
-"""The loop in multipath: measure until a map predicts, and place the antennas for it."""
+"""The loop in multipath: place the antennas for a map, and measure them."""
 
-import math
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -15,38 +14,23 @@ from nfma_calibration.fitting.locating import Location, locate, location_of
 from nfma_calibration.fitting.mapping import decibels, map_warnings
 from nfma_calibration.fitting.room.model import power
 from nfma_calibration.fitting.scan_checks import usable_sites
+from nfma_calibration.running.mapper import Mapper
 from nfma_calibration.running.measured import best_shifts
 from nfma_calibration.running.placement import Placement
 from nfma_calibration.running.report import Gain, RunReport, worst_gain, worst_level
-from nfma_calibration.running.room_model import RoomModel
 from nfma_calibration.running.selection import select
 from nfma_calibration.running.session import (
-    ARRAYS,
     RoomChangedError,
     Session,
-    never_expected,
     shifts_of,
 )
-from nfma_calibration.running.sites import scatter_over
-from nfma_calibration.running.survey import RETAKES
-from nfma_calibration.scans import Scan
-from nfma_calibration.scans.changes import MATTERS, by_chance
-from nfma_calibration.scans.value import MAX_VALUES
+from nfma_calibration.running.sites import COARSE_STOPS
 from nfma_calibration.waves import Complexes, Floats
 from nfma_core.errors import InputError
 from nfma_core.layout import Layout
 from nfma_core.scenario import users_move
 from nfma_torch.geometry.region import FEASIBLE_M
 
-# Scattered stops before the first map, which most rooms of a few dozen paths need, and the fraction
-# of all stops so far that each further batch adds.
-_FIRST_STOPS, _GROWTH = 44, 0.6
-_COARSE = 25  # stops of a virtual array's coarse scan, which its map counts on too
-# With so many stops, the update of an earlier map predicts in most rooms. A layout's own may lie
-# close together, so the second number of them is scattered in any case.
-_STOPS_TO_UPDATE, _SCATTERED_TO_UPDATE = 17, 9
-# A stop is taken again if its misfit is so many times the median. So many are, before each new fit.
-_STANDS_OUT, _RETAKEN_AT_ONCE, _HIDDEN = 6.0, 6, 3.0
 _VOUCHES = 0.1  # a map with a larger error cannot tell a passer-by from its own misfit
 _TRAVEL_TOLERANCE = 0.01  # of the level, which shorter moves may cost
 # The map is wrong if a layout measures below this fraction of its level; noise costs about 1%.
@@ -104,53 +88,8 @@ def place_for_map(session: Session) -> RunReport:
         loop.start_again()
 
 
-class MapLoop:
-    """The steps in multipath. `rivals` is the number of fixed arrays that will follow them.
-
-    `earlier` is a map from before the room changed.
-    """
-
-    model: RoomModel
-
-    def __init__(
-        self, session: Session, rivals: int = ARRAYS - 1, earlier: RoomModel | None = None
-    ) -> None:
-        self._session, self._survey, self._rivals = session, session.survey, rivals
-        self.task, self.earlier = session.job.task, earlier
-        self._latest = earlier
-        self._scattered = self._scattered_before = 0
-
-    def start_again(self) -> None:
-        self.earlier, self._scattered_before = self._latest, self._scattered
-
-    def map(self) -> None:
-        """Scatter more sites until the map predicts, or the budget allows no more."""
-        survey, layouts = self._survey, 1
-        wanted = max(survey.stops, _COARSE * survey.virtual) + _FIRST_STOPS
-        if self.earlier:
-            wanted = max(survey.stops + _SCATTERED_TO_UPDATE, _STOPS_TO_UPDATE)
-        while True:
-            while count := self._affordable(wanted - survey.stops, layouts):
-                self._scatter(count, layouts)
-            # After the first batch, a second layout is worth more than the last few sites.
-            layouts, wanted = 2, math.ceil((1 + _GROWTH) * survey.stops)
-            is_last = not self._affordable(1, layouts)
-            try:
-                self._refit_and_retake()
-            except InputError:  # no wave stands out yet
-                if is_last:
-                    raise
-                continue
-            if self.model.predicts or not self._affordable(1, layouts):
-                return
-
-    def refit(self) -> None:
-        """An earlier map is updated for as long as the sites are too few for a new one."""
-        survey = self._survey
-        if self._scattered - self._scattered_before + _SCATTERED_TO_UPDATE >= _FIRST_STOPS:
-            self.earlier = None
-        scan = survey.scan(whole=self._session.is_mixed and survey.stops < _FIRST_STOPS)
-        self.model = self._latest = RoomModel(scan, survey.boxes, self.earlier)
+class MapLoop(Mapper):
+    """The steps in multipath that follow the map."""
 
     def optimised(
         self, start: Layout | None = None, present: Floats | None = None
@@ -254,55 +193,9 @@ class MapLoop:
             found := by_map(model.scan, model.rows, model.fits[0], calibration)
         ):
             return location_of(found)
-        return locate(model.scan._with(np.arange(len(model.scan))[: _COARSE * len(model.fits)]))
-
-    def _affords(self, layouts: int, stops: int = 0) -> bool:
-        survey, arrays = self._survey, layouts + self._rivals
-        sites = (survey.stops + stops) * len(survey.boxes) + arrays * self.task.array.count
-        is_held = sites * len(survey.frequencies_hz) <= MAX_VALUES
-        return is_held and self._session.spare(arrays, stops) >= 0
-
-    def _affordable(self, stops: int, layouts: int) -> int:
-        while stops > 0 and not self._affords(layouts, stops):
-            stops -= 1
-        return max(stops, 0)
-
-    def _scatter(self, count: int, layouts: int) -> None:
-        boxes, done = self._survey.boxes.reshape(-1, 2, 2), self._scattered
-        self._scattered += count
-        stops = scatter_over(boxes, self._scattered, self._session.job.seed)[done:]
-        self._session.measure(stops, layouts + self._rivals)
-
-    def _refit_and_retake(self) -> None:
-        """Stops that stand out are taken again. One that then repeats lies in a shadow."""
-        chance, taken = by_chance(len(self._survey.frequencies_hz)), set[int]()
-        for _ in range(RETAKES):
-            self.refit()
-            scan = self.model.scan
-            misfits = self.model.misfits(scan).reshape(-1, len(self._survey.boxes))
-            # A fit that bends to a passer-by's sweeps hides much of their misfit.
-            factor = max(_STANDS_OUT, chance) / (1 if self.model.predicts else _HIDDEN)
-            allowed = MATTERS + factor * np.median(misfits)
-            worst = np.argsort(-misfits.max(1))[:_RETAKEN_AT_ONCE]
-            stops = set(worst[misfits[worst].max(1) > allowed].tolist()) - taken
-            if not (changed := self._retaken(scan, stops)):
-                return
-            while changed:  # a passer-by has spoilt the stops before and after these too
-                taken |= stops
-                around = {stop + step for stop in changed for step in (-2, -1, 1, 2)}
-                stops = (around & set(range(len(misfits)))) - taken
-                changed = self._retaken(scan, stops)
-        self.refit()
-
-    def _retaken(self, scan: Scan, stops: set[int]) -> list[int]:
-        """Take as many of these again as the budget allows, and give those that read otherwise."""
-        chosen, antennas = sorted(stops)[: self._affordable(len(stops), 1)], len(self._survey.boxes)
-        if not chosen or not (states := self._survey.states):
-            return []
-        before = scan._with((np.array(chosen)[:, None] * antennas + np.arange(antennas)).ravel())
-        after = self._session.confirmed(before, never_expected, 1 + self._rivals)[0]
-        differ = states.differ(after.transmission, before.transmission).reshape(-1, antennas)
-        return [stop for stop, rows in zip(chosen, differ, strict=True) if rows.any()]
+        return locate(
+            model.scan._with(np.arange(len(model.scan))[: COARSE_STOPS * len(model.fits)])
+        )
 
     def _value(self, trial: Trial) -> float:
         """The level as measured or, with a wander, as the map predicts it over that."""

@@ -12,6 +12,7 @@ from nfma_calibration.running.placement import Job
 from nfma_calibration.running.report import RunReport
 from nfma_calibration.running.scanner import Progress
 from nfma_calibration.running.session import Session
+from nfma_calibration.running.sites import COARSE_STOPS
 from nfma_calibration.running.survey import Proof, Survey, other_points
 from nfma_calibration.scans import Scan
 from nfma_calibration.waves import Complexes, Floats
@@ -19,8 +20,6 @@ from nfma_core.errors import InputError
 from nfma_core.scenario import Scenario
 
 Responses = Callable[[Floats, Floats], ArrayLike]
-
-_COARSE_STOPS = 25  # as a rig's default grid has, so that both get the same budget
 
 
 def run_offline(
@@ -68,7 +67,7 @@ def run_offline(
         raise InputError("the function cannot tell the antennas apart; take out cable_delays_s")
     count = scenario.array.count
     task = task_of({"band": scenario.band, "array": scenario.array}, count, scenario, wander_m)
-    budget = sweep_budget(1, _COARSE_STOPS, count, max_sweeps)
+    budget = sweep_budget(1, COARSE_STOPS, count, max_sweeps)
 
     from nfma_calibration.running.multipath import place_for_map  # late, since it loads torch
 

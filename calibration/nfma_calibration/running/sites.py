@@ -12,6 +12,7 @@ from nfma_core.errors import InputError
 from nfma_hardware import Rig
 
 MAX_STOPS = 50_000
+COARSE_STOPS = 25  # of the default grid, which a virtual array's map and budget count on
 
 # Each scattered site is the most isolated of so many random ones. More would make a lattice.
 _TRIALS = 4
