@@ -176,8 +176,10 @@ class Follower:
         return "new phases" if np.array_equal(before, self._positions) else "moved"
 
     def _adopt(self, loop: MapLoop, first: Trial, best: Trial, refinements: int) -> None:
-        """The trial is its own proof if the phases were chosen before it. On rails, the antennas
-        must still come back from the reference."""
+        """The trial is its own proof if the phases were chosen before it.
+
+        On rails, the antennas must still come back from the reference, and are measured again.
+        """
         proof, own = None, worst_level(best.measured, best.shifts)
         if self._survey.virtual and worst_level(best.measured, best.planned) > _AS_PLANNED * own:
             best = replace(best, shifts=best.planned)

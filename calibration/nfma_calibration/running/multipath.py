@@ -158,10 +158,8 @@ class MapLoop(Mapper):
             shifts = best_shifts(estimate := self._estimate(measured, predicted))
             # Noise deepens a weak array's worst frequency, which would flatter the lead.
             level = max(worst_level(measured, shifts), worst_level(estimate, shifts))
-            flatness = (
-                worst_gain(predicted, best_shifts(predicted, shifts)),
-                worst_gain(measured, shifts),
-            )
+            by_the_map = worst_gain(predicted, best_shifts(predicted, shifts))
+            flatness = by_the_map, worst_gain(measured, shifts)
             gains[name] = Gain(*flatness, decibels(level**2), self._lasting_db(positions))
         return gains
 

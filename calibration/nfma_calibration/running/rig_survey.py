@@ -78,13 +78,9 @@ class RigSurvey(Survey):
         states: States | None = None,
     ) -> None:
         self.testbed, self.instrument, self.rig = testbed, instrument, testbed.rig
-        self.frequencies_hz, self.boxes = (
-            instrument.frequencies_hz,
-            own_boxes(self.rig).reshape(-1, 4),
-        )
-        self.reach = Reach(
-            self.boxes, self.rig.clearance_m, self.rig.step_m, self.rig.grid_origin_m
-        )
+        rig, self.frequencies_hz = testbed.rig, instrument.frequencies_hz
+        self.boxes = own_boxes(rig).reshape(-1, 4)
+        self.reach = Reach(self.boxes, rig.clearance_m, rig.step_m, rig.grid_origin_m)
         self.simulated = testbed.simulated or instrument.simulated
         self.states: States = states or States(wavenumbers(self.frequencies_hz))
         self._calibration, self._path = calibration, path
@@ -197,6 +193,7 @@ class RigSurvey(Survey):
         return [visit for visit in stop.visits if visit.state == self._state]
 
     def _is_sure(self, stop: _Stop, is_expected: bool) -> bool:
+        """Once it is, its earlier visits that read otherwise are dropped."""
         if not (visits := self._valid(stop)):
             return False
         *earlier, last = visits
@@ -231,11 +228,8 @@ class RigSurvey(Survey):
             header = header_for(self.testbed, self.instrument, places, self._calibration)
             journal = Journal(header)
         check_size(journal.total, len(self.frequencies_hz))
-        known, done, sweep = (
-            len(journal.header.stops_m) - len(stops),
-            len(journal.points),
-            self.sweeps,
-        )
+        known = len(journal.header.stops_m) - len(stops)
+        done, sweep = len(journal.points), self.sweeps
         scanner = Scanner(self.testbed, self.instrument, journal, earlier, opens=opens)
         with files.held(self._path):
             if self._path is not None and not earlier:
@@ -265,8 +259,8 @@ class RigSurvey(Survey):
             if visit not in references:
                 between.append(visit)
                 continue
-            for one in between if between and self._references[-1].state == visit.state else ():
-                one.state = visit.state
+            for one in between:
+                one.state = visit.state if visit.state == self._references[-1].state else None
             between = []
             self._references.append(visit)
 
@@ -275,9 +269,8 @@ class RigSurvey(Survey):
         assert self._scanner
         points = [p for one in self._references if one.state == self._state for p in one.points]
         for number, stop in enumerate(stops):
-            points += [
-                replace(p, stop=number) for p in (self._valid(stop) or stop.visits)[-1].points
-            ]
+            last = (self._valid(stop) or stop.visits)[-1]
+            points += [replace(point, stop=number) for point in last.points]
         places = [*(stop.commanded for stop in stops), *(() if more is None else more)]
         return Journal(self._scanner.header.replace(stops_m=np.array(places)), points)
 

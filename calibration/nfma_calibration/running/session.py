@@ -37,8 +37,7 @@ class RoomChangedError(Exception):
 
 @dataclass(eq=False)
 class Session:
-    """One run, or one check of `follow`. It works in commanded positions, so that they stay whole
-    steps within reach.
+    """One run, or one check of `follow`. Positions are commands: whole steps within reach.
 
     A lasting change raises `RoomChangedError`, unless it `must_finish` and has no budget to start
     again. It `is_mixed` then.

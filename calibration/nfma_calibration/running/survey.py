@@ -22,8 +22,10 @@ RETAKES = 3
 
 
 class Proof(NamedTuple):
-    """A layout's frequencies and traces; whether some lie between the sweep's points; and whether
-    the room was as before."""
+    """A layout's frequencies and traces, some of which may lie `between` the sweep's points.
+
+    It `is_steady` if the room was as before.
+    """
 
     sweeps: list[tuple[Floats, Complexes]]
     between: bool
