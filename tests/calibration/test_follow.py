@@ -214,6 +214,9 @@ def test_limits_end_it_and_the_journal_holds_each_check(quick, tmp_path):
             assert len(path.read_text().splitlines()) == 1 + len(reports)
         with pytest.raises(rf.InputError, match="a journal is never overwritten"):
             rf.follow(testbed, meter, first, path=path)
+        meter.user = rooms_for(STAGE)[2].users[0]
+        again = next(rf.follow(testbed, meter, reports[-1]))
+        assert (again.check.action, again.warnings) == ("held", reports[-1].warnings[:-1])
     assert [one.check.action for one in reports] == ["held", "moved", "moved"]
     assert "limit of 2 moves" in reports[-1].warnings[-1]
     lines = path.read_text().splitlines()[1:]

@@ -38,7 +38,9 @@ class Follower:
     def __init__(
         self, testbed: Testbed, instrument: Instrument, report: RunReport, min_gain_db: float
     ) -> None:
-        self._testbed, self._instrument, self._report = testbed, instrument, report
+        self._testbed, self._instrument = testbed, instrument
+        # Without the warnings that held for one earlier check only.
+        self._report = replace(report, warnings=tuple(getattr(report.layout, "warnings", ())))
         self._worth, self._first = 10 ** (min_gain_db / 20), report.layout
         self._states, self._job = self._kept.states, self._kept.job
         self._aim = self._level(self._kept.traces)

@@ -5,11 +5,7 @@ import math
 import numpy as np
 
 from nfma_calibration.running.room_model import RoomModel
-from nfma_calibration.running.session import (
-    ARRAYS,
-    Session,
-    never_expected,
-)
+from nfma_calibration.running.session import ARRAYS, Session, never_expected
 from nfma_calibration.running.sites import COARSE_STOPS, scatter_over
 from nfma_calibration.running.survey import RETAKES
 from nfma_calibration.scans import Scan
@@ -23,8 +19,10 @@ _FIRST_STOPS, _GROWTH = 44, 0.6
 # With so many stops, the update of an earlier map predicts in most rooms. A layout's own may lie
 # close together, so the second number of them is scattered in any case.
 _STOPS_TO_UPDATE, _SCATTERED_TO_UPDATE = 17, 9
-# A stop is taken again if its misfit is so many times the median. So many are, before each new fit.
-_STANDS_OUT, _RETAKEN_AT_ONCE, _HIDDEN = 6.0, 6, 3.0
+# A stop is taken again if its misfit is so many times the median. A fit that does not predict may
+# have bent to a passer-by's sweeps, which hides the second factor of that.
+_STANDS_OUT, _HIDDEN = 6.0, 3.0
+_RETAKEN_AT_ONCE = 6  # a shadow has many more, which would all repeat
 
 
 class Mapper:
@@ -99,7 +97,6 @@ class Mapper:
             self.refit()
             scan = self.model.scan
             misfits = self.model.misfits(scan).reshape(-1, len(self._survey.boxes))
-            # A fit that bends to a passer-by's sweeps hides much of their misfit.
             factor = max(_STANDS_OUT, chance) / (1 if self.model.predicts else _HIDDEN)
             allowed = MATTERS + factor * np.median(misfits)
             worst = np.argsort(-misfits.max(1))[:_RETAKEN_AT_ONCE]
