@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from nfma_torch.geometry.region import Region, sharing_a_box
+from nfma_torch.line_of_sight.problem import LineOfSight
 from nfma_torch.model.problem import Problem
 from nfma_torch.search.budget import Budget
 from nfma_torch.search.landscape import EXACT, FINE, ROUGH, Landscape
@@ -15,9 +16,9 @@ from nfma_torch.search.table import SiteTable
 _FIRST_POWERS = (-2, 5)  # of ten: the weights on travel, against a cost near 1
 _WEIGHTS = 12
 _ROUNDS = 4
-_SHORTER = (
-    0.02  # after a round that takes less off the squared moves, the next gains next to nothing
-)
+# Of the last round's squared moves. In multipath good layouts lie far apart, so that further rounds
+# gain next to nothing, at the cost of a whole search.
+_STALLED = 0.98
 _MATCH_UP_TO = 2048  # the assignment takes M x M memory
 
 
@@ -69,7 +70,8 @@ def least_travel(
         settings, values = feasible_with_values(problem, both[0])
         before, chosen = travel(chosen), nearest(torch.cat([chosen[None], settings]))
         enough = weights[(values >= floor).view(2, -1).any(0)]
-        if len(enough) and travel(chosen) > (1 - _SHORTER) * before:
+        has_stalled = len(enough) and travel(chosen) > _STALLED * before
+        if has_stalled and not isinstance(problem, LineOfSight):
             break
         low, span = (
             (enough[-1], weights[1] / weights[0]) if len(enough) else (weights[0] / 1e3, 1e3)

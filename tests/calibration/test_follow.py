@@ -189,16 +189,20 @@ def test_a_room_that_changes_too_fast_gets_a_layout_that_lasts_until_it_is_calm(
     assert not [text for text in calm[-1].warnings if "faster" in text]
 
 
-def test_line_of_sight_takes_new_phases_for_a_step_and_moves_for_a_walk(quick):
+def test_line_of_sight_takes_new_phases_for_a_step_and_is_mapped_for_an_echo(quick):
     with after_a_run(STAGE, user(30, 60, 3)) as (testbed, meter, first):
         checks = rf.follow(testbed, meter, first)
-        meter.walk([0, 0.3, 0])
+        meter.walk([0, 0.2, 0])
         near = next(checks).check
-        meter.user = user(-40, 110, 3)
-        far = next(checks)
-    assert (near.action, near.found_db < near.level_db - 0.5) == ("new phases", True)
+        meter.reflections = [(user(-40, 110, 3.5), 0.7)]
+        echo = next(checks).check
+    assert (near.action, near.found_db < near.level_db - 0.3) == ("new phases", True)
     assert near.level_db == pytest.approx(first.gains["movable"].level_db, abs=0.3)
-    assert (far.check.action, far.gains["movable"].measured > 0.98) == ("moved", True)
+    assert (echo.action, echo.mapped_afresh, echo.level_db > echo.found_db + 3) == (
+        "moved",
+        True,
+        True,
+    )
 
 
 def test_limits_end_it_and_the_journal_holds_each_check(quick, tmp_path):

@@ -60,12 +60,11 @@ def follow(
         >>> source = rf.User(azimuth_deg=20, elevation_deg=70, distance_m=2)
         >>> meter = rf.SimulatedInstrument(stages, source, [27.8e9, 27.9e9, 28e9, 28.1e9])
         >>> with hw.connect(stages.rig) as testbed:
-        ...     checks = rf.follow(testbed, meter, rf.run(testbed, meter, antennas=4))
-        ...     print(next(checks).check.action)
-        ...     meter.walk([0, 0.1, 0])
-        ...     print(next(checks).check.action)
+        ...     first = rf.run(testbed, meter, antennas=4)
+        ...     for report in rf.follow(testbed, meter, first, interval_s=60, duration_s=150):
+        ...         print(report.check.action)
         held
-        new phases
+        held
     """
     check_limits(interval_s, duration_s, max_moves, min_gain_db)
     check_instrument(testbed.rig, instrument)

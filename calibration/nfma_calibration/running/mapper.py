@@ -112,10 +112,10 @@ class Mapper:
 
     def _retaken(self, scan: Scan, stops: set[int]) -> list[int]:
         """Take as many of these again as the budget allows, and give those that read otherwise."""
-        chosen, antennas = sorted(stops)[: self._affordable(len(stops), 1)], len(self._survey.boxes)
+        chosen, antennas = sorted(stops)[: self._affordable(len(stops), 2)], len(self._survey.boxes)
         if not chosen or not (states := self._survey.states):
             return []
         before = scan._with((np.array(chosen)[:, None] * antennas + np.arange(antennas)).ravel())
-        after = self._session.confirmed(before, never_expected, 1 + self._rivals)[0]
+        after = self._session.confirmed(before, never_expected, 2 + self._rivals)[0]
         differ = states.differ(after.transmission, before.transmission).reshape(-1, antennas)
         return [stop for stop, rows in zip(chosen, differ, strict=True) if rows.any()]
