@@ -16,6 +16,7 @@ from room_figures import NEAR_THE_BEST, RIGS, possible_level, support
 
 import nfma_calibration as rf
 import nfma_torch
+from nfma_calibration.running.measured import best_shifts
 from nfma_hardware import connect, example_rig
 
 POSITIONS, MOST_SWEEPS, TOO_HIGH_DB = 8, 32, 1.0
@@ -103,7 +104,9 @@ def change_trial(score, name, seed):
         own, excess = support.true_level(score, final, meter, testbed, report.layout), []
         for array, layout in nfma_torch.fixed_arrays(room).items():
             traces = support.true_traces(score, final, meter, testbed, layout.numpy())
-            true_db = 20 * np.log10(own / score["best_worst_gain"](traces.T[None])[0])
+            # The scorer's few starts leave a fixed array decibels short in some rooms.
+            tuned = np.abs(np.exp(1j * best_shifts(traces)) @ traces).min() / len(traces)
+            true_db = 20 * np.log10(own / max(score["best_worst_gain"](traces.T[None])[0], tuned))
             excess.append(report.gains["movable"].level_db - report.gains[array].level_db - true_db)
     text = " ".join(report.warnings)
     return {

@@ -150,9 +150,9 @@ class RigSurvey(Survey):
         """Its traces (M, F), and whether they show one room. Antennas that stand there stay."""
         stops, every = (layout, REFERENCE_EVERY) if self.virtual else (layout[None], 0)
         found = scan(self.testbed, self.instrument, stops, reference_every=every)
-        others = [text for text in found.warnings if not text.startswith(CHANGED)]
-        self._warnings += others
-        return traces_at(found, layout), len(others) == len(found.warnings)
+        is_steady = not any(text.startswith(CHANGED) for text in found.warnings)
+        self._warnings += found.warnings if is_steady else ()  # a change would pass for drift
+        return traces_at(found, layout), is_steady
 
     def proof(self, layout: Floats, before: Complexes, *, between: bool) -> Proof:
         sweeps, is_steady, points = [], True, len(self.frequencies_hz)
