@@ -146,7 +146,7 @@ class Session:
                 "may have been measured in different rooms, so the leads do not hold; run again, "
                 "with a larger --max-sweeps"
             )
-        if not proof.between and len(gains) > 1:
+        if not proof.between and self.must_finish:  # a check of `follow` leaves this to its run
             warnings += coarse_steps(band, positions, len(self.survey.boxes))
         if proof.between and proof.is_steady and gain < AS_EXPECTED * before.measured:
             warnings.append(
