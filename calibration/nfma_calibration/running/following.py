@@ -1,7 +1,6 @@
 """After a run: check the level at intervals, within limits, and keep a journal."""
 
 import itertools
-import math
 from collections.abc import Generator
 from contextlib import nullcontext
 from dataclasses import replace
@@ -125,7 +124,7 @@ def check_limits(interval_s: float, duration_s: float, max_moves: int, min_gain_
         ("the duration", duration_s, _LONGEST_S, "s"),
         ("the least gain", min_gain_db, _LARGEST_GAIN_DB, "dB"),
     ):
-        if not (isinstance(value, Real) and math.isfinite(value) and 0 <= float(value) <= most):
+        if not (isinstance(value, Real) and 0 <= float(value) <= most):
             raise InputError(f"{what} must be from 0 to {most:.0f} {unit}, not {value}")
     if not (isinstance(max_moves, Integral) and 1 <= max_moves <= _MOST_MOVES):
         raise InputError(f"the limit of moves must be from 1 to {_MOST_MOVES}, not {max_moves}")

@@ -17,7 +17,7 @@ from nfma_calibration.running.survey import Proof, Survey, other_points
 from nfma_calibration.scans import Scan
 from nfma_calibration.waves import Complexes, Floats
 from nfma_core.errors import InputError
-from nfma_core.scenario import Scenario
+from nfma_core.scenario import Scenario, hull_of
 
 Responses = Callable[[Floats, Floats], ArrayLike]
 
@@ -79,8 +79,7 @@ class _ComputedSurvey(Survey):
     """One map serves all antennas, over the box that holds all of theirs."""
 
     def __init__(self, responses: Responses, task: Scenario) -> None:
-        low, high = task.array.reach_m.min(0), task.array.reach_m.max(0)
-        self.boxes = np.where([True, False, True, False], low, high)[None]
+        self.boxes = np.array([hull_of(task.array)])
         self.frequencies_hz, self._responses = task.band.frequencies_hz, responses
         self._sites, self._sweeps = np.empty((0, 2)), 0
         self._traces = np.empty((0, len(self.frequencies_hz)), complex)
@@ -102,10 +101,8 @@ class _ComputedSurvey(Survey):
     def measure(self, stops: Floats, spare: int, progress: Progress) -> Scan:
         sites = stops.reshape(-1, 2)
         traces = self._computed(sites, self.frequencies_hz)
-        self._sites, self._traces = (
-            np.vstack([self._sites, sites]),
-            np.vstack([self._traces, traces]),
-        )
+        self._sites = np.vstack([self._sites, sites])
+        self._traces = np.vstack([self._traces, traces])
         progress(1.0)
         return Scan(self.frequencies_hz, sites, traces, simulated=True)
 

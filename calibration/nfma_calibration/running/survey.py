@@ -7,9 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nfma_calibration.running.scanner import (
-    Progress,
-)
+from nfma_calibration.running.scanner import Progress
 from nfma_calibration.running.sites import Reach
 from nfma_calibration.scans import Scan
 from nfma_calibration.scans.changes import States
