@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from nfma_cli import demo, importing, solve, studies
+from nfma_cli import demo, importing, selftest, solve, studies
 from nfma_cli.common import json_only, printed_warnings
 from nfma_cli.rf import following, mapping, running, scanning, scans
 from nfma_cli.rig import files, motion, ports
@@ -18,7 +18,7 @@ from nfma_core import __version__
 from nfma_core.errors import InputError, NfmaError
 
 _MODULES = (
-    *(demo, solve, importing, ports, files, motion),
+    *(demo, solve, importing, ports, files, motion, selftest),
     *(scanning, running, following, scans, mapping, studies),
 )
 

@@ -1,4 +1,4 @@
-"""Commands that connect to a rig: move, home, jog, status and selftest."""
+"""Commands that connect to a rig: move, home, jog and status."""
 
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
@@ -11,7 +11,6 @@ from nfma_cli.common import (
     LayoutArgument,
     parse_numbers,
     print_json,
-    print_rows,
     progress_bar,
 )
 from nfma_cli.option_groups import with_option_groups
@@ -30,7 +29,7 @@ from nfma_cli.rig.options import (
     plan_text,
     ties_rows_to_antennas,
 )
-from nfma_core.errors import InputError, NfmaError, naming
+from nfma_core.errors import InputError, naming
 
 if TYPE_CHECKING:
     from nfma_hardware import Plan, Testbed
@@ -67,7 +66,7 @@ def move(
     with connection.open(rig) as testbed, naming(layout_file):
         confirm_turn(layout, not testbed.simulated, yes)
         shown = ""
-        if _must_home(testbed, yes):
+        if must_home(testbed, yes):
             if all(board.homing for board in rig.controllers.values()):
                 shown = f"\nThen {_described(plan_rig(rig, targets, keep_order=keep_order))}"
             confirm(testbed, homing_text(rig) + shown, yes)
@@ -88,7 +87,7 @@ def move(
         phases = "".join(f"  {beam[row]:7.2f} deg" for beam in layout.phase_shifts_deg or ())
         print(f"position {row + 1:<4} antenna {antenna + 1:<3} {millimetres(position)}{phases}")
     print(
-        f"arrived{_label(testbed)} in {arrival.seconds:.1f} s; "
+        f"arrived{simulated_label(testbed)} in {arrival.seconds:.1f} s; "
         f"read back within {error_m * 1e6:.1f} um of the layout"
     )
 
@@ -137,7 +136,7 @@ def jog(
         raise InputError(f"give --antenna, from 1 to {len(rig.antennas)}")
     with connection.open(rig) as testbed:
         last = testbed.last_positions_m
-        if _must_home(testbed, yes) and (last is not None or testbed.simulated):
+        if must_home(testbed, yes) and (last is not None or testbed.simulated):
             confirm(testbed, f"It must be homed first. {homing_text(rig)}", yes)
             testbed.home()
         plan = testbed.plan_jog((antenna or 1) - 1, y_m=y_mm / 1e3, z_m=z_mm / 1e3, from_m=last)
@@ -171,41 +170,7 @@ def status(
         _print_positions(testbed)
 
 
-@app.command(rich_help_panel=MOVE)
-@with_option_groups
-def selftest(
-    connection: Connection,
-    distance_mm: Annotated[float, typer.Option(min=0.1, max=50, help="Length of a move.")] = 5.0,
-    yes: YesOption = False,
-    as_json: JsonOption = False,
-) -> None:
-    """Make small moves on your own boards and stages, and report what works."""
-    from nfma_hardware.selftest import Check
-    from nfma_hardware.selftest import selftest as run_checks
-
-    rig, checks = connection.rig(), []
-    with connection.open(rig) as testbed:
-        what = f"Each axis moves {distance_mm:g} mm towards the middle of its travel, and back."
-        homes = _must_home(testbed, yes)
-        confirm(testbed, f"{homing_text(rig)}\n{what}" if homes else what, yes)
-        if homes:
-            testbed.home()
-            checks.append(Check("homing", True, "every axis ended where the rig file expects"))
-        checks += run_checks(testbed, distance_mm / 1e3)
-    if as_json:
-        results = [check._asdict() for check in checks]
-        print_json({"checks": results, "advice": testbed.advice, "simulated": testbed.simulated})
-    else:
-        labels = {True: "ok     ", False: "FAILED ", None: "skipped"}
-        print_rows({f"{labels[c.passed]} {c.name}": c.detail for c in checks})
-        has_stage = any(controller.is_stage for controller in rig.controllers.values())
-        evidence = "the controllers' own readings" if has_stage else "counted steps"
-        print(f"These are {evidence}{_label(testbed)}: check direction and distance by eye.")
-    if failed := sum(check.passed is False for check in checks):
-        raise NfmaError(f"{failed} of {len(checks)} checks failed")
-
-
-def _must_home(testbed: "Testbed", yes: bool) -> bool:
+def must_home(testbed: "Testbed", yes: bool) -> bool:
     """Whether homing is needed. Raises if it would not be enough."""
     offer_last_position(testbed, yes)
     if not all(testbed.rig.controllers[name].homing for name in testbed.unknown):
@@ -221,7 +186,7 @@ def _described(plan: "Plan") -> str:
     return "\n".join([f"{plan_text(plan)}:", *lines])
 
 
-def _label(testbed: "Testbed") -> str:
+def simulated_label(testbed: "Testbed") -> str:
     return " (simulated)" if testbed.simulated else ""
 
 
@@ -230,4 +195,4 @@ def _print_positions(testbed: "Testbed") -> None:
         print(f"position unknown on {', '.join(testbed.unknown)}: home the rig, or declare it")
         return
     for line in antenna_lines(testbed.positions_m):
-        print(line + _label(testbed))
+        print(line + simulated_label(testbed))

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from nfma_calibration.calibration_file import Calibration
 from nfma_calibration.fitting.mapping import antenna_count, band_and_array, wanders_of
+from nfma_calibration.fitting.one_wave import is_line_of_sight
 from nfma_calibration.fitting.room.paths import FEWEST_SITES
 from nfma_calibration.instruments.base import Instrument
 from nfma_calibration.instruments.corrected import CorrectedInstrument
@@ -112,7 +113,7 @@ def run(
         check_writable(scan_path)
 
     # These load torch, and a broken installation must show before anything moves.
-    from nfma_calibration.running.line_of_sight import is_line_of_sight, place_for_source
+    from nfma_calibration.running.line_of_sight import place_for_source
     from nfma_calibration.running.multipath import place_for_map
 
     if rig.homing_steps():
