@@ -66,17 +66,29 @@ def print_rows(rows: Mapping[str, object]) -> None:
         print(f"{label:<{width}}  {value}")
 
 
+_shown_early: set[str] = set()  # a result repeats what was said while it was made
+
+
 def warn(*messages: object) -> None:
     for message in messages:
-        print(f"warning: {message}", file=sys.stderr)
+        if str(message) not in _shown_early:
+            print(f"warning: {message}", file=sys.stderr)
 
 
 @contextmanager
 def printed_warnings() -> Iterator[None]:
     """Show Python's warnings as the commands' own are shown, without source lines."""
+
+    def show(message: object, *_: object, **__: object) -> None:
+        warn(message)
+        _shown_early.add(str(message))
+
     with warnings.catch_warnings(action="default", category=NfmaWarning):
-        warnings.showwarning = lambda message, *_, **__: warn(message)
-        yield
+        warnings.showwarning = show
+        try:
+            yield
+        finally:
+            _shown_early.clear()
 
 
 @contextmanager

@@ -12,14 +12,14 @@ from typer.core import TyperGroup
 
 from nfma_cli import demo, importing, selftest, solve, studies
 from nfma_cli.common import json_only, printed_warnings
-from nfma_cli.rf import following, mapping, running, scanning, scans
+from nfma_cli.rf import following, mapping, radio, running, scanning, scans
 from nfma_cli.rig import files, motion, ports
 from nfma_core import __version__
 from nfma_core.errors import InputError, NfmaError
 
 _MODULES = (
     *(demo, solve, importing, ports, files, motion, selftest),
-    *(scanning, running, following, scans, mapping, studies),
+    *(scanning, running, following, scans, mapping, radio, studies),
 )
 
 

@@ -12,6 +12,9 @@ from nfma_calibration.fitting.mapping import RoomMap, map_room
 from nfma_calibration.fitting.rig_errors import calibrate
 from nfma_calibration.instruments.base import FunctionInstrument, Instrument
 from nfma_calibration.instruments.simulated import SimulatedInstrument
+from nfma_calibration.instruments.simulated_radio import SimulatedRadio
+from nfma_calibration.instruments.soapy import SoapyRadio
+from nfma_calibration.instruments.sounder import Sounder
 from nfma_calibration.instruments.vna import VnaInstrument
 from nfma_calibration.plots import plot_checks, plot_map, plot_scan
 from nfma_calibration.running.following import follow
@@ -24,6 +27,7 @@ from nfma_calibration.running.sites import grid_sites, scattered_sites
 from nfma_calibration.scans import Scan
 from nfma_calibration.scans.checks import Check
 from nfma_calibration.scans.touchstone import read_touchstone
+from nfma_calibration.sounding.waveform import Waveform
 from nfma_core import __version__ as __version__
 from nfma_core.errors import InputError, NfmaError
 from nfma_core.layout import Layout
@@ -49,8 +53,12 @@ __all__ = [
     "Scenario",
     "Selection",
     "SimulatedInstrument",
+    "SimulatedRadio",
+    "SoapyRadio",
+    "Sounder",
     "User",
     "VnaInstrument",
+    "Waveform",
     "calibrate",
     "follow",
     "grid_sites",

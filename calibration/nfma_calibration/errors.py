@@ -17,7 +17,7 @@ class InstrumentError(NfmaError):
 
 
 class InstrumentWarning(UserWarning):
-    """An instrument may have been left in another state than it was found in.
+    """An instrument limits what a scan can give, or may have been left in another state.
 
     Example:
         >>> import warnings

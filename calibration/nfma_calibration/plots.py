@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nfma_calibration.fitting.habit_checks import on_live_tones
 from nfma_calibration.fitting.mapping import RoomMap
 from nfma_calibration.scans import Scan
 from nfma_calibration.scans.checks import Check
+from nfma_calibration.scans.habits import LIMITS
 from nfma_calibration.scans.value import band_text
 from nfma_calibration.waves import Complexes, Floats, Indices, middle
 from nfma_core.errors import InputError
@@ -48,12 +50,14 @@ def plot_scan(
         >>> amplitude, phase = rf.plot_scan(scan)
         >>> amplitude.figure.savefig("scan.png")
     """
+    scan = on_live_tones(scan)
     column = _column(scan, frequency_hz)
     pair = _axes(axes, 2, "a pair: one for the amplitude and one for the phase")
     values = scan.transmission[:, column]
     title = f"{scan.frequencies_hz[column] / 1e9:.5g} GHz" + " (simulated)" * scan.simulated
     for ax, (label, shown, style) in zip(pair, _panels(values, values), strict=True):
-        _finish(ax, _draw(ax, scan.positions_m * 1e3, shown, style), label, title, scan)
+        doubt = "; phases do not repeat" * (label == _PHASE and scan.repeats in LIMITS)
+        _finish(ax, _draw(ax, scan.positions_m * 1e3, shown, style), label, title + doubt, scan)
     return pair[0], pair[1]
 
 
@@ -92,6 +96,9 @@ def plot_map(
     """
     count = 5 if axes is None or np.shape(np.array(axes, dtype=object)) == (5,) else 4
     panels = _axes(axes, count, "four: the scan's amplitude and phase, then the map's; or five")
+    if room._live_hz is not None:  # scans that were mapped together lose each other's dead tones
+        lost = np.abs(scan.frequencies_hz[:, None] / room._live_hz - 1).min(1) > 1e-7
+        scan = on_live_tones(scan, lost & ~lost.all())
     plot_scan(scan, frequency_hz=frequency_hz, axes=panels[:2])
     column = _column(scan, frequency_hz)
     boxes = room.scenario.array.reach_m[: scan.antennas.max() + 1]

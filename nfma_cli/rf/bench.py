@@ -5,12 +5,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
-import typer
-
-from nfma_cli.common import parse_numbers, warn
-from nfma_cli.rf.options import parse_source
+from nfma_cli.common import warn
+from nfma_cli.rf.options import option, parse_band, parse_source
+from nfma_cli.rf.radio import SAMPLES, SOAPY, Radio
 from nfma_cli.rig.code import UserCode, stage_places
 from nfma_cli.rig.options import Connection
 from nfma_core.errors import InputError, naming
@@ -24,30 +23,35 @@ _NARROWEST_PROBE_DEG = 5
 _GUESS_ERROR_DEG = 3.0
 
 
-def _option(name: str, metavar: str, text: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=text)
-
-
 @dataclass(frozen=True)
 class Simulation:
     """The options that say what a dry run's instrument receives."""
 
     source: Annotated[
         str | None,
-        _option(
+        option(
             "--source", "AZ_DEG,EL_DEG,M", "Where the source of a dry run is; default 30,45,10."
         ),
     ] = None
     room: Annotated[
         Path | None,
-        _option("--room", "SCENARIO", "A dry run's room: a scenario with paths or [room]."),
+        option("--room", "SCENARIO", "A dry run's room: a scenario with paths or [room]."),
     ] = None
     probe_deg: Annotated[
-        float | None, _option("--probe-deg", "WIDTH", "A dry run's half-power beamwidth.")
+        float | None, option("--probe-deg", "WIDTH", "A dry run's half-power beamwidth.")
     ] = None
     leakage_db: Annotated[
         float | None,
-        _option("--leakage-db", "LEVEL", "A dry run's leakage, against the direct path."),
+        option("--leakage-db", "LEVEL", "A dry run's leakage, against the direct path."),
+    ] = None
+    radio: Annotated[
+        str | None,
+        option(
+            "--radio",
+            "HABITS",
+            "A dry run's radio: power-meter, none, or any of new-phase, new-delay, two-clocks, "
+            "dead-tones, gain-control, stale-buffers, clipping, dropped-samples.",
+        ),
     ] = None
 
     def instrument(
@@ -108,25 +112,27 @@ class Bench:
     connection: Connection
     instrument: Annotated[
         str | None,
-        _option(
+        option(
             "--instrument",
             "NAME",
-            "DRIVER:VISA_ADDRESS (pna, fieldfox, zna, zva, cobalt, nanovna), or FILE.py:FUNCTION.",
+            "DRIVER:VISA_ADDRESS (pna, fieldfox, zna, zva, cobalt, nanovna), "
+            "soapy:driver=NAME, FILE.py:FUNCTION, or samples:FILE.py:FUNCTION.",
         ),
     ] = None
     switch: Annotated[
-        str | None, _option("--switch", "FILE.py:FUNCTION", "Connects an antenna, counted from 0.")
+        str | None, option("--switch", "FILE.py:FUNCTION", "Connects an antenna, counted from 0.")
     ] = None
     band_ghz: Annotated[
-        str | None, _option("--band-ghz", "START,STOP,POINTS", "Default: the analyser's own sweep.")
+        str | None, option("--band-ghz", "START,STOP,POINTS", "Default: the analyser's own sweep.")
     ] = None
-    parameter: Annotated[str, _option("--parameter", "S21", "What the analyser measures.")] = "S21"
+    parameter: Annotated[str, option("--parameter", "S21", "What the analyser measures.")] = "S21"
     visa: Annotated[
-        str, _option("--visa", "BACKEND", "PyVISA's backend: @py, or @ivi for a vendor's VISA.")
+        str, option("--visa", "BACKEND", "PyVISA's backend: @py, or @ivi for a vendor's VISA.")
     ] = "@py"
     timeout_s: Annotated[
-        float, _option("--timeout-s", "SECONDS", "Wait for a reply, beyond the sweep's own time.")
+        float, option("--timeout-s", "SECONDS", "Wait for a reply, beyond the sweep's own time.")
     ] = 10.0
+    sdr: Radio
     simulation: Simulation
 
     @property
@@ -135,14 +141,7 @@ class Bench:
         return [self.connection.rig_file, self.simulation.room]
 
     def band(self) -> "Band | None":
-        from nfma_core.scenario import Scenario
-
-        if not self.band_ghz:
-            return None
-        start, stop, points = parse_numbers(self.band_ghz, "--band-ghz", "58.92,61.08,201")
-        with naming("--band-ghz"):
-            band = Scenario.published().band
-            return band.replace(start_hz=start * 1e9, stop_hz=stop * 1e9, subcarriers=points)
+        return parse_band(self.band_ghz) if self.band_ghz else None
 
     @contextmanager
     def open(
@@ -163,7 +162,8 @@ class Bench:
             simulator = self.simulation.instrument(rig, band, guess)
             # The rig must be the very one whose motors the instrument follows.
             rig, connection = simulator.stages.rig, replace(connection, dry_run=False, stages=None)
-        with simulator or self._real_instrument(band, code) as instrument:
+        opened = self._simulated(simulator) if simulator else self._real_instrument(band, code)
+        with opened as instrument:
             check_instrument(rig, instrument)
             rig = calibration.correct_rig(rig) if calibration else rig
             with connection.open(rig, code) as testbed:
@@ -173,15 +173,29 @@ class Bench:
                     testbed.declare(simulator.stages.true_positions_m)
                 yield testbed, instrument
 
+    def _simulated(self, link: "SimulatedInstrument") -> "Instrument":
+        if self.simulation.radio or (self.instrument or "").startswith((SOAPY, SAMPLES)):
+            return self.sdr.simulated(link, self.simulation.radio)
+        self.sdr.refuse()
+        return link
+
     def _real_instrument(self, band: "Band | None", code: UserCode) -> "Instrument":
-        from nfma_calibration import FunctionInstrument, VnaInstrument
+        from nfma_calibration import FunctionInstrument, Sounder, VnaInstrument
 
         self.simulation.refuse()
         if not self.instrument or ":" not in self.instrument:
             raise InputError(
-                "give --instrument, like pna:TCPIP0::HOST::INSTR or sdr.py:sweep, or --dry-run"
+                "give --instrument, like pna:TCPIP0::HOST::INSTR or lab.py:sweep, or --dry-run"
             )
         switch = code.function(self.switch, "--switch") if self.switch else None
+        if self.instrument.startswith(SOAPY):
+            device = self.instrument.removeprefix(SOAPY)
+            return self.sdr.opened(device, band, switch, self.timeout_s)
+        if self.instrument.startswith(SAMPLES):
+            self.sdr.refuse(but="sample_rate_mhz")
+            capture = code.function(self.instrument.removeprefix(SAMPLES), "--instrument")
+            return Sounder(capture, self.sdr.waveform(band), switch=switch)
+        self.sdr.refuse()
         if not self.instrument.rpartition(":")[0].lower().endswith(".py"):
             driver, _, address = self.instrument.partition(":")
             return VnaInstrument(

@@ -55,8 +55,9 @@ def follow(
     )
     checks: list[Check] = []
     with loop.run(afterwards, journal) as (testbed, meter, report):
-        if isinstance(meter, rf.SimulatedInstrument):
-            meter.walk(step_m, every_s=walk_every_s)
+        link = meter.link if isinstance(meter, rf.SimulatedRadio) else meter
+        if isinstance(link, rf.SimulatedInstrument):
+            link.walk(step_m, every_s=walk_every_s)
         print_leads(report)
         print(_TITLES, flush=True)
         limits = {"interval_s": interval_s, "duration_s": 60 * minutes, "min_gain_db": min_gain_db}

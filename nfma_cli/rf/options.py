@@ -16,7 +16,7 @@ from nfma_cli.rig.options import homing_text
 from nfma_core.errors import InputError, naming
 
 if TYPE_CHECKING:
-    from nfma_calibration import Location, Scan, User
+    from nfma_calibration import Band, Location, Scan, User
     from nfma_hardware import Rig
 
 GRID_HELP = "Sites along y and z, over each antenna's reach."
@@ -30,7 +30,7 @@ _GRADES = {
 ScanArgument = Annotated[
     Path,
     typer.Argument(
-        metavar="SCAN", help="Scan file, table, index of Touchstone files, .npz or .mat."
+        metavar="SCAN", help="Scan file, table, index of Touchstone or SigMF files, .npz or .mat."
     ),
 ]
 BackgroundOption = Annotated[
@@ -45,9 +45,25 @@ WanderOption = Annotated[
     float | None,
     typer.Option(min=0, max=1e5, help="The user may be so far off; the layout is for all of that."),
 ]
+NoCheckOption = Annotated[
+    bool, typer.Option("--no-check", help="Leave out the check of the instrument at the start.")
+]
 ConjugateOption = Annotated[
     bool, typer.Option("--conjugate", help="Flip the phases, for data that follow exp(+jkr).")
 ]
+
+
+def option(name: str, metavar: str, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text)
+
+
+def parse_band(text: str) -> "Band":
+    from nfma_core.scenario import Scenario
+
+    start, stop, points = parse_numbers(text, "--band-ghz", "58.92,61.08,201")
+    with naming("--band-ghz"):
+        band = Scenario.published().band
+        return band.replace(start_hz=start * 1e9, stop_hz=stop * 1e9, subcarriers=points)
 
 
 def parse_grid(text: str) -> tuple[int, int]:

@@ -23,6 +23,7 @@ from nfma_cli.rf.options import (
     GRID_HELP,
     BackgroundOption,
     ConjugateOption,
+    NoCheckOption,
     WanderOption,
     after_homing,
     location_data,
@@ -77,6 +78,7 @@ class Loop:
     seed: SeedOption = 0
     background: BackgroundOption = None
     conjugate: ConjugateOption = False
+    no_check: NoCheckOption = False
     yes: YesOption = False
     as_json: JsonOption = False
     wander_mm: WanderOption = None
@@ -127,6 +129,7 @@ class Loop:
                     max_sweeps=self.max_sweeps,
                     wander_m=wander_m,
                     progress=progress,
+                    check=not self.no_check,
                 )
             warn(*report.warnings)
             if self.output:
@@ -146,7 +149,8 @@ def run(loop: Loop) -> None:
     if loop.as_json:
         names = "first_gain", "refinements", "proved_between_points", "map_error_db", "sweeps"
         figures = {name: getattr(report, name) for name in names}
-        figures |= {"location": location_data(report.location), "layout": report.layout.to_dict()}
+        location = report.location and location_data(report.location)
+        figures |= {"location": location, "layout": report.layout.to_dict()}
         figures["gains"] = {name: asdict(gain) for name, gain in report.gains.items()}
         figures |= {"warnings": report.warnings, "advice": testbed.advice}
         print_json({**figures, **holds, "simulated": report.simulated})
@@ -154,8 +158,15 @@ def run(loop: Loop) -> None:
     verified = "at the sweep's points only, not between them"
     if report.proved_between_points:
         verified = "on other frequencies than were fitted"
-    rows = {"instrument": meter.description, **location_rows(report.location)}
-    if not rig.virtual and len(meter.frequencies_hz) > 1:
+    rows = {
+        "instrument": meter.description,
+        **(location_rows(report.location) if report.location else {}),
+    }
+    if not report.location:
+        level_db = report.gains["movable"].level_db
+        rows["method"] = f"{report.layout.method}; no map, and no phase shifts"
+        rows["worst level"] = f"{level_db:+.2f} dB against the scan's mean, measured anew"
+    elif not rig.virtual and len(meter.frequencies_hz) > 1:
         rows["delays"] = f"unambiguous within +-{delay_range_m(meter.frequencies_hz):.3g} m"
     if report.map_error_db is not None:
         rows["map"] = f"{report.map_error_db:.1f} dB of error at held-out sites, noise included"
@@ -163,7 +174,8 @@ def run(loop: Loop) -> None:
     print_leads(report)
     if "if_the_user_moves" in holds:
         print(f"By the map, {holds['if_the_user_moves']}.")
-    _print_gains(report)
+    if report.location:
+        _print_gains(report)
     print(f"wrote {output}" if output else "not saved; add -o layout.json to keep it")
 
 

@@ -18,6 +18,7 @@ from nfma_cli.option_groups import with_option_groups
 from nfma_cli.rf.bench import Bench
 from nfma_cli.rf.options import (
     GRID_HELP,
+    NoCheckOption,
     after_homing,
     parse_grid,
     time_left,
@@ -68,6 +69,7 @@ def scan(
         int, typer.Option(min=0, help="Stops between visits to the reference site; 0 for none.")
     ] = 20,
     resume: Annotated[bool, typer.Option("--resume", help="Home, and finish this scan.")] = False,
+    no_check: NoCheckOption = False,
     calibration_file: CalibrationOption = None,
     yes: YesOption = False,
     as_json: JsonOption = False,
@@ -118,6 +120,7 @@ def scan(
                         reference_every=reference_every,
                         calibration=calibration,
                         progress=progress,
+                        check=not no_check,
                     )
         except BaseException as error:
             if output.exists() and not isinstance(error, InputError):
@@ -127,12 +130,13 @@ def scan(
     warn(*warnings)
     if as_json:
         sizes = {"points": len(result), "frequencies": len(result.frequencies_hz)}
-        figures = {"drift_deg": result.drift_deg, "simulated": result.simulated}
+        figures = {name: getattr(result, name) for name in ("drift_deg", "repeats", "simulated")}
         print_json({**sizes, **figures, "warnings": warnings, "advice": testbed.advice})
         return
     drift = "not measured" if result.drift_deg is None else f"{result.drift_deg:.1f} deg, removed"
     points = f"{len(result)}, each of {band_text(result.frequencies_hz)}"
-    print_rows({"points": points, "instrument": result.instrument, "drift": drift})
+    rows = {"points": points, "instrument": result.instrument, "drift": drift}
+    print_rows(rows | {"repeats": result.repeats or "not known"})
     print(f"wrote {output}{' (simulated)' * result.simulated}")
 
 

@@ -129,6 +129,7 @@ def select(
 ) -> None:
     """Choose the best sites of a scan from the measurements alone, reflections included."""
     import nfma_calibration
+    from nfma_calibration.fitting.habit_checks import on_live_tones
     from nfma_calibration.scans.value import band_text
 
     check_outputs([output], [scan_file, background])
@@ -156,8 +157,11 @@ def select(
             f"which scored {chosen.trial_objective:.4f} on its own"
         )
     objective = f"{chosen.objective:.4f} (worst gain as a fraction of M, {meaning})"
-    band = f"{band_text(scan.frequencies_hz)}; nothing is known between them"
-    print_rows({"objective": objective, "held out": held_out, "holds at": band})
+    band = f"{band_text(on_live_tones(scan).frequencies_hz)}; nothing is known between them"
+    rows = {"objective": objective, "held out": held_out, "holds at": band}
+    if chosen.phase_shifts_deg is None:
+        rows["method"] = f"{chosen.method}; no phase shifts"
+    print_rows(rows)
     if scan.simulated:
         print(_SIMULATED)
     print(f"wrote {output}" if output else "not saved; add -o layout.json to keep it")
@@ -177,13 +181,14 @@ def export(
     conjugate: ConjugateOption = False,
 ) -> None:
     """Write a scan as a CSV table, as Touchstone files, or both."""
+    from nfma_calibration.fitting.habit_checks import on_live_tones
     from nfma_calibration.fitting.scan_checks import scan_warnings
 
     if not (output or out):
         raise InputError("give -o FILE.csv for a table, or --out FOLDER for Touchstone files")
     if output and output.suffix.lower() != ".csv":
         raise InputError(f"{output}: the name must end in .csv; for Touchstone give --out FOLDER")
-    scan = load_scan(scan_file, background, conjugate, remove_drift=not keep_drift)
+    scan = on_live_tones(load_scan(scan_file, background, conjugate, remove_drift=not keep_drift))
     warn(*scan_warnings(scan))
     if output:
         scan.to_csv(output)

@@ -10,6 +10,7 @@ from nfma_calibration.fitting.room.paths import DIRECT_FRACTION, PathFit, fit_pa
 from nfma_calibration.fitting.room.search import EARLY_FRACTION
 from nfma_calibration.fitting.scan_checks import CONVERGES, ScanCheck, check_scan
 from nfma_calibration.scans import Scan
+from nfma_calibration.scans.habits import require_phase
 from nfma_calibration.scans.value import corrected
 from nfma_calibration.waves import (
     FEWEST_FOR_NOISE,
@@ -40,6 +41,7 @@ _MOST_PROFILE_WORK = 2e10  # sites x frequencies x delays: a few seconds
 def check_direct_path(scan: Scan, calibration: Calibration | None) -> ScanCheck:
     """Check the whole scan or, if one wave fits only its direct path, that path."""
     whole = check_scan(scan, calibration)
+    require_phase(whole.repeats, "locating")
     if not (quality := whole.quality) or quality.grade == "good" or not quality.detected:
         return whole
     rows = np.flatnonzero(whole.usable)
@@ -98,6 +100,7 @@ def for_calibrating(scan: Scan) -> tuple[Scan, ScanCheck]:
     the traces decide.
     """
     whole, rows = check_scan(scan), np.arange(len(scan))
+    require_phase(whole.repeats, "calibrating")
     arrivals = _strongest_arrivals(scan, rows)[0] if whole.usable.all() else None
     if arrivals is None or not whole.quality:
         return scan, whole

@@ -7,6 +7,7 @@ import numpy as np
 
 from nfma_calibration.calibration_file import Calibration, warnings_of
 from nfma_calibration.fitting.direct import check_direct_path
+from nfma_calibration.fitting.habit_checks import on_live_tones
 from nfma_calibration.fitting.scan_checks import ScanCheck
 from nfma_calibration.fitting.wave.image import WIDENING, fit_image
 from nfma_calibration.fitting.wave.quality import GOOD_MISFIT, FitQuality, Grade
@@ -117,7 +118,7 @@ def locate(scan: Scan, *, calibration: Calibration | None = None) -> Location:
         (20, 70)
     """
     calibration = calibration or scan.calibration
-    found = location_of(check_direct_path(scan, calibration))
+    found = location_of(check_direct_path(on_live_tones(scan), calibration))
     return replace(found, warnings=(*found.warnings, *warnings_of(calibration)))
 
 

@@ -11,12 +11,24 @@ from numpy.typing import ArrayLike
 
 from nfma_calibration.arguments import numbers
 from nfma_calibration.calibration_file import Calibration, knows_cables, warnings_of
+from nfma_calibration.fitting.habit_checks import (
+    UNCONFIRMED,
+    has_even_levels,
+    on_shared_tones,
+    shows_gain_steps,
+)
 from nfma_calibration.fitting.room.model import power
 from nfma_calibration.fitting.room.paths import PREDICTS, PathFit, fit_paths
 from nfma_calibration.fitting.room.pursuit import MAX_MAP_PATHS
-from nfma_calibration.fitting.scan_checks import coarse_steps, leakage_text, usable_sites
+from nfma_calibration.fitting.scan_checks import (
+    check_scan,
+    coarse_steps,
+    leakage_text,
+    usable_sites,
+)
 from nfma_calibration.scans import Scan
 from nfma_calibration.scans.changes import CHANGED
+from nfma_calibration.scans.habits import GAIN_CONTROL, require_phase
 from nfma_calibration.scans.value import band_text, corrected, same_frequencies, site_text
 from nfma_calibration.waves import Complexes, Floats, Indices, in_space, middle, wavenumbers
 from nfma_core.errors import InputError, naming
@@ -30,6 +42,7 @@ MAX_UNKNOWN_CABLES = 64
 # With more sites than this, their number is no longer the likely cause of a poor map.
 _MANY_SITES = 300
 _NAMED_SITES = 4
+_NO_PHASES = 0.5  # a map with a larger error has found no sign that the phases mean anything
 _LEAST_RATIO = 1e-30
 _SAME_PLACE_M = 1e-4  # an encoder's noise stays within this
 
@@ -74,6 +87,7 @@ class RoomMap:
     _fits: tuple[PathFit, ...] = field(repr=False)
     _responses: Complexes = field(repr=False)  # (users, antennas, F): what was divided out
     _calibration: Calibration | None = field(repr=False)
+    _live_hz: Floats | None = field(default=None, repr=False)
 
     def predict(
         self, positions_m: ArrayLike, *, antennas: ArrayLike | None = None, user: int = 0
@@ -86,7 +100,7 @@ class RoomMap:
             user: The scan's number in the map, from 0.
 
         Returns:
-            The complex transmission at the scan's frequencies, shape (N, F).
+            The complex transmission at the scan's live tones, shape (N, F).
         """
         positions, count = self._checked(positions_m, user), self._responses.shape[1]
         owners = np.zeros(len(positions)) if antennas is None else numbers(antennas, "antennas")
@@ -180,9 +194,9 @@ def map_room(
     scans = [scans] if isinstance(scans, Scan) else list(scans)
     if not 1 <= len(scans) <= MAX_USERS:
         raise InputError(f"give from 1 to {MAX_USERS} scans, one for each user")
+    owners, boxes = int(scans[0].antennas.max()) + 1, _shared_reach(scans)
+    scans = on_shared_tones(scans)
     calibration, band = calibration or scans[0].calibration, scans[0].frequencies_hz
-    owners = int(scans[0].antennas.max()) + 1
-    boxes = _shared_reach(scans)
     task = _task(scans[0], boxes, scenario, antennas)
     wanders = wanders_of(scenario, wander_m, len(scans))
     unknown = owners > 1 and not knows_cables(calibration)
@@ -195,6 +209,9 @@ def map_room(
     for number, scan in enumerate(scans, 1):
         with naming(f"scan {number}") if len(scans) > 1 else nullcontext():
             usable, texts = usable_sites(scan)
+            is_judged = scan.repeats is None and has_even_levels(scan)
+            repeats = check_scan(scan, calibration).repeats if is_judged else scan.repeats
+            require_phase(repeats, "a map")
             points, values = corrected(scan._with(np.flatnonzero(usable)), calibration)
             rows = scan.antennas[usable]
             if len(lacking := np.setdiff1d(np.arange(owners), rows)):
@@ -214,6 +231,7 @@ def map_room(
             cables = fit.echoes.own_responses(fit.samples.offsets)
         fits.append(fit)
         texts += map_warnings(fit, antennas=task.array.count, unknown_cables=unknown)
+        texts += [UNCONFIRMED] * (repeats is None and fit.error > _NO_PHASES)
         if fit.in_a_row:
             first, last = np.flatnonzero(usable)[list(fit.in_a_row)] + 1
             texts.append(
@@ -254,6 +272,7 @@ def map_room(
         _fits=tuple(fits),
         _responses=np.array(divided),
         _calibration=calibration,
+        _live_hz=band,
     )
 
 
@@ -272,6 +291,8 @@ def map_warnings(
     more_sites = more_sites or f"scan with --scatter {max(2 * sites, 100) // owners}"
     if fit.still > PREDICTS / 10:
         yield leakage_text(fit.still) + ". The map leaves it out"
+    if fit.excess > PREDICTS / 2 and _has_gain_steps(fit):
+        yield GAIN_CONTROL
     if fit.aliased:
         yield (
             "the sites are regular and too far apart, so a path cannot be told from its grating "
@@ -311,6 +332,12 @@ def map_warnings(
         f"the map does not predict: its error at {fit.held_out} held-out sites is "
         f"{decibels(fit.error):.1f} dB. " + ". ".join(text[0].upper() + text[1:] for text in causes)
     )
+
+
+def _has_gain_steps(fit: PathFit) -> bool:
+    samples, echoes = fit.samples, fit.echoes
+    mapped = echoes.feeds(samples) * echoes.field(samples)
+    return shows_gain_steps(echoes.without_leakage(samples), mapped, samples.points)
 
 
 def _shadow_text(shadows: Sequence[Shadow]) -> str:
@@ -372,9 +399,14 @@ def band_and_array(
     """These tables of a scenario. The spacing is that of `base`, or else half a wavelength."""
     spacing = base.array.min_spacing_m if base else LIGHT_SPEED / max(2 * band[0], 1)
     return {
-        "band": {"start_hz": band[0], "stop_hz": band[-1], "subcarriers": len(band)},
+        "band": band_of(band),
         "array": {"boxes_m": boxes, "min_spacing_m": max(spacing, rig.clearance_m if rig else 0)},
     }
+
+
+def band_of(frequencies_hz: Floats) -> dict[str, Any]:
+    low, high = frequencies_hz[[0, -1]]
+    return {"start_hz": low, "stop_hz": high, "subcarriers": len(frequencies_hz)}
 
 
 def wanders_of(

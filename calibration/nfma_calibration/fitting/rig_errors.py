@@ -9,6 +9,7 @@ import numpy as np
 from nfma_calibration.calibration_file import Calibration
 from nfma_calibration.fitting.direct import for_calibrating
 from nfma_calibration.fitting.gauges import read_gauge
+from nfma_calibration.fitting.habit_checks import on_live_tones
 from nfma_calibration.fitting.locating import fit_warnings, location_of
 from nfma_calibration.fitting.rig_model import DELAY, KINDS, PHASE, SPREADS, Observed, RigModel
 from nfma_calibration.fitting.scan_checks import ScanCheck, coarse_steps
@@ -87,7 +88,7 @@ def calibrate(
     for number, (scan, place) in enumerate(zip(scans, places, strict=True), 1):
         with naming(f"scan {number}"):
             _check_scan(scan, rig, scans[0])
-            scan, checked = for_calibrating(scan)
+            scan, checked = for_calibrating(on_live_tones(scan))
             wave, texts = _source_of(checked, place)
             warnings += [f"scan {number}: {text}" for text in texts]
             spread = source_error_m * wave[2] ** np.array([1, 1, 2]) if place else np.ones(3)

@@ -9,11 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nfma_calibration.calibration_file import Calibration, knows_cables
+from nfma_calibration.fitting.habit_checks import habits_in, on_live_tones
 from nfma_calibration.fitting.room.model import power
 from nfma_calibration.fitting.wave.fit import Traces
 from nfma_calibration.fitting.wave.quality import SURELY_CURVED, FitQuality, best_wave
 from nfma_calibration.scans import Scan
-from nfma_calibration.scans.value import NO_NUMBER, corrected, delay_range_m, is_constant, site_text
+from nfma_calibration.scans.habits import LIMITS, Repeats
+from nfma_calibration.scans.value import (
+    corrected,
+    delay_range_m,
+    is_constant,
+    measured_sites,
+    site_text,
+)
 from nfma_calibration.waves import (
     FEWEST_FOR_NOISE,
     Complexes,
@@ -28,8 +36,6 @@ from nfma_core.errors import InputError
 
 CONVERGES = "the wavefront converges"
 
-# A flat trace this far from the others' level is an analyser's filler: 15 dB.
-_FILLER_LEVEL = 5.6
 # Leakage is suspected if the first fraction of the power does not change with position, or the
 # second fraction after the fitted wave is taken out.
 _LEAKAGE_DOMINATES, _LEAKAGE_MATTERS = 0.5, 0.05
@@ -58,7 +64,7 @@ class ScanCheck:
 
     Without a `quality`, `no_wave` says why none could be fitted. `reflected` is the fraction of the
     power that was removed as reflections. That removes some noise too, so `noise` is the noise
-    power before, in the units of the fit.
+    power before, in the units of the fit. `repeats` is None where the scan cannot show it.
     """
 
     usable: NDArray[np.bool_]
@@ -68,6 +74,7 @@ class ScanCheck:
     no_wave: str = ""
     reflected: float = 0.0
     noise: float = 0.0
+    repeats: Repeats | None = None
 
 
 def usable_sites(scan: Scan) -> tuple[NDArray[np.bool_], list[str]]:
@@ -77,8 +84,9 @@ def usable_sites(scan: Scan) -> tuple[NDArray[np.bool_], list[str]]:
             f"every value is {20 * math.log10(abs(scan.transmission[0, 0])):.0f} dB, as an "
             "analyser writes for what it did not measure; was it another parameter, such as S12?"
         )
-    usable = _measured(scan.transmission)
-    return usable, [*scan.warnings, *_gaps(scan, usable), *_stuck_switch(scan, usable)]
+    usable = measured_sites(scan.transmission)
+    limits = [LIMITS[scan.repeats]] if scan.repeats in LIMITS else []
+    return usable, [*scan.warnings, *limits, *_gaps(scan, usable), *_stuck_switch(scan, usable)]
 
 
 def check_scan(scan: Scan, calibration: Calibration | None = None) -> ScanCheck:
@@ -88,6 +96,8 @@ def check_scan(scan: Scan, calibration: Calibration | None = None) -> ScanCheck:
     """
     calibration = calibration or scan.calibration
     usable, warnings = usable_sites(scan)
+    if scan.repeats in LIMITS:
+        return ScanCheck(usable, tuple(warnings), None, np.zeros(3), repeats=scan.repeats)
     points, values = corrected(scan, calibration)
     points, values, antennas = points[usable], values[usable], scan.antennas[usable]
     groups = np.zeros_like(antennas) if knows_cables(calibration) else antennas
@@ -101,15 +111,22 @@ def check_scan(scan: Scan, calibration: Calibration | None = None) -> ScanCheck:
         centre, k = points.mean(0), wavenumbers(scan.frequencies_hz)
         quality = best_wave(Traces(points - centre, values / np.abs(values).max(), groups, k))
     except InputError as error:
-        return ScanCheck(usable, tuple(warnings), None, np.zeros(3), str(error))
+        return ScanCheck(
+            usable, tuple(warnings), None, np.zeros(3), str(error), repeats=scan.repeats
+        )
+    taken = np.arange(len(points)) if scan._lines is None else np.argsort(scan._lines[usable])
+    repeats, texts = habits_in(quality, scan.repeats, taken)
+    warnings += [text for text in texts if text not in warnings]
+    if repeats in LIMITS:
+        return ScanCheck(usable, tuple(warnings), None, np.zeros(3), repeats=repeats)
     warnings += [*_leakage(quality, antennas), *_repeats(quality, scan, usable), *_sign(quality)]
-    return ScanCheck(usable, tuple(warnings), quality, centre)
+    return ScanCheck(usable, tuple(warnings), quality, centre, repeats=repeats)
 
 
 def scan_warnings(scan: Scan) -> tuple[str, ...]:
     """The same check for those who only store or show a scan, and so refuse none."""
     try:
-        return check_scan(scan).warnings
+        return check_scan(on_live_tones(scan)).warnings
     except InputError as error:
         return (*scan.warnings, str(error))
 
@@ -126,16 +143,6 @@ def coarse_steps(frequencies_hz: Floats, positions_m: Floats, antennas: int) -> 
         f"{'cables' if cables else 'sites'} may differ by more; the result then holds at the "
         "measured frequencies only, and not between them. Sweep with more points"
     ]
-
-
-def _measured(values: Complexes) -> NDArray[np.bool_]:
-    peaks = np.abs(values).max(1)
-    valid = peaks < NO_NUMBER
-    varies = valid & (np.abs(values - values[:, :1]).max(1) > 1e-9 * peaks)
-    if varies.any():
-        usual = np.median(peaks[varies])
-        valid &= varies | ((peaks < usual * _FILLER_LEVEL) & (peaks > usual / _FILLER_LEVEL))
-    return np.asarray(valid & (peaks > 1e-12 * peaks[valid].max(initial=0)))
 
 
 def _gaps(scan: Scan, usable: NDArray[np.bool_]) -> Iterator[str]:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from nfma_calibration.arguments import numbers
 from nfma_calibration.errors import InstrumentError
-from nfma_calibration.scans.value import NO_NUMBER, as_frequencies
+from nfma_calibration.scans.value import NO_NUMBER, as_frequencies, is_magnitude
 from nfma_calibration.waves import Complexes, Floats
 from nfma_core.errors import InputError, NfmaError
 
@@ -49,6 +49,7 @@ class Instrument(ABC):
     # A computed trace may repeat, and an SDR may skip a subcarrier. So a repeat is an error only
     # if `_noisy`, and a missing point only if `_fills_every_point`; else the scan checks warn.
     _noisy = _fills_every_point = False
+    _may_be_silent = False  # whether a trace of zeros stands for a site with no signal
     _takes_any_points = False  # whether `sweep` follows a change of `frequencies_hz`
     _previous: Complexes | None = None
     _has_changed, _tries, _traces_given = False, 0, 0
@@ -69,6 +70,7 @@ class Instrument(ABC):
 
         Returns:
             The complex transmission at each frequency, shape (F,), with the phase of exp(-jkr).
+            A power meter gives its linear magnitude.
         """
 
     def measure(self, antenna: int = 0) -> Complexes:
@@ -90,9 +92,10 @@ class Instrument(ABC):
                 break
         if fatal:
             raise InstrumentError(f"{self.description}: in {_TRIES} tries, its trace {flaw}")
-        if not trace.imag.any():
+        if not (trace.imag.any() or is_magnitude(trace) or self._may_be_silent):
             raise InstrumentError(
-                f"{self.description}: gave a trace with no phase; it must be complex transmission"
+                f"{self.description}: gave a trace with no phase that is no magnitude either; give "
+                "complex transmission or, for a power in dBm, 10 ** (power / 20)"
             )
         self._has_changed |= self._previous is not None and bool((trace != self._previous).any())
         self._previous, self._traces_given = trace.copy(), self._traces_given + 1
@@ -105,7 +108,7 @@ class Instrument(ABC):
             return "holds 9.91e37, the code for 'no number'; look for an overload", True
         if self._fills_every_point and (holes := (sizes < _FILLER).sum()):
             return f"lacks {holes} of its {len(trace)} points; try fewer points", True
-        if previous is None:
+        if previous is None or is_magnitude(trace):  # a meter's few digits do repeat
             return "", False
         same = (trace == previous)[trace != 0]
         if (self._noisy or self._has_changed) and len(same) and same[-_STALE_TAIL:].all():
@@ -169,11 +172,11 @@ class Instrument(ABC):
 
 
 class FunctionInstrument(Instrument):
-    """An instrument from a function, such as one that drives an SDR.
+    """An instrument from a function, such as one that reads a power meter.
 
     Args:
         function: `function(antenna, frequencies_hz)` measures the complex transmission at each
-            frequency, shape (F,). Antennas count from 0.
+            frequency, or else its linear magnitude, shape (F,). Antennas count from 0.
         frequencies_hz: The rising frequencies of a sweep in Hz, shape (F,).
         description: What scans record of it. By default, the function's name.
         switch: Connects an antenna, counted from 0, and returns once the switch has settled.

@@ -1,4 +1,4 @@
-"""An instrument whose background and sign are corrected."""
+"""An instrument whose traces lose their background, wrong sign, dead tones or useless phases."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,13 +13,14 @@ from nfma_calibration.scans.background import Correction
 class CorrectedInstrument(Instrument):
     """Another instrument's traces, corrected as they come."""
 
-    _takes_any_points = True
+    _takes_any_points = _may_be_silent = True
 
     def __init__(self, inner: Instrument, correction: Correction) -> None:
         self._inner, self._correction = inner, correction
         changes = ", less a background" * (correction.background is not None)
         changes += ", conjugated" * correction.conjugate
-        super().__init__(inner.frequencies_hz, description=inner.description + changes)
+        band = inner.frequencies_hz[correction.live]
+        super().__init__(band, description=inner.description + changes)
         self.simulated, self.tells_antennas_apart = inner.simulated, inner.tells_antennas_apart
 
     def sweep(self, antenna: int) -> ArrayLike:
@@ -32,5 +33,7 @@ class CorrectedInstrument(Instrument):
     def _with_points(self, count: int) -> Iterator[None]:
         if self._correction.background is not None:
             raise InstrumentError("the background is known at its own frequencies only")
+        if len(self.frequencies_hz) < len(self._inner.frequencies_hz):
+            raise InstrumentError("the dead tones are known on its own sweep only")
         with self._inner._with_points(count), super()._with_points(count):
             yield

@@ -261,12 +261,15 @@ class SimulatedInstrument(Instrument):
             yield source, level * np.exp(-1j * k * source.distance_m)
 
     def sweep(self, antenna: int) -> ArrayLike:
-        trace, noise = self.true_transmission(antenna), 10 ** (-self.snr_db / 20) / np.sqrt(2)
-        # A warming cable grows longer, so the drift rises with frequency.
-        drift = np.radians(self.drift_deg_per_min) * self.now() / 60
-        trace *= np.exp(-1j * drift * self.frequencies_hz / middle(self.frequencies_hz))
+        trace, noise = self._drifted(antenna), 10 ** (-self.snr_db / 20) / np.sqrt(2)
         self.stages.clock.sleep(self.sweep_s)
         return trace + self._random.normal(0, noise, 2 * len(trace)).view(np.complex128)
+
+    def _drifted(self, antenna: int) -> Complexes:
+        # A warming cable grows longer, so the drift rises with frequency.
+        drift = np.radians(self.drift_deg_per_min) * self.now() / 60
+        turns = np.exp(-1j * drift * self.frequencies_hz / middle(self.frequencies_hz))
+        return np.asarray(self.true_transmission(antenna) * turns)
 
     def now(self) -> float:
         return self.stages.seconds

@@ -68,6 +68,11 @@ def follow(
     check_limits(interval_s, duration_s, max_moves, min_gain_db)
     check_instrument(testbed.rig, instrument)
     job = report._placement.job if isinstance(report, RunReport) and report._placement else None
+    if isinstance(report, RunReport) and report.location is None:
+        raise InputError(
+            "follow needs phases that agree between sites, to update its map, and this run used "
+            "none; use a reference channel and analog beams, or run again when the user has moved"
+        )
     if job is None or job.rig is None:
         raise InputError(
             "follow goes on from a report of `run` on this testbed; a pickle holds no "
@@ -75,9 +80,10 @@ def follow(
         )
     if job.rig != testbed.rig.fingerprint:
         raise InputError("the run was on a rig with other origins, travel or steps; run again")
-    if not same_frequencies(job.frequencies_hz, instrument.frequencies_hz):
+    swept = job.frequencies_hz if job.swept_hz is None else job.swept_hz
+    if not same_frequencies(swept, instrument.frequencies_hz):
         raise InputError(
-            f"the run had {band_text(job.frequencies_hz)} but the instrument has "
+            f"the run had {band_text(swept)} but the instrument has "
             f"{band_text(instrument.frequencies_hz)}; use one sweep"
         )
     if report.simulated != (testbed.simulated or instrument.simulated):

@@ -2,29 +2,36 @@
 
 import numbers
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nfma_calibration.calibration_file import Calibration
-from nfma_calibration.fitting.mapping import antenna_count, band_and_array, wanders_of
+from nfma_calibration.errors import InstrumentError
+from nfma_calibration.fitting.habit_checks import has_even_levels, on_live_tones
+from nfma_calibration.fitting.mapping import antenna_count, band_and_array, band_of, wanders_of
 from nfma_calibration.fitting.one_wave import is_line_of_sight
 from nfma_calibration.fitting.room.paths import FEWEST_SITES
+from nfma_calibration.fitting.scan_checks import check_scan
 from nfma_calibration.instruments.base import Instrument
 from nfma_calibration.instruments.corrected import CorrectedInstrument
+from nfma_calibration.running.instrument_check import MOST_SWEEPS, Habits
 from nfma_calibration.running.placement import Job
 from nfma_calibration.running.report import RunReport
 from nfma_calibration.running.rig_survey import RigSurvey, sweeps_for
-from nfma_calibration.running.scanner import Progress, check_instrument
+from nfma_calibration.running.scanner import Progress, check_instrument, habits_of
 from nfma_calibration.running.session import ARRAYS, RoomChangedError, Session
 from nfma_calibration.running.sites import grid_sites
-from nfma_calibration.scans.background import Background, correction_for
+from nfma_calibration.scans import Scan
+from nfma_calibration.scans.background import Background, Correction, correction_for
+from nfma_calibration.scans.habits import LIMITS, Repeats, require_phase
 from nfma_calibration.scans.journal import refuse_existing
 from nfma_calibration.scans.value import band_text, same_frequencies
 from nfma_calibration.waves import Floats
 from nfma_core.errors import InputError
-from nfma_core.scenario import Scenario, has_places
+from nfma_core.scenario import Scenario, has_places, users_move
 from nfma_core.text import FilePath, check_writable
 from nfma_hardware import Rig, Testbed
 
@@ -35,8 +42,10 @@ MAX_SWEEPS = 50_000
 # The default budget's sweeps for mapping: for a virtual array, which makes 200 in all, and for
 # each antenna of another rig.
 _SPARE_SWEEPS, _SPARE_SWEEPS_EACH = 99, 80
+_SWEEPS_FOR_ONE = 200  # one antenna has no arrays to measure, and all of these to search with
 # The rest of a scenario's array, such as a pattern or a turn, is nothing that the loop can set.
 _KNOWN_OF_ARRAY = {"antennas", "side_m", "boxes_m", "min_spacing_m", "cable_delays_s"}
+_ANALOG = "matched", "analog"
 
 
 def run(
@@ -55,12 +64,16 @@ def run(
     conjugate: bool = False,
     max_sweeps: int | None = None,
     wander_m: ArrayLike | None = None,
+    check: bool = True,
 ) -> RunReport:
     """Home, find the source or map the room, place the antennas, and measure the gain.
 
     A coarse scan comes first. Unless it shows line of sight alone, more sites follow until their
     map predicts. Sweeps that show a passer-by are taken again, and after a lasting change the loop
     starts again. A warning names both.
+
+    Where phases do not agree between sites, or for digital beams, there is no map. The coarse scan
+    is then refined beside its best sites, and the layout has no phase shifts.
 
     Args:
         testbed: The connected rig, which gives the reach.
@@ -80,6 +93,7 @@ def run(
             array of 16, and as many again if the room changes.
         wander_m: As in `map_room`; by default the scenario's. The layout is then chosen for all of
             that wander. It is measured, and gets its phase shifts, where the source stands.
+        check: Check the instrument first, as `scan` does, if `max_sweeps` leaves 24 sweeps for it.
 
     Returns:
         The layout, and its measured gain beside that of the fixed arrays.
@@ -105,30 +119,77 @@ def run(
         refuse_existing(scan_path)
     sites, band = coarse_sites(rig, grid), instrument.frequencies_hz
     budget = sweep_budget(len(rig.antennas), len(sites), task.array.count, max_sweeps)
-    correction = None
-    if background is not None or conjugate:
-        correction = correction_for(band, len(rig.antennas), background, conjugate)
-        instrument = CorrectedInstrument(instrument, correction)
+    correction = correction_for(band, len(rig.antennas), background, conjugate)
     if scan_path is not None:
         check_writable(scan_path)
 
     # These load torch, and a broken installation must show before anything moves.
     from nfma_calibration.running.line_of_sight import place_for_source
     from nfma_calibration.running.multipath import place_for_map
+    from nfma_calibration.running.refining import place_by_refining
 
     if rig.homing_steps():
         testbed.home()
-    reserve = budget if max_sweeps is None else 0
+    habits, least = None, _least_sweeps(len(rig.antennas), len(sites), task.array.count)
+    if check and budget >= least + MOST_SWEEPS:
+        (habits := habits_of(testbed, instrument, sites, calibration)).tell(instrument)
+        _check_possible(habits.repeats, task, scenario, correction)
+        live = np.flatnonzero(~np.isin(band, habits.dead_hz))
+        correction = replace(correction, live=live, magnitude=habits.repeats == "magnitude")
+    is_corrected = background is not None or conjugate or (habits and habits.changes_traces)
+    if is_corrected:
+        instrument = CorrectedInstrument(instrument, correction)
+    hertz = instrument.frequencies_hz
     job = Job(
-        task, band, budget, seed, refinements, rig.fingerprint, calibration, correction, reserve
+        task.replace(band=band_of(hertz)),
+        hertz,
+        budget,
+        seed,
+        refinements,
+        rig.fingerprint,
+        calibration,
+        correction if is_corrected else None,
+        reserve=budget if max_sweeps is None else 0,
+        swept_hz=band,
     )
-    survey = RigSurvey(testbed, instrument, calibration, scan_path)
+    survey = RigSurvey(testbed, instrument, calibration, scan_path, habits=habits)
     session = Session(survey, job, progress)
     coarse, is_sure = session.begin(sites)
+    repeats = _what_repeats(coarse, habits, session)
+    _check_possible(repeats, task, scenario, correction)
+    digital = repeats == "magnitude" or (scenario is not None and scenario.beam_kind == "digital")
+    if digital or repeats in LIMITS:
+        return place_by_refining(session, repeats, digital=digital or task.array.count == 1)
     if is_sure and is_line_of_sight(coarse):
         with suppress(RoomChangedError):  # it may hold more than one wave now
             return place_for_source(session, survey, coarse, guessed=bool(scenario))
     return place_for_map(session)
+
+
+def _what_repeats(coarse: Scan, habits: Habits | None, session: Session) -> Repeats | None:
+    """The coarse scan may show what the check did not. It is too late to leave tones out."""
+    seen = on_live_tones(coarse)
+    if len(seen.frequencies_hz) < len(coarse.frequencies_hz):
+        dead = np.setdiff1d(coarse.frequencies_hz, seen.frequencies_hz)
+        problem = f"{len(dead)} tones seem dead, such as at {dead[0] / 1e9:.9g} GHz"
+        if not habits:
+            raise InstrumentError(
+                f"{problem}; only the check of the instrument leaves them out, so allow it "
+                f"{MOST_SWEEPS} more sweeps, and do not give --no-check"
+            )
+        session.warnings.append(f"{problem}, and were not left out; use a band without them")
+    return coarse.repeats or (check_scan(coarse).repeats if has_even_levels(coarse) else None)
+
+
+def _check_possible(
+    repeats: Repeats | None, task: Scenario, scenario: Scenario | None, correction: Correction
+) -> None:
+    correction.check(repeats)
+    if users_move(task):
+        require_phase(repeats, "a layout for a wander")
+    is_analog = scenario and scenario.beams and scenario.beam_kind in _ANALOG
+    if repeats == "magnitude" and task.array.count > 1 and is_analog:
+        require_phase(repeats, "the scenario's analog beam")
 
 
 def check_refinements(refinements: int) -> None:
@@ -138,10 +199,9 @@ def check_refinements(refinements: int) -> None:
 
 def sweep_budget(antennas: int, coarse_stops: int, positions: int, max_sweeps: int | None) -> int:
     """The most sweeps of a run in a room, on a rig with so many antennas."""
-    each = sweeps_for(antennas, positions if antennas == 1 else 1)
-    least = sweeps_for(antennas, coarse_stops) + (ARRAYS + 1) * each + 1
-    if coarse_stops < FEWEST_SITES:
-        least += sweeps_for(antennas, FEWEST_SITES - coarse_stops)
+    least = _least_sweeps(antennas, coarse_stops, positions)
+    if max_sweeps is None and positions == 1:
+        return max(least + _SPARE_SWEEPS, _SWEEPS_FOR_ONE)
     if max_sweeps is None:
         return least + (_SPARE_SWEEPS if antennas == 1 else _SPARE_SWEEPS_EACH * antennas)
     if not isinstance(max_sweeps, numbers.Integral) or not least <= max_sweeps <= MAX_SWEEPS:
@@ -150,6 +210,14 @@ def sweep_budget(antennas: int, coarse_stops: int, positions: int, max_sweeps: i
             f"to {MAX_SWEEPS}, not {max_sweeps}"
         )
     return max_sweeps
+
+
+def _least_sweeps(antennas: int, coarse_stops: int, positions: int) -> int:
+    each = sweeps_for(antennas, positions if antennas == 1 else 1)
+    least = sweeps_for(antennas, coarse_stops) + (ARRAYS + 1) * each + 1
+    if coarse_stops < FEWEST_SITES:
+        least += sweeps_for(antennas, FEWEST_SITES - coarse_stops)
+    return least
 
 
 def scenario_for(
@@ -162,7 +230,7 @@ def scenario_for(
     """The problem on this rig and this instrument's band, checked before anything moves."""
     frequencies = instrument.frequencies_hz
     if scenario:
-        check_served(scenario)
+        check_served(scenario, beams=(*_ANALOG, "digital"))
         if not same_frequencies(scenario.band.frequencies_hz[[0, -1]], frequencies[[0, -1]]):
             raise InputError(
                 f"the scenario has {band_text(scenario.band.frequencies_hz)} but the instrument "
@@ -170,16 +238,19 @@ def scenario_for(
             )
     count = antenna_count(len(rig.antennas), scenario, antennas)
     task = band_and_array(frequencies, np.broadcast_to(rig.boxes_m, (count, 4)), rig, scenario)
-    return task_of(task, count, scenario, wander_m)
+    whole = task_of(task, count, scenario, wander_m)
+    if scenario and scenario.beam_kind == "digital" and users_move(whole):
+        raise InputError("the loop places digital beams for one place only; take out the wander")
+    return whole
 
 
-def check_served(scenario: Scenario) -> None:
+def check_served(scenario: Scenario, beams: tuple[str, ...] = _ANALOG) -> None:
     if len(scenario.users) > 1 or scenario.objective.kind != "min-gain":
         raise InputError("the loop serves one user with min-gain; change the scenario so")
     if has_places(scenario):
         raise InputError("the loop measures the user at one place; give wander_m, not places")
     unknown = set(scenario.array.model_dump(exclude_defaults=True)) - _KNOWN_OF_ARRAY
-    if unknown or scenario.beam_kind not in ("matched", "analog"):
+    if unknown or scenario.beam_kind not in beams:
         what = f"array.{min(unknown)}" if unknown else f"{scenario.beam_kind} beams"
         raise InputError(f"the loop sets positions and phase shifts only; take out {what}")
 
@@ -188,8 +259,8 @@ def task_of(
     tables: dict[str, Any], count: int, scenario: Scenario | None, wander_m: ArrayLike | None
 ) -> Scenario:
     """The band and array in `tables`, with the scenario's user as a guess."""
-    if not 2 <= count <= MAX_RUN_ANTENNAS:
-        raise InputError(f"the loop places from 2 to {MAX_RUN_ANTENNAS} antennas, not {count}")
+    if not 1 <= count <= MAX_RUN_ANTENNAS:
+        raise InputError(f"the loop places from 1 to {MAX_RUN_ANTENNAS} antennas, not {count}")
     base, (wander,) = scenario or Scenario.published(), wanders_of(scenario, wander_m, 1)
     user = base.users[0].replace(paths=None, places=None, remainder=None, wander_m=wander)
     return Scenario.from_dict(tables | {"users": [user], "objective": base.objective}, "the run")

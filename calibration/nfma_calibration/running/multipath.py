@@ -24,12 +24,11 @@ from nfma_calibration.running.session import (
     Session,
     shifts_of,
 )
-from nfma_calibration.running.sites import COARSE_STOPS
+from nfma_calibration.running.sites import COARSE_STOPS, within_own_boxes
 from nfma_calibration.waves import Complexes, Floats
 from nfma_core.errors import InputError
 from nfma_core.layout import Layout
 from nfma_core.scenario import users_move
-from nfma_torch.geometry.region import FEASIBLE_M
 
 _VOUCHES = 0.1  # a map with a larger error cannot tell a passer-by from its own misfit
 _TRAVEL_TOLERANCE = 0.01  # of the level, which shorter moves may cost
@@ -212,10 +211,7 @@ class MapLoop(Mapper):
         array, scan = self.task.array, self.model.scan
         if self._survey.virtual and np.ptp(array.reach_m, axis=0).any():
             return None  # a site of the scan need not lie in each antenna's own box
-        # Antennas on one rail could not pass each other to reach all of their coarse sites.
-        boxes, sites = self._survey.boxes[scan.antennas], scan.commanded_m
-        outside = np.abs(sites - sites.clip(boxes[:, 0::2], boxes[:, 1::2])).max(1)
-        scan = scan._with(np.flatnonzero(outside < FEASIBLE_M))
+        scan = within_own_boxes(scan, self._survey.boxes)
         moving = self.model.without_leakage(scan.transmission, scan.antennas)
         with suppress(InputError):
             chosen = select(

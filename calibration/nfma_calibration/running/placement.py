@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 class Job:
     """`budget` is in sweeps, and the `reserve` joins it once the room has changed.
 
-    `rig` is the rig's fingerprint, and None for a computed room.
+    `rig` is the rig's fingerprint, and None for a computed room. `swept_hz` are the
+    `frequencies_hz` with the dead tones.
     """
 
     task: Scenario
@@ -31,6 +32,7 @@ class Job:
     calibration: Calibration | None = None
     correction: Correction | None = None
     reserve: int = 0
+    swept_hz: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)

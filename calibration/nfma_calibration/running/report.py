@@ -51,13 +51,14 @@ class RunReport:
     """What `run` found, or one check of `follow`.
 
     Attributes:
-        location: The source or, in multipath, the first strong path.
+        location: The source or, in multipath, the first strong path. None where the loop used no
+            phase between sites; the layout then has no phase shifts either.
         layout: Where the rig now stands, with the phase shifts that measured best.
         gains: The `Gain` of "movable", which is measured anew, and of the fixed arrays "compact"
             and "spread". `follow` measures no fixed arrays.
         first_layout: The layout from the model alone, phase shifts included.
         first_gain: Its measured gain, from 0 to 1.
-        refinements: The number of moves that were made to improve on it.
+        refinements: The number of moves, or of rounds of further sites, that followed it.
         simulated: Whether the rig or the instrument was simulated.
         warnings: Why the result may be wrong.
         proved_between_points: Whether the final gain was measured on other frequencies than were
@@ -79,7 +80,7 @@ class RunReport:
         >>> report.layout.save("layout.json")
     """
 
-    location: Location
+    location: Location | None
     layout: Layout
     gains: dict[str, Gain]
     first_layout: Layout

@@ -13,13 +13,13 @@ import numpy as np
 
 from nfma_calibration.calibration_file import Calibration
 from nfma_calibration.instruments.base import Instrument
+from nfma_calibration.running.instrument_check import Habits
 from nfma_calibration.running.scanner import (
     REFERENCE_EVERY,
     Progress,
     Scanner,
     as_stops,
     header_for,
-    scan,
 )
 from nfma_calibration.running.sites import Reach, in_rail_order, own_boxes
 from nfma_calibration.running.survey import (
@@ -35,7 +35,7 @@ from nfma_calibration.scans import journal as files
 from nfma_calibration.scans.changes import CHANGED, States
 from nfma_calibration.scans.drift import Point
 from nfma_calibration.scans.files import as_scan
-from nfma_calibration.scans.journal import Journal
+from nfma_calibration.scans.journal import Header, Journal
 from nfma_calibration.scans.value import check_size
 from nfma_calibration.waves import Complexes, Floats, wavenumbers
 from nfma_core.errors import NfmaError
@@ -67,7 +67,10 @@ class _Stop:
 
 
 class RigSurvey(Survey):
-    """The first stops are true positions by the `calibration`, and all later ones are commands."""
+    """The first stops are true positions by the `calibration`, and all later ones are commands.
+
+    `habits` are what a check of the instrument has found, whose sweeps count too.
+    """
 
     def __init__(
         self,
@@ -76,6 +79,7 @@ class RigSurvey(Survey):
         calibration: Calibration | None = None,
         path: FilePath | None = None,
         states: States | None = None,
+        habits: Habits | None = None,
     ) -> None:
         self.testbed, self.instrument, self.rig = testbed, instrument, testbed.rig
         rig, self.frequencies_hz = testbed.rig, instrument.frequencies_hz
@@ -89,12 +93,13 @@ class RigSurvey(Survey):
         self._references: list[_Visit] = []
         self._disturbed: list[int] = []  # sweeps that did not repeat
         self._state, self._counted, self._before = 0, 0, instrument._traces_given
-        self._ended_s, self._warnings = 0.0, list[str]()
+        self._ended_s, self._warnings, self._habits = 0.0, list[str](), habits
 
     @property
     def sweeps(self) -> int:
         # A subclass of `Instrument` may not count its traces.
-        return max(self.instrument._traces_given - self._before, self._counted)
+        own = max(self.instrument._traces_given - self._before, self._counted)
+        return own + (self._habits.sweeps if self._habits else 0)
 
     @property
     def stops(self) -> int:
@@ -149,7 +154,11 @@ class RigSurvey(Survey):
     def standing(self, layout: Floats) -> tuple[Complexes, bool]:
         """Its traces (M, F), and whether they show one room. Antennas that stand there stay."""
         stops, every = (layout, REFERENCE_EVERY) if self.virtual else (layout[None], 0)
-        found = scan(self.testbed, self.instrument, stops, reference_every=every)
+        journal = Journal(self._header(as_stops(self.rig, stops), None, every))
+        scanner = Scanner(self.testbed, self.instrument, journal)
+        scanner.prepare(home=bool(self.testbed.unknown))
+        scanner.finish(None, None)
+        found = as_scan(journal.to_scan())
         is_steady = not any(text.startswith(CHANGED) for text in found.warnings)
         self._warnings += found.warnings if is_steady else ()  # a change would pass for drift
         return traces_at(found, layout), is_steady
@@ -185,6 +194,10 @@ class RigSurvey(Survey):
                 "stage does not repeat. Those sweeps are left out"
             )
         return texts
+
+    def _header(self, stops: Floats, calibration: Calibration | None, every: int) -> Header:
+        header = header_for(self.testbed, self.instrument, stops, calibration, every)
+        return self._habits.recorded(header) if self._habits else header
 
     def _present(self) -> list[_Stop]:
         return [stop for stop in self._stops if self._valid(stop)]
@@ -225,8 +238,7 @@ class RigSurvey(Survey):
         if earlier := self._scanner:
             journal = self._journal_of(self._present() or self._stops[:1], places)
         else:
-            header = header_for(self.testbed, self.instrument, places, self._calibration)
-            journal = Journal(header)
+            journal = Journal(self._header(places, self._calibration, REFERENCE_EVERY))
         check_size(journal.total, len(self.frequencies_hz))
         known = len(journal.header.stops_m) - len(stops)
         done, sweep = len(journal.points), self.sweeps

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from nfma_calibration.calibration_file import Calibration
 from nfma_calibration.instruments.base import Instrument
+from nfma_calibration.running.instrument_check import Habits, find_habits
 from nfma_calibration.running.sites import MAX_STOPS
 from nfma_calibration.scans import Scan
 from nfma_calibration.scans import journal as files
@@ -28,6 +29,7 @@ Progress = Callable[[float], object]
 RESUME_CURE = "add --resume to go on with it, or choose another name"
 REFERENCE_EVERY = 20
 _RUN_UP_M = 1e-3
+_WORTH_A_CHECK = 10  # stops; a shorter scan takes no longer than the check
 _FLAT = 1e-4  # a window lets less than this fraction of a wave's power reach other delays
 
 
@@ -41,6 +43,7 @@ def scan(
     reference_every: int = REFERENCE_EVERY,
     calibration: Calibration | None = None,
     progress: Progress | None = None,
+    check: bool = True,
 ) -> Scan:
     """Measure at each site, in a short tour. The rig is homed first if its position is unknown.
 
@@ -54,9 +57,14 @@ def scan(
         reference_every: Revisit the middle site after so many stops, to remove drift; 0 for never.
         calibration: With one, the sites are true positions.
         progress: Called with the fraction of the work that is done, from 0 to 1.
+        check: Before a scan of 10 stops or more, find in 8 to 24 sweeps what the instrument
+            repeats. Dead tones and phases that do not repeat give an `InstrumentWarning` at once.
 
     Returns:
-        The traces in the order of the tour, with the drift removed.
+        The traces in the order of the tour, with the drift removed and without dead tones.
+
+    Raises:
+        InstrumentError: The check found automatic gain control or stale buffers.
 
     Example:
         >>> import nfma_calibration as rf
@@ -78,8 +86,21 @@ def scan(
             check_writable(path)
         scanner = Scanner(testbed, instrument, journal)
         scanner.prepare(home=bool(testbed.unknown))
+        if check and len(stops) >= _WORTH_A_CHECK:
+            (habits := scanner.habits()).tell(instrument)
+            journal.header = habits.recorded(journal.header)
         scanner.finish(path, progress)
     return as_scan(journal.to_scan())
+
+
+def habits_of(
+    testbed: Testbed, instrument: Instrument, sites_m: ArrayLike, calibration: Calibration | None
+) -> Habits:
+    """The check of the instrument alone, at some of these sites."""
+    header = header_for(testbed, instrument, as_stops(testbed.rig, sites_m), calibration)
+    scanner = Scanner(testbed, instrument, Journal(header))
+    scanner.prepare(home=bool(testbed.unknown))
+    return scanner.habits()
 
 
 def header_for(
@@ -239,7 +260,14 @@ class Scanner:
                 if progress:
                     progress(count / len(self._visits))
 
-    def _visit(self, stop: int | None) -> Iterator[Point]:
+    def habits(self) -> Habits:
+        """Check the instrument at some of the stops."""
+        return find_habits(
+            self._testbed, self._instrument, self._stops, lambda stop: self._go_to(stop)[0].antennas
+        )
+
+    def _go_to(self, stop: int | None) -> tuple[Plan, Floats, Floats]:
+        """Also gives where the antennas were sent, and where they read back."""
         testbed = self._testbed
         target = self._reference if stop is None else self._stops[stop]
         plan = self._plan(target)
@@ -253,7 +281,10 @@ class Scanner:
             with suppress(InputError, NoPlanError):
                 self._follow(self._plan(np.maximum(target - _RUN_UP_M, lowest)))
             plan = self._plan(target)
-        reached = self._follow(plan)
+        return plan, target, self._follow(plan)
+
+    def _visit(self, stop: int | None) -> Iterator[Point]:
+        testbed, (plan, target, reached) = self._testbed, self._go_to(stop)
         for row, antenna in enumerate(plan.antennas):
             if (stop, row) in self._done:
                 continue

@@ -6,15 +6,18 @@ import numbers
 import numpy as np
 from numpy.typing import NDArray
 
+from nfma_calibration.fitting.habit_checks import UNCONFIRMED, on_live_tones
 from nfma_calibration.fitting.scan_checks import check_scan, coarse_steps
 from nfma_calibration.running.report import worst_level
 from nfma_calibration.scans import Scan
+from nfma_calibration.scans.habits import LIMITS, require_phase
 from nfma_calibration.waves import Floats, middle
 from nfma_core.documents import Count, Number
 from nfma_core.errors import InputError
 from nfma_core.layout import Layout
 
 MAX_SELECTED = 1024
+DIGITAL = "digital beams"
 
 _Choice = tuple[list[int], Floats]  # sites, and the radians added to their matched shifts
 
@@ -24,7 +27,7 @@ class Selection(Layout):
 
     Attributes:
         sites: The chosen rows of the scan, from 0.
-        centre_hz: The middle one of the scan's frequencies, in Hz.
+        centre_hz: The middle one of the scan's live tones, in Hz.
         trial_objective: What a trial choice from every other frequency scored on those.
         held_out_objective: What that choice scored on the rest.
         simulated: Whether the scan was simulated.
@@ -69,7 +72,10 @@ def select(
         gain = min over f of |sum of h_m(f) exp(j s_m)| / (M x the scan's RMS level at f)
 
     Strong sites can lift it above 1. In a scan by several antennas, each gets at most one site,
-    and rows are in antenna order.
+    and rows are in antenna order. Where phases do not agree between sites, there are no phase
+    shifts. Where only magnitudes repeat, the gain is that of digital beams::
+
+        gain = min over f of sqrt(sum of |h_m(f)|^2 / M) / (the scan's RMS level at f)
 
     Args:
         scan: The sites to choose from.
@@ -100,8 +106,10 @@ def select(
         raise InputError("the spacing must be finite and not negative")
     if not scan.transmission.any():
         raise InputError("the scan holds only zeros")
-    checked = check_scan(scan)
-    rows = np.flatnonzero(checked.usable)
+    checked = check_scan(scan := on_live_tones(scan))
+    rows, digital = np.flatnonzero(checked.usable), checked.repeats == "magnitude"
+    if digital and (phase_only or choose_phases):
+        require_phase(checked.repeats, "--phase-only" if phase_only else "--choose-phases")
     if not len(rows):
         raise InputError("no site of the scan holds a measurement")
     whole, scan = scan, scan._with(rows)
@@ -110,18 +118,20 @@ def select(
         what = f"was taken by {owners} antennas" if owners > 1 else f"has {len(scan)} sites"
         raise InputError(f"the scan {what}, too few for {antennas} antennas")
     frequencies, peak = scan.frequencies_hz, np.abs(scan.transmission).max()
-    centre = int(np.abs(frequencies - middle(frequencies)).argmin())
-    values = scan.transmission / peak
+    centre, values = centre_tone(frequencies), scan.transmission / peak
     sizes = np.abs(values) if phase_only else np.sqrt((np.abs(values) ** 2).mean(0))
     shifts = -np.angle(values[:, centre])
     values = values / np.maximum(sizes, 1e-150) * np.exp(1j * shifts)[:, None]
+    values = np.abs(values) ** 2 + 0j if digital else values
 
     from nfma_calibration.running.measured import SiteSearch  # loads torch
 
     search = SiteSearch(scan, antennas, min_spacing_m, seed, free_phases=choose_phases)
 
     def worst(choice: _Choice, columns: NDArray[np.bool_]) -> float:
-        return worst_level(values[choice[0]][:, columns], choice[1])
+        return float(
+            worst_level(values[choice[0]][:, columns], choice[1]) ** (0.5 if digital else 1)
+        )
 
     everything = np.ones(len(frequencies), dtype=bool)
     choice, trial = search.best(values), {}
@@ -132,21 +142,30 @@ def select(
         choice = max(choice, tried, key=lambda one: worst(one, everything))
     shifts[choice[0]] += choice[1]
     sites = sorted(choice[0], key=lambda row: (scan.antennas[row], row))
+    method = "select" + ", phases only" * phase_only + ", chosen shifts" * choose_phases
+    is_unconfirmed = checked.repeats is None and checked.quality is not None and antennas > 1
     result = {
         "positions_m": _within_reach(whole)[rows[sites]],
         "objective": worst(choice, everything),
-        "method": "select" + ", phases only" * phase_only + ", chosen shifts" * choose_phases,
+        "method": method + f", {DIGITAL}" * (digital and antennas > 1),
         "seed": seed,
-        "phase_shifts_deg": np.degrees(shifts[None, sites]) % 360,
+        "phase_shifts_deg": None
+        if checked.repeats in LIMITS
+        else np.degrees(shifts[None, sites]) % 360,
         "sites": rows[sites].tolist(),
         "centre_hz": float(frequencies[centre]),
         "simulated": whole.simulated,
         "warnings": [
             *checked.warnings,
+            *[UNCONFIRMED] * is_unconfirmed,
             *coarse_steps(frequencies, scan.positions_m[sites], min(owners, antennas)),
         ],
     }
     return Selection.from_dict(result | trial)
+
+
+def centre_tone(frequencies_hz: Floats) -> int:
+    return int(np.abs(frequencies_hz - middle(frequencies_hz)).argmin())
 
 
 def _within_reach(scan: Scan) -> Floats:

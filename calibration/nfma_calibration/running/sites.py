@@ -7,6 +7,7 @@ from itertools import combinations, pairwise
 
 import numpy as np
 
+from nfma_calibration.scans import Scan
 from nfma_calibration.waves import Floats, Indices
 from nfma_core.errors import InputError
 from nfma_hardware import Rig
@@ -14,6 +15,7 @@ from nfma_hardware import Rig
 MAX_STOPS = 50_000
 COARSE_STOPS = 25  # of the default grid, which a virtual array's map and budget count on
 
+_ROUNDING_M = 1e-9
 # Each scattered site is the most isolated of so many random ones. More would make a lattice.
 _TRIALS = 4
 _NEIGHBOURS = 500  # the latest sites that it keeps away from, so that the time stays linear
@@ -112,6 +114,13 @@ def own_boxes(rig: Rig) -> Floats:
     boxes = in_rail_order(rig, layout)[1].boxes_m.reshape(-1, 2, 2)
     _divide(boxes, rig, in_step=False)
     return boxes
+
+
+def within_own_boxes(scan: Scan, boxes: Floats) -> Scan:
+    """Antennas on one rail could not pass each other to reach all of their coarse sites."""
+    own, sites = boxes[scan.antennas], scan.commanded_m
+    outside = np.abs(sites - sites.clip(own[:, 0::2], own[:, 1::2])).max(1)
+    return scan._with(np.flatnonzero(outside < _ROUNDING_M))
 
 
 def _scan_boxes(

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nfma_calibration.arguments import numbers
+from nfma_calibration.scans import powers
 from nfma_calibration.scans.plane import AXES, plane_of
 from nfma_calibration.scans.value import ScanData, as_frequencies
 from nfma_calibration.waves import Floats, polar
@@ -125,8 +126,11 @@ def _values(arrays: _Arrays) -> NDArray[Any]:
         return polar(arrays["magnitude_db"], np.radians(arrays["phase_deg"]), decibels=True)
     complexes = [name for name, array in arrays.items() if array.dtype.kind == "c"]
     named = [name for name in _VALUES if name in complexes]
+    has_phase = complexes or any("phase" in name or "angle" in name for name in arrays)
+    for name in () if has_phase else [name for name in powers.NAMES if name in arrays][:1]:
+        return powers.magnitudes(name, arrays[name].astype(float))
     if not named and len(complexes) != 1:
-        raise _lacking(arrays, "complex values named transmission or s21, or re and im")
+        raise _lacking(arrays, "complex values named transmission or s21, re and im, or power_dbm")
     return arrays[(named or complexes)[0]]
 
 

@@ -1,7 +1,7 @@
 """What an instrument adds to every trace, and the sign of its phases."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from nfma_calibration.arguments import numbers
 from nfma_calibration.scans import exchange
+from nfma_calibration.scans.habits import Repeats, require_phase
 from nfma_calibration.scans.value import ScanData, band_text, same_frequencies
 from nfma_calibration.waves import Complexes, Floats, Indices
 from nfma_core.errors import InputError
@@ -19,14 +20,24 @@ Background = FilePath | ScanData | ArrayLike
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """Subtract a `background` (1 or antennas, F) as it was measured, then flip the phases."""
+    """Subtract a `background` (1 or antennas, F) as it was measured, then flip the phases.
+
+    Only the `live` tones are kept, and with `magnitude` only their magnitudes.
+    """
 
     background: Complexes | None
     conjugate: bool
+    live: Indices | slice = field(default_factory=lambda: np.s_[:])
+    magnitude: bool = False
+
+    def check(self, repeats: Repeats | None) -> None:
+        if self.background is not None:
+            require_phase(repeats, "subtracting a background")
 
     def apply(self, traces: Complexes, antennas: Indices | int) -> Complexes:
         if self.background is not None:
             traces = traces - self.background[antennas if len(self.background) > 1 else 0]
+        traces = (np.abs(traces) + 0j if self.magnitude else traces)[..., self.live]
         return traces.conj() if self.conjugate else traces
 
 

@@ -1,4 +1,4 @@
-"""Read other people's scans: CSV tables, indexes of Touchstone files, and files of arrays."""
+"""Read other people's scans: CSV tables, indexes of Touchstone or SigMF files, and arrays."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from nfma_calibration.scans import array_files, journal, touchstone
+from nfma_calibration.scans import array_files, journal, powers, touchstone
 from nfma_calibration.scans.journal import is_journal
 from nfma_calibration.scans.plane import AXES, plane_in
+from nfma_calibration.scans.powers import LEVELS, MAGNITUDES
+from nfma_calibration.scans.recordings import read_recordings
 from nfma_calibration.scans.value import (
     ScanData,
     band_text,
@@ -18,16 +20,16 @@ from nfma_calibration.scans.value import (
     site_text,
 )
 from nfma_calibration.scans.wide_tables import is_wide, read_wide
+from nfma_calibration.sounding import sigmf_files
 from nfma_calibration.waves import Complexes, Floats, Indices, polar
 from nfma_core.errors import InputError, naming
 from nfma_core.tables import Table, names_in, read_table
 from nfma_core.units import ANGLE, FREQUENCY, PLAIN
 
 _FREQUENCIES = ("frequency", "freq", "f")
-_MAGNITUDES = ("magnitude", "mag", "amplitude", "gain", "s21", "s21_mag", "s21_magnitude")
-_LEVELS = ("db", *(f"{name}_db" for name in _MAGNITUDES))
 _REALS = ("re", "real", "s21_re", "s21_real", "re_s21")
 _PHASES = ("phase", "angle", "s21", "s21_phase")
+_OF_A_PHASE = {"phase", "phases", "ph", "angle", "ang", "arg", "deg", "rad", "re", "im", "imag"}
 
 
 def read_foreign(path: Path) -> ScanData:
@@ -37,32 +39,50 @@ def read_foreign(path: Path) -> ScanData:
             f"{path}: a Touchstone file holds one site and no position; "
             "give a CSV index with the columns file, y_mm, z_mm"
         )
+    if path.suffix.lower() in sigmf_files.SUFFIXES:
+        raise InputError(
+            f"{path}: a SigMF recording holds one site and no position; "
+            "give a CSV index with the columns file, y_mm, z_mm"
+        )
     if path.suffix.lower() in array_files.SUFFIXES:
         return array_files.read_arrays(path)
     table = read_table(_index_of(path) if path.is_dir() else path, ["y", "z"], _is_scan_header)
     plane, antennas = plane_in(table), antenna_column(table)
     rows = np.arange(len(table))
     assumed: tuple[str, ...] = ()
+    failures: list[str] = []
     # Beside the columns of a long table or an index, a title like "ch1" names no frequency.
-    if is_wide(table.written) and {"file", *_REALS, *_LEVELS, *_MAGNITUDES}.isdisjoint(
+    if is_wide(table.written) and {"file", *_REALS, *powers.NAMES, *MAGNITUDES}.isdisjoint(
         table.header
     ):
         frequencies, traces, assumed = read_wide(table)
         _refuse_repeated_sites(table, plane.sites, antennas)
     elif table.has("file") and not _named(table, _FREQUENCIES, FREQUENCY):
-        frequencies, traces = _indexed_files(table)
+        names = [name.replace("\\", "/") for name in table.texts("file")]
+        if sigmf_files.is_recording(Path(table.path).parent / names[0]):
+            frequencies, traces, failures = read_recordings(table, names)
+        else:
+            frequencies, traces = _indexed_files(table, names)
     else:
+        assumed = (powers.NO_FREQUENCY,) * _is_one_reading(table)
         rows, frequencies, traces = _rows_by_site(table, plane.sites, antennas)
     with naming(table.path):
-        return ScanData(
+        scan = ScanData(
             frequencies,
             plane.sites[rows],
             traces,
             antennas=antennas[rows],
             simulated=table.has("simulated") and bool(table.numbers("simulated").any()),
-            warnings=plane.warnings(frequencies),
+            warnings=(*plane.warnings(frequencies), *failures),
             notes=(*plane.notes, *assumed),
+            repeats="all but one phase" if _has_own_phases(table) else None,
         )
+    scan._lines = rows
+    return scan
+
+
+def _has_own_phases(table: Table) -> bool:
+    return table.has("phase_repeats") and not table.numbers("phase_repeats").all()
 
 
 def read_trace_or_scan(path: Path) -> ScanData:
@@ -84,7 +104,9 @@ def read_trace_or_scan(path: Path) -> ScanData:
 
 
 def _names_data(header: list[str]) -> bool:
-    return not names_in(header).isdisjoint({"file", *_FREQUENCIES}) or is_wide(header)
+    return not names_in(header).isdisjoint(
+        {"file", *_FREQUENCIES, *powers.NAMES, "power"}
+    ) or is_wide(header)
 
 
 def _is_scan_header(header: list[str]) -> bool:
@@ -98,7 +120,7 @@ def _index_of(folder: Path) -> Path:
             return folder / name
     files = [name for name in names if touchstone.NAME.fullmatch(Path(name).suffix)]
     raise InputError(
-        f"{folder}: has no index.csv to say where each Touchstone file was measured; write one "
+        f"{folder}: has no index.csv to say where each of its files was measured; write one "
         f"with the header 'file,y_mm,z_mm' and a row for each file, such as "
         f"'{next(iter(files), 'site-1.s2p')},-10.5,20', or give another index by its name"
     )
@@ -118,17 +140,39 @@ def _named(table: Table, names: Iterable[str], units: Mapping[str, float] = PLAI
     return next((name for name in names if table.has(name, units)), None)
 
 
+def _power_column(table: Table) -> str | None:
+    """None if any column may hold a phase, which must not be dropped in silence."""
+    words = {
+        word for title in table.header if title != "phase_repeats" for word in title.split("_")
+    }
+    return None if words & _OF_A_PHASE else _named(table, powers.NAMES)
+
+
+def _is_one_reading(table: Table) -> bool:
+    """Whether it is a power meter's, with nothing that may be a frequency."""
+    return bool(_power_column(table)) and names_in(table.written).isdisjoint(_FREQUENCIES)
+
+
 def _values(table: Table) -> Complexes:
     real = _named(table, _REALS)
     imaginary = _named(table, ("im", "imag", "imaginary", "s21_im", "s21_imag", "im_s21"))
     if real and imaginary:
         return np.asarray(table.numbers(real) + 1j * table.numbers(imaginary))
-    level = _named(table, _LEVELS)
-    linear = _named(table, _MAGNITUDES[:3])
+    level = _named(table, LEVELS)
+    linear = _named(table, MAGNITUDES[:3])
     phase = _named(table, _PHASES, ANGLE)
+    if name := _power_column(table):
+        sizes = powers.magnitudes(name, written := table.numbers(name))
+        for row in np.flatnonzero(np.isnan(sizes))[:1]:
+            raise InputError(
+                f"{table.path}: line {table.lines[row]}: {written[row]:g} is no {name}; "
+                "a column in decibels is named power_dbm or magnitude_db"
+            )
+        return sizes.astype(complex)
     if not ((level or linear) and (phase or table.has("deg"))):
         raise InputError(
-            f"{table.path}: needs the columns re and im, or magnitude_db and phase_deg"
+            f"{table.path}: needs the columns re and im, or magnitude_db and phase_deg; "
+            "or, for power alone, one of power_dbm, power_mw and magnitude_db"
         )
     radians = table.numbers(phase, ANGLE) if phase else np.radians(table.numbers("deg"))
     magnitudes = table.numbers(level or str(linear))
@@ -145,7 +189,8 @@ def _rows_by_site(
 ) -> tuple[Indices, Floats, Complexes]:
     """The first row of each site, in sorted order, and the rows arranged as (N, F)."""
     column = _named(table, _FREQUENCIES, FREQUENCY) or "frequency"
-    hertz, values = table.numbers(column, FREQUENCY), _values(table)
+    values, hertz = _values(table), np.full(len(table), powers.NO_FREQUENCY_HZ)
+    hertz = hertz if _is_one_reading(table) else table.numbers(column, FREQUENCY)
     visits = [table.numbers("visit")] if table.has("visit") else []
     site = np.zeros(len(table), dtype=np.intp)
     for key in (*visits, antennas, *sites.round(9).T[::-1]):
@@ -195,8 +240,7 @@ def _refuse_repeated_sites(table: Table, sites: Floats, antennas: Indices) -> No
             )
 
 
-def _indexed_files(table: Table) -> tuple[Floats, Complexes]:
-    names = [name.replace("\\", "/") for name in table.texts("file")]
+def _indexed_files(table: Table, names: list[str]) -> tuple[Floats, Complexes]:
     parameters = table.texts("parameter") if table.has("parameter") else [""] * len(table)
     grid = np.empty(0)
     traces: list[Complexes] = []

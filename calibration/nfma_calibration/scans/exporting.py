@@ -14,6 +14,8 @@ def _site_columns(scan: ScanData) -> tuple[list[str], list[list[float]]]:
     if scan.antennas.any():
         header.append("antenna")
         rows = [[*row, antenna + 1] for row, antenna in zip(rows, scan.antennas, strict=True)]
+    if scan.repeats == "all but one phase":
+        header, rows = [*header, "phase_repeats"], [[*row, 0] for row in rows]
     if scan.simulated:
         return [*header, "simulated"], [[*row, 1] for row in rows]
     return header, rows

@@ -29,6 +29,8 @@ class Scan(ScanData):
         drift_deg: The range in degrees of the drift that was removed; None if not measured.
         warnings: What may be wrong with it.
         notes: How another scanner's file was read.
+        repeats: What repeats between captures: "phase", "all but one phase" or "magnitude". With
+            None, whatever uses the scan judges that from its data. Real values are magnitudes.
 
     Example:
         >>> import nfma_calibration as rf
@@ -49,7 +51,8 @@ class Scan(ScanData):
         """Read a scan.
 
         Args:
-            path: A scan file of `nfma scan`, a table, an index of Touchstone files, .npz or .mat.
+            path: A scan file of `nfma scan`, a table, an index of Touchstone files or of SigMF
+                recordings, .npz or .mat.
             remove_drift: Take out the drift that a scan file's reference site shows.
             background: What the instrument reads with the source's antenna taken off, which is
                 subtracted: a file, a scan, or complex values of shape (F,) or (antennas, F).
@@ -62,6 +65,7 @@ class Scan(ScanData):
             stored = journal.read(path)
             band, count = np.array(stored.header.frequencies_hz), len(stored.header.rig.antennas)
             correction = correction_for(band, count, background, conjugate)
+            correction.check(stored.header.repeats)
             # First, or leakage would hide the drift.
             stored.points = [
                 replace(point, trace=correction.apply(point.trace, point.antenna))
@@ -71,6 +75,7 @@ class Scan(ScanData):
         scan = exchange.read_foreign(Path(path))
         count = int(scan.antennas.max()) + 1
         correction = correction_for(scan.frequencies_hz, count, background, conjugate)
+        correction.check(scan.repeats)
         scan.transmission = correction.apply(scan.transmission, scan.antennas)
         return as_scan(scan)
 

@@ -7,10 +7,11 @@ import os
 import re
 import tempfile
 from collections import defaultdict
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -18,6 +19,7 @@ from pydantic import Field, model_validator
 from nfma_calibration.calibration_file import Calibration
 from nfma_calibration.scans.changes import CHANGED, States
 from nfma_calibration.scans.drift import Point, drift_at
+from nfma_calibration.scans.habits import LIMITS, Repeats, dead_text
 from nfma_calibration.scans.value import NO_NUMBER, ScanData
 from nfma_calibration.waves import middle, wavenumbers
 from nfma_core import journals
@@ -28,6 +30,8 @@ from nfma_hardware import Rig
 
 MAX_JOURNAL_BYTES = 1_000_000_000
 _LARGEST_SAFE_DRIFT_STEP = math.pi / 2
+# Random phases stay within this step over so many visits to the reference once in 200 scans.
+_STEADY_STEP, _STEADY_VISITS = math.radians(12), 3
 
 _Pair = Annotated[tuple[Number, Number], FROM_ARRAY]
 _Numbers = Annotated[tuple[Number, ...], Field(min_length=1), FROM_ARRAY]
@@ -36,6 +40,9 @@ _Numbers = Annotated[tuple[Number, ...], Field(min_length=1), FROM_ARRAY]
 class Header(Document):
     """The job. A stop is one site, or a position for each antenna; stops are in visiting order."""
 
+    NEWEST_FORMAT: ClassVar[int] = 2
+    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"repeats": 2, "dead_hz": 2}
+
     started: str
     instrument: str
     simulated: bool
@@ -43,12 +50,16 @@ class Header(Document):
     rig: Rig
     calibration: Calibration | None = None
     frequencies_hz: _Numbers
+    repeats: Repeats | None = None
+    dead_hz: _Numbers | None = None
     stops_m: Annotated[tuple[tuple[_Pair, ...], ...], Field(min_length=1), FROM_ARRAY]
 
     @model_validator(mode="after")
     def _check_stops(self) -> Self:
         if {len(stop) for stop in self.stops_m} not in ({1}, {len(self.rig.antennas)}):
             raise ValueError("stops_m: each stop needs one position, or one for each antenna")
+        if set(self.frequencies_hz) <= set(self.dead_hz or ()):
+            raise ValueError("dead_hz: leaves no frequency")
         return self
 
 
@@ -85,10 +96,19 @@ class Journal:
         return {self.key(p.stop, p.antenna) for p in self.points if p.stop is not None}
 
     def to_scan(self, *, remove_drift: bool = True, check_room: bool = True) -> ScanData:
-        header, points = self.header, [p for p in self.points if p.stop is not None]
+        header, band = self.header, np.array(self.header.frequencies_hz)
+        live, repeats = ~np.isin(band, header.dead_hz or ()), header.repeats
+        visits, k = self.points, wavenumbers(band[live])
+        if repeats == "magnitude":
+            visits = [replace(p, trace=np.abs(p.trace) + 0j) for p in visits]
+        if not live.all():
+            visits = [replace(p, trace=p.trace[live]) for p in visits]
+        points = [p for p in visits if p.stop is not None]
         if not points:
             raise InputError(f"{self.source}: holds no point yet; go on with `nfma scan --resume`")
         traces, drift_deg, warnings = np.array([p.trace for p in points]), None, []
+        if header.dead_hz:
+            warnings.append(dead_text(np.array(header.dead_hz)))
         if damaged := self.damaged + self.torn:
             warnings.append(
                 f"line {damaged[0]} is damaged and was passed over"
@@ -99,15 +119,18 @@ class Journal:
                 f"the scan has only {len(points)} of its {self.total} points; "
                 "`nfma scan --resume` measures the rest"
             )
-        references = [
-            p for p in self.points if p.stop is None and np.abs(p.trace).max() < NO_NUMBER
-        ]
-        warnings += self._changes(float(np.median(np.abs(traces) ** 2))) if check_room else []
-        if remove_drift and references:
-            k = wavenumbers(header.frequencies_hz)
+        references = [p for p in visits if p.stop is None and np.abs(p.trace).max() < NO_NUMBER]
+        if check_room:
+            warnings += _changes(visits, States(k, float(np.median(np.abs(traces) ** 2))))
+        # Without a phase only the level could drift, and by less than a faded reference errs.
+        if remove_drift and references and repeats not in LIMITS and traces.imag.any():
             (level, phase, delay), step = drift_at(references, points, k)
             traces /= np.exp((level + 1j * phase)[:, None] - 1j * np.outer(delay, k - middle(k)))
             drift_deg = math.degrees(np.ptp(phase))
+            if 0 < step < _STEADY_STEP and len(references) >= _STEADY_VISITS * len(
+                header.stops_m[0]
+            ):
+                repeats = "phase"
             if step > _LARGEST_SAFE_DRIFT_STEP:
                 warnings.append(
                     f"the phase drifted {math.degrees(step):.0f} degrees between two visits to the "
@@ -115,7 +138,7 @@ class Journal:
                     "source and receiver share a clock"
                 )
         return ScanData(
-            header.frequencies_hz,
+            band[live],
             [p.read_back_m for p in points],
             traces,
             antennas=[p.antenna for p in points],
@@ -127,25 +150,27 @@ class Journal:
             calibration=header.calibration,
             drift_deg=drift_deg,
             warnings=warnings,
+            repeats=repeats,
         )
 
-    def _changes(self, level: float) -> list[str]:
-        """The first. An instrument may have been restarted, so each session stands alone."""
-        states, visits = States(wavenumbers(self.header.frequencies_hz), level), defaultdict(list)
-        for number, point in enumerate(self.points, 1):
-            if point.stop is None and np.abs(point.trace).max() < NO_NUMBER:
-                visits[point.session, point.antenna].append((number, point.trace[None]))
-        for own in visits.values():
-            numbers, traces = zip(*own, strict=True)
-            states = states.anew()
-            if 1 in (found := states.of(list(traces))):
-                at = found.index(1)
-                return [
-                    f"{CHANGED} between sweeps {numbers[at - 1]} and {numbers[at]}, where the "
-                    "reference site reads otherwise than before. Drift cannot be removed there, "
-                    "and the sweeps may show different rooms; scan again while nothing moves"
-                ]
-        return []
+
+def _changes(points: list[Point], states: States) -> list[str]:
+    """The first. An instrument may have been restarted, so each session stands alone."""
+    visits = defaultdict(list)
+    for number, point in enumerate(points, 1):
+        if point.stop is None and np.abs(point.trace).max() < NO_NUMBER:
+            visits[point.session, point.antenna].append((number, point.trace[None]))
+    for own in visits.values():
+        numbers, traces = zip(*own, strict=True)
+        states = states.anew()
+        if 1 in (found := states.of(list(traces))):
+            at = found.index(1)
+            return [
+                f"{CHANGED} between sweeps {numbers[at - 1]} and {numbers[at]}, where the "
+                "reference site reads otherwise than before. Drift cannot be removed there, "
+                "and the sweeps may show different rooms; scan again while nothing moves"
+            ]
+    return []
 
 
 def is_journal(path: FilePath) -> bool:

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterable
 from copy import copy
-from typing import Self
+from typing import Self, get_args
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from nfma_calibration.arguments import numbers
 from nfma_calibration.calibration_file import Calibration
+from nfma_calibration.scans.habits import Repeats
 from nfma_calibration.waves import Complexes, Floats, Indices, in_space
 from nfma_core.errors import InputError
 from nfma_core.scenario import LIGHT_SPEED, MAX_LENGTH_M
@@ -18,12 +19,16 @@ from nfma_hardware import Rig
 MAX_VALUES = 10_000_000  # sites x frequencies
 MAX_FREQUENCIES = 100_001
 NO_NUMBER = 9e37  # SCPI writes 9.9e37 for infinity, and 9.91e37 for "not a number"
+# A flat trace this far from the others' level is an analyser's filler: 15 dB.
+_FILLER_LEVEL = 5.6
 
 
 class ScanData:
     """What a `Scan` holds. The file formats need only this, and so stand below that class."""
 
     notes: tuple[str, ...] = ()
+    repeats: Repeats | None = None
+    _lines: Indices | None = None  # where each site stood in its table, if they were sorted
 
     def __init__(
         self,
@@ -41,6 +46,7 @@ class ScanData:
         drift_deg: float | None = None,
         warnings: Iterable[str] = (),
         notes: Iterable[str] = (),
+        repeats: Repeats | None = None,
     ) -> None:
         self.frequencies_hz = as_frequencies(frequencies_hz)
         self.positions_m: Floats = numbers(positions_m, "positions_m")
@@ -69,13 +75,18 @@ class ScanData:
             raise InputError(f"it names more antennas than the rig's {len(rig.antennas)}")
         self.rig, self.instrument, self.simulated = rig, instrument, simulated
         self.calibration, self.drift_deg, self.warnings = calibration, drift_deg, tuple(warnings)
-        self.notes = tuple(notes)
+        if repeats not in (None, *get_args(Repeats)):
+            raise InputError(f"repeats must be one of {get_args(Repeats)}, not {repeats!r}")
+        self.notes, self.repeats = tuple(notes), repeats
+        if is_magnitude(self.transmission):
+            self.repeats = "magnitude"
 
     def _with(self, rows: Indices, transmission: Complexes | None = None) -> Self:
         """Some of the sites, perhaps with other values (len(rows), F)."""
         part = copy(self)
         for name in ("positions_m", "transmission", "antennas", "commanded_m", "approach"):
             setattr(part, name, getattr(self, name)[rows])
+        part._lines = None if self._lines is None else self._lines[rows]
         if transmission is not None:
             part.transmission = transmission
         return part
@@ -122,9 +133,25 @@ def same_frequencies(one: Floats, other: Floats) -> bool:
     return len(one) == len(other) and np.allclose(one, other, rtol=1e-7, atol=1)
 
 
+def measured_sites(values: Complexes) -> NDArray[np.bool_]:
+    """Which rows are neither zeros, nor a filler, nor the code for no number."""
+    peaks = np.abs(values).max(1)
+    valid = peaks < NO_NUMBER
+    varies = valid & (np.abs(values - values[:, :1]).max(1) > 1e-9 * peaks)
+    if varies.any():
+        usual = np.median(peaks[varies])
+        valid &= varies | ((peaks < usual * _FILLER_LEVEL) & (peaks > usual / _FILLER_LEVEL))
+    return np.asarray(valid & (peaks > 1e-12 * peaks[valid].max(initial=0)))
+
+
 def is_constant(values: Complexes) -> bool:
     """Whether several values are all the same, as no measurement is."""
     return values.size > 1 and np.allclose(values, values.flat[0], rtol=1e-9, atol=0)
+
+
+def is_magnitude(values: Complexes) -> bool:
+    """Whether they are all real and none is negative, as a power meter's are."""
+    return bool(not values.imag.any() and values.real.min() >= 0 and values.real.any())
 
 
 def delay_range_m(frequencies_hz: Floats) -> float:

@@ -1,4 +1,4 @@
-"""Scan tables with a row for each site, and a pair of columns for each frequency."""
+"""Scan tables with a row for each site, and one or two columns for each frequency."""
 
 import re
 from typing import NamedTuple
@@ -13,9 +13,10 @@ from nfma_core.units import FREQUENCY, normalise, unit_named, unit_of
 _TITLE = re.compile(r"(?i)(.*?)(\d+(?:[.,]\d*)?(?:e[-+]?\d+)?)[\s_]*([kmg]?hz)?(\D*)")
 _PARAMETER = re.compile(r"(?i)(?<![a-z])s\d\d(?!\d)")
 # What a word says of its column. Units come first: "magnitude (dB)" is in decibels.
-_PARTS = {"db": "db", "rad": "rad", "deg": "deg", "re": "re", "im": "im"}
+_PARTS = {"db": "db", "dbm": "db", "rad": "rad", "deg": "deg", "re": "re", "im": "im"}
 _PARTS |= dict.fromkeys(["mag", "magnitude", "amp", "amplitude"], "mag")
 _PAIRS = (("re", "im"), ("db", "deg"), ("db", "rad"), ("mag", "deg"), ("mag", "rad"))
+_ALONE = {"db"}, {"mag"}
 _LOWEST_HZ = 1e6
 
 
@@ -36,10 +37,15 @@ def read_wide(table: Table) -> tuple[Floats, Complexes, tuple[str, ...]]:
     """The rising frequencies (F,), the values (N, F), and what had to be assumed."""
     columns = _columns(table)
     hertz, counts = np.unique([float(column.hertz) for column in columns], return_counts=True)
+    if len(hertz) == len(columns) and (kinds := {column.part for column in columns}) in _ALONE:
+        levels = np.column_stack(
+            [table.column(c.at) for c in sorted(columns, key=lambda c: c.hertz)]
+        )
+        return hertz, polar(levels, 0 * levels, decibels=kinds == {"db"}), ()
     for odd in np.flatnonzero(counts != 2)[:1]:
         raise InputError(
             f"{table.path}: has {counts[odd]} columns for {hertz[odd] / 1e9:.9g} GHz; "
-            "each frequency needs two, such as the real and the imaginary part"
+            "each frequency needs two, such as the real and the imaginary part, or dB in its title"
         )
     columns.sort(key=lambda column: (column.hertz, column.part in ("im", "deg", "rad")))
     first, second = (

@@ -1,0 +1,77 @@
+"""A channel sounder: an instrument whose traces come from a radio's samples."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nfma_calibration.errors import InstrumentError
+from nfma_calibration.instruments.base import Instrument, Switch
+from nfma_calibration.sounding.estimating import CaptureError, Estimate, NoSignalError
+from nfma_calibration.sounding.waveform import Waveform, heard
+from nfma_core.errors import InputError
+
+_CAPTURES = 3  # a radio drops samples now and then
+_MOST_SILENT = 30  # sweeps in a row: ten sites, each tried three times
+
+
+class Sounder(Instrument):
+    """An instrument from a function that receives samples while a `Waveform` is sent.
+
+    A capture with clipping, dropped samples or no signal is taken again, and refused after three
+    tries. Once the signal has been heard, a few sites in a row may lack it, as in a deep fade.
+
+    Args:
+        capture: `capture(antenna, waveform)` gives samples that were received after it was called,
+            as `Waveform.trace` takes them. Antennas count from 0.
+        waveform: What the transmitter sends. It gives the frequencies.
+        description: What scans record of it. By default, the function's name.
+        switch: Connects an antenna, counted from 0, and returns once the switch has settled.
+
+    Example:
+        >>> import numpy as np
+        >>> import nfma_calibration as rf
+        >>> def capture(antenna, waveform):
+        ...     sent = np.tile(waveform.samples, 16)
+        ...     return [0.1 * np.roll(sent, 2), sent]  # the antenna, and the reference
+        >>> sounder = rf.Sounder(capture, rf.Waveform(np.linspace(2.4425e9, 2.4575e9, 49)))
+        >>> np.allclose(abs(sounder.measure()), 0.1)
+        True
+    """
+
+    _may_be_silent = True
+
+    def __init__(
+        self,
+        capture: Callable[[int, Waveform], ArrayLike],
+        waveform: Waveform,
+        *,
+        description: str = "",
+        switch: Switch | None = None,
+    ) -> None:
+        name = description or str(getattr(capture, "__name__", type(capture).__name__))
+        super().__init__(waveform.frequencies_hz, description=name, switch=switch)
+        self.waveform, self._capture, self._silent = waveform, capture, 0
+
+    def sweep(self, antenna: int) -> ArrayLike:
+        try:
+            found = self._estimate(antenna)
+            self._silent = 0
+            return found.trace if self._traces_given else heard(found)
+        except (InputError, CaptureError) as error:
+            self._silent += 1
+            is_fade = isinstance(error, NoSignalError) and self._silent <= _MOST_SILENT
+            if is_fade and self._traces_given:
+                return np.zeros(len(self.frequencies_hz))
+            raise InstrumentError(f"{self.description}: {error}") from None
+
+    def _estimate(self, antenna: int) -> Estimate:
+        def once() -> Estimate:
+            self._refuse_async(samples := self._capture(antenna, self.waveform))
+            return self.waveform._estimate(samples)
+
+        for _ in range(_CAPTURES - 1):
+            with suppress(CaptureError):
+                return once()
+        return once()

@@ -1,0 +1,1 @@
+"""A channel sounder's signal processing: its waveform, and traces from received samples."""
