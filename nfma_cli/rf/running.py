@@ -70,7 +70,7 @@ class Loop:
     ] = None
     max_sweeps: Annotated[
         int | None,
-        typer.Option(help="The most sweeps of a run in a room; 200 for a virtual array of 16."),
+        typer.Option(help="The most sweeps of a run in a room; 200 or 300 for a virtual array."),
     ] = None
     refinements: Annotated[
         int, typer.Option(min=0, max=20, help="The most moves made to improve on the first.")
@@ -89,7 +89,8 @@ class Loop:
     ) -> Iterator[tuple["Testbed", "Instrument", "RunReport"]]:
         """Ask once, for the run and for what comes `afterwards`. The bench then stays open."""
         import nfma_calibration as rf
-        from nfma_calibration.running.loop import coarse_sites, scenario_for, sweep_budget
+        from nfma_calibration.running.budget import sweep_budget
+        from nfma_calibration.running.loop import coarse_sites, scenario_for
         from nfma_calibration.scans.journal import refuse_existing
 
         bench, rig, grid = self.bench, self.bench.connection.rig(), parse_grid(self.grid)
@@ -104,7 +105,9 @@ class Loop:
         band = bench.band() or (scenario.band if scenario else None)
         with bench.open(rig, calibration, band, scenario) as (testbed, meter):
             count = scenario_for(rig, meter, scenario, self.antennas, wander_m).array.count
-            budget = sweep_budget(len(rig.antennas), len(sites), count, self.max_sweeps)
+            budget = sweep_budget(
+                len(rig.antennas), len(sites), count, self.max_sweeps, meter.frequencies_hz
+            )
             what = (
                 f"A coarse scan follows: {tour_text(sites)}.\nThe rig then forms two fixed arrays "
                 f"and the optimised one, of {count} positions each, anywhere in its travel.\nAmong "

@@ -36,6 +36,8 @@ _NO_WAVE, _ONE_SIDED = 0.25, 10.0
 _STEP = 0.1  # in nepers, or 0.9 dB: smaller steps of the gain mislead no choice of sites
 _STEPPING = 0.75  # the quantile of the steps that counts, since a shadow's edge has few sites
 _EDGE_RAD = 0.3  # delays scatter if they turn the band's edges by more than this, RMS
+_DEEPEST_BUFFER, _SITES_TO_SHIFT = 3, 200  # reads, each of which takes a fit of so many sites
+_CLEARER = 0.15  # the coherence that no sound scan gains by a shift
 _MOST_SITES = 1000  # that are compared with each other
 
 
@@ -74,17 +76,19 @@ def on_live_tones(scan: Scan, dead: NDArray[np.bool_] | None = None) -> Scan:
 def habits_in(quality: FitQuality, repeats: Repeats | None, taken: Indices) -> WaveHabits:
     """What the best wave shows. `taken` are the rows in the order of their measurement."""
     traces, best = quality.traces, quality.best
-    sites = len(traces.points) - len(traces.members) + 1
     left = best.residual_power / traces.power.sum()
-    if sites < _FEWEST_SITES:
-        return WaveHabits(repeats or ("phase" if quality.grade == "good" else None))
-    if repeats is None and left > max(_NO_WAVE, _ONE_SIDED * _ripple(traces)):
-        _refuse_stale(traces, taken, left)
-        repeats = "magnitude" if _delays_scatter(traces) else "all but one phase"
-        return WaveHabits(repeats, (LIMITS[repeats],))
-    # Random phases fit the best of so many waves this well, once in a few hundred scans.
-    by_chance = 3 * math.log1p(2 * middle(traces.k) * traces.radius) + 6
-    is_coherent = left < math.exp(-by_chance / sites) or quality.grade == "good"
+    is_coherent = _beats_chance(quality) or (quality.grade == "good" and left < _NO_WAVE)
+    if len(traces.points) - len(traces.members) + 1 < _FEWEST_SITES:
+        return WaveHabits(repeats or ("phase" if is_coherent else None))
+    if repeats is None and left > _NO_WAVE:
+        is_even = left > (least := _ONE_SIDED * _ripple(traces))
+        if _is_stale(quality, taken, _DEEPEST_BUFFER if is_even or not is_coherent else 1):
+            raise InputError(f"each trace belongs to an earlier site, so the scan has {STALE}")
+        if is_even and not is_coherent:
+            is_coherent = 1 - _coherence_at_one_tone(traces) ** 2 < max(least, _NO_WAVE) / 4
+        if is_even and not is_coherent:
+            repeats = "magnitude" if _delays_scatter(traces) else "all but one phase"
+            return WaveHabits(repeats, (LIMITS[repeats],))
     aligned = traces.values * np.exp(
         1j * np.outer(path_lengths(best.wave, traces.points), traces.k)
     )
@@ -128,6 +132,13 @@ def _ripple(traces: Traces) -> float:
     return float(((sizes - smooth[:, None] * means) ** 2).sum() / traces.power.sum() / spare)
 
 
+def _coherence_at_one_tone(traces: Traces) -> float:
+    """A wall behind the array can bend the delays, so that they hide the wave from its search."""
+    at = [int((np.abs(traces.values) ** 2).sum(0).argmax())]
+    one = Traces(traces.points, traces.values[:, at], traces.groups, traces.k[at])
+    return best_wave(one).best.coherence
+
+
 def _delays_scatter(traces: Traces) -> bool:
     """One wave's delays lie on a smooth surface. Each tone's turn against the last shows them."""
     if len(traces.k) < 2:
@@ -137,12 +148,25 @@ def _delays_scatter(traces: Traces) -> bool:
     return bool(_off_surface(slopes, traces.points, 2).std() * len(traces.k) / 2 > _EDGE_RAD)
 
 
-def _refuse_stale(traces: Traces, taken: Indices, left: float) -> None:
-    """Stale traces fit one wave once each is given to the site before."""
-    earlier, later = taken[:-1], taken[1:]
-    shifted = Traces(traces.points[earlier], traces.values[later], traces.groups[earlier], traces.k)
-    if _ONE_SIDED * best_wave(shifted).best.residual_power < left * shifted.power.sum():
-        raise InputError(f"each trace belongs to the site before it, so the scan has {STALE}")
+def _beats_chance(quality: FitQuality) -> bool:
+    """Random phases fit the best of so many waves this well once in a few hundred scans."""
+    traces = quality.traces
+    sites = traces.power.sum() ** 2 / (traces.power**2).sum() - len(traces.members) + 1
+    by_chance = 3 * math.log1p(2 * middle(traces.k) * traces.radius) + 6
+    return bool(sites * quality.best.coherence**2 > by_chance)
+
+
+def _is_stale(quality: FitQuality, taken: Indices, deepest: int) -> bool:
+    """Stale traces show a wave once each is given to an earlier site."""
+    traces, step = quality.traces, len(taken) // _SITES_TO_SHIFT + 1
+    for lag in range(1, deepest + 1):
+        earlier, later = taken[:-lag:step], taken[lag::step]
+        late = best_wave(
+            Traces(traces.points[earlier], traces.values[later], traces.groups[earlier], traces.k)
+        )
+        if _beats_chance(late) and late.best.coherence > quality.best.coherence + _CLEARER:
+            return late.best.coherence > _coherence_at_one_tone(traces) + _CLEARER
+    return False
 
 
 def _off_surface(values: Floats, points: Floats, degree: int) -> Floats:

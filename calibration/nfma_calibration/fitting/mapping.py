@@ -230,7 +230,8 @@ def map_room(
         if fit.echoes.cables is not None:  # a scenario has one set of cables for all its users
             cables = fit.echoes.own_responses(fit.samples.offsets)
         fits.append(fit)
-        texts += map_warnings(fit, antennas=task.array.count, unknown_cables=unknown)
+        own = map_warnings(fit, antennas=task.array.count, unknown_cables=unknown)
+        texts = list(dict.fromkeys([*texts, *own]))
         texts += [UNCONFIRMED] * (repeats is None and fit.error > _NO_PHASES)
         if fit.in_a_row:
             first, last = np.flatnonzero(usable)[list(fit.in_a_row)] + 1

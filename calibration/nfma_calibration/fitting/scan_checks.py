@@ -14,7 +14,7 @@ from nfma_calibration.fitting.room.model import power
 from nfma_calibration.fitting.wave.fit import Traces
 from nfma_calibration.fitting.wave.quality import SURELY_CURVED, FitQuality, best_wave
 from nfma_calibration.scans import Scan
-from nfma_calibration.scans.habits import LIMITS, Repeats
+from nfma_calibration.scans.habits import GAIN_CONTROL, LIMITS, Repeats, noise_steps
 from nfma_calibration.scans.value import (
     corrected,
     delay_range_m,
@@ -86,6 +86,8 @@ def usable_sites(scan: Scan) -> tuple[NDArray[np.bool_], list[str]]:
         )
     usable = measured_sites(scan.transmission)
     limits = [LIMITS[scan.repeats]] if scan.repeats in LIMITS else []
+    if GAIN_CONTROL not in scan.warnings and noise_steps(scan.transmission[usable]):
+        limits.append(GAIN_CONTROL)
     return usable, [*scan.warnings, *limits, *_gaps(scan, usable), *_stuck_switch(scan, usable)]
 
 

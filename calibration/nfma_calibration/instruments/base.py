@@ -50,6 +50,7 @@ class Instrument(ABC):
     # if `_noisy`, and a missing point only if `_fills_every_point`; else the scan checks warn.
     _noisy = _fills_every_point = False
     _may_be_silent = False  # whether a trace of zeros stands for a site with no signal
+    _is_checked = False  # whether a check has begun, whose first site may lie in a fade
     _takes_any_points = False  # whether `sweep` follows a change of `frequencies_hz`
     _previous: Complexes | None = None
     _has_changed, _tries, _traces_given = False, 0, 0

@@ -13,7 +13,7 @@ from nfma_calibration.sounding.waveform import Waveform, heard
 from nfma_core.errors import InputError
 
 _CAPTURES = 3  # a radio drops samples now and then
-_MOST_SILENT = 30  # sweeps in a row: ten sites, each tried three times
+_MOST_SILENT = 7  # traces in a row, which is one fewer than the check of an instrument takes
 
 
 class Sounder(Instrument):
@@ -60,9 +60,9 @@ class Sounder(Instrument):
             self._silent = 0
             return found.trace if self._traces_given else heard(found)
         except (InputError, CaptureError) as error:
-            self._silent += 1
+            self._silent += self._tries == 1
             is_fade = isinstance(error, NoSignalError) and self._silent <= _MOST_SILENT
-            if is_fade and self._traces_given:
+            if is_fade and (self._traces_given or self._is_checked):
                 return np.zeros(len(self.frequencies_hz))
             raise InstrumentError(f"{self.description}: {error}") from None
 

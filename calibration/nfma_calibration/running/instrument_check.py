@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from nfma_calibration.errors import InstrumentError, InstrumentWarning
 from nfma_calibration.instruments.base import Instrument
 from nfma_calibration.scans.habits import (
+    FEWEST_TONES,
     GAIN_CONTROL,
     LIMITS,
     STALE,
@@ -41,13 +42,17 @@ _BETTER, _SITES_DIFFER = 6.0, 0.01
 
 @dataclass(frozen=True, eq=False)
 class Habits:
-    """`repeats` is None where noise hides it, and `is_stale` where the sites read alike."""
+    """`repeats` is None where noise hides it, and `is_stale` where the sites read alike.
+
+    `doubts` are findings that may be noise.
+    """
 
     dead_hz: Floats
     repeats: Repeats | None
     gain_steps: bool
     is_stale: bool | None
     sweeps: int
+    doubts: tuple[str, ...] = ()
 
     @property
     def changes_traces(self) -> bool:
@@ -58,13 +63,13 @@ class Habits:
 
     def tell(self, instrument: Instrument) -> None:
         """Refuse what no scan can bear, and warn of the rest while it can still be cured."""
-        if self.is_stale or self.gain_steps:
+        if self.is_stale or (self.gain_steps and not self.doubts):
             raise InstrumentError(
                 f"{instrument.description}: {STALE if self.is_stale else GAIN_CONTROL}. "
                 "To go on all the same, give --no-check"
             )
         texts = [dead_text(self.dead_hz) if len(self.dead_hz) else None, LIMITS.get(self.repeats)]
-        for text in filter(None, texts):
+        for text in filter(None, [*texts, *self.doubts]):
             warnings.warn(text, InstrumentWarning, stacklevel=3)
 
     def checks(self) -> list[Check]:
@@ -95,30 +100,33 @@ def find_habits(testbed: Testbed, instrument: Instrument, stops: Floats, go_to: 
     row = int(np.ptp(stops, axis=0).sum(1).argmax())
     by_distance = np.argsort(np.linalg.norm(stops[:, row] - stops[:, row].mean(0), axis=1))
     others = by_distance[np.ceil(np.linspace(0.2, 0.7, 2 * _ROUNDS) * (len(stops) - 1)).astype(int)]
+    band, instrument._is_checked = instrument.frequencies_hz, True
     traces: list[Complexes] = []
     sites: list[int] = []
-    for first in range(_ROUNDS):
+    for done in range(_ROUNDS):
         for visit, pauses in _ROUND:
-            stop = int(others[first + (visit - 1) * _ROUNDS]) if visit else None
+            stop = int(others[done + (visit - 1) * _ROUNDS]) if visit else None
             antenna = go_to(stop)[row]
             for pause in (0.0, *pauses):
                 testbed.wait(pause)
                 traces.append(instrument.measure(antenna))
                 testbed.verify()
                 sites.append(antenna + len(testbed.rig.antennas) * (-1 if stop is None else stop))
-        # In the first round, the least sign is a doubt, which two more rounds settle.
-        found = _judged(instrument.frequencies_hz, np.array(traces), np.array(sites), not first)
-        is_sound = found.repeats in ("phase", None) or not np.imag(traces).any()
-        if (
-            not first
-            and is_sound
-            and not (len(found.dead_hz) or found.gain_steps or found.is_stale)
-        ):
-            break
-    return found
+        if not done and (found := _beyond_doubt(band, np.array(traces), np.array(sites))):
+            return found
+    return _judged(band, np.array(traces), np.array(sites), is_wary=False)
 
 
-def _judged(band: Floats, traces: Complexes, sites: Indices, is_wary: bool) -> Habits:
+def _beyond_doubt(band: Floats, traces: Complexes, sites: Indices) -> Habits | None:
+    """After one round, only zeros and a lack of phases are sure. The least other sign is not."""
+    found = _judged(band, traces, sites, is_wary=True)
+    only_zeros = not traces[:, np.isin(band, found.dead_hz)].any()
+    is_plain = found.repeats in ("phase", None) or not traces.imag.any()
+    is_sound = found.is_stale is False and not found.gain_steps
+    return found if only_zeros and is_plain and is_sound else None
+
+
+def _judged(band: Floats, traces: Complexes, sites: Indices, *, is_wary: bool) -> Habits:
     heard = measured_sites(traces)
     dead = dead_tones(traces[heard], margin=0.5 if is_wary else 1)
     is_stale = _is_stale(traces[:, ~dead], sites)
@@ -126,7 +134,9 @@ def _judged(band: Floats, traces: Complexes, sites: Indices, is_wary: bool) -> H
     if is_stale or not len(before):  # nothing else can be told from such captures
         return Habits(band[dead], None, False, is_stale, len(sites))
     steady = steadiness(before, after, often=1e-9) if is_wary else steadiness(before, after)
-    return Habits(band[dead], *steady, is_stale, len(sites))
+    may_be_noise = steady.gain_steps and len(band) < FEWEST_TONES and not traces.imag.any()
+    doubts = (f"unless the meter is noisy and must average more, {GAIN_CONTROL}",) * may_be_noise
+    return Habits(band[dead], *steady, is_stale, len(sites), doubts)
 
 
 def _is_stale(traces: Complexes, sites: Indices) -> bool | None:
@@ -143,7 +153,7 @@ def _is_stale(traces: Complexes, sites: Indices) -> bool | None:
             late = _scatter(values[shown >= 0], sites[shown[shown >= 0]])
             if now > _BETTER * late + _SITES_DIFFER:
                 return True
-            differ |= np.inf > late > 2 * now + _SITES_DIFFER
+            differ |= np.inf > late > _BETTER * now + _SITES_DIFFER
     return False if differ else None
 
 

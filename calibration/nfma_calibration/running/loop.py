@@ -1,6 +1,5 @@
 """The closed loop: scan, locate or map, optimise, move, measure and refine."""
 
-import numbers
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -13,16 +12,16 @@ from nfma_calibration.errors import InstrumentError
 from nfma_calibration.fitting.habit_checks import has_even_levels, on_live_tones
 from nfma_calibration.fitting.mapping import antenna_count, band_and_array, band_of, wanders_of
 from nfma_calibration.fitting.one_wave import is_line_of_sight
-from nfma_calibration.fitting.room.paths import FEWEST_SITES
 from nfma_calibration.fitting.scan_checks import check_scan
 from nfma_calibration.instruments.base import Instrument
 from nfma_calibration.instruments.corrected import CorrectedInstrument
+from nfma_calibration.running.budget import least_sweeps, sweep_budget
 from nfma_calibration.running.instrument_check import MOST_SWEEPS, Habits
 from nfma_calibration.running.placement import Job
 from nfma_calibration.running.report import RunReport
-from nfma_calibration.running.rig_survey import RigSurvey, sweeps_for
+from nfma_calibration.running.rig_survey import RigSurvey
 from nfma_calibration.running.scanner import Progress, check_instrument, habits_of
-from nfma_calibration.running.session import ARRAYS, RoomChangedError, Session
+from nfma_calibration.running.session import RoomChangedError, Session
 from nfma_calibration.running.sites import grid_sites
 from nfma_calibration.scans import Scan
 from nfma_calibration.scans.background import Background, Correction, correction_for
@@ -37,12 +36,7 @@ from nfma_hardware import Rig, Testbed
 
 MAX_REFINEMENTS = 20
 MAX_RUN_ANTENNAS = 1024
-MAX_SWEEPS = 50_000
 
-# The default budget's sweeps for mapping: for a virtual array, which makes 200 in all, and for
-# each antenna of another rig.
-_SPARE_SWEEPS, _SPARE_SWEEPS_EACH = 99, 80
-_SWEEPS_FOR_ONE = 200  # one antenna has no arrays to measure, and all of these to search with
 # The rest of a scenario's array, such as a pattern or a turn, is nothing that the loop can set.
 _KNOWN_OF_ARRAY = {"antennas", "side_m", "boxes_m", "min_spacing_m", "cable_delays_s"}
 _ANALOG = "matched", "analog"
@@ -90,7 +84,7 @@ def run(
         background: Subtracted from every trace, as in `Scan.load`.
         conjugate: Flip every phase, for an instrument that follows exp(+jkr).
         max_sweeps: The most traces of a whole run in multipath; by default 200 for a virtual
-            array of 16, and as many again if the room changes.
+            array of 16, or 300 in a band under 1% wide, and as many again if the room changes.
         wander_m: As in `map_room`; by default the scenario's. The layout is then chosen for all of
             that wander. It is measured, and gets its phase shifts, where the source stands.
         check: Check the instrument first, as `scan` does, if `max_sweeps` leaves 24 sweeps for it.
@@ -118,7 +112,7 @@ def run(
     if scan_path is not None:
         refuse_existing(scan_path)
     sites, band = coarse_sites(rig, grid), instrument.frequencies_hz
-    budget = sweep_budget(len(rig.antennas), len(sites), task.array.count, max_sweeps)
+    budget = sweep_budget(len(rig.antennas), len(sites), task.array.count, max_sweeps, band)
     correction = correction_for(band, len(rig.antennas), background, conjugate)
     if scan_path is not None:
         check_writable(scan_path)
@@ -130,7 +124,7 @@ def run(
 
     if rig.homing_steps():
         testbed.home()
-    habits, least = None, _least_sweeps(len(rig.antennas), len(sites), task.array.count)
+    habits, least = None, least_sweeps(len(rig.antennas), len(sites), task.array.count)
     if check and budget >= least + MOST_SWEEPS:
         (habits := habits_of(testbed, instrument, sites, calibration)).tell(instrument)
         _check_possible(habits.repeats, task, scenario, correction)
@@ -195,29 +189,6 @@ def _check_possible(
 def check_refinements(refinements: int) -> None:
     if not 0 <= refinements <= MAX_REFINEMENTS:
         raise InputError(f"refinements must be from 0 to {MAX_REFINEMENTS}")
-
-
-def sweep_budget(antennas: int, coarse_stops: int, positions: int, max_sweeps: int | None) -> int:
-    """The most sweeps of a run in a room, on a rig with so many antennas."""
-    least = _least_sweeps(antennas, coarse_stops, positions)
-    if max_sweeps is None and positions == 1:
-        return max(least + _SPARE_SWEEPS, _SWEEPS_FOR_ONE)
-    if max_sweeps is None:
-        return least + (_SPARE_SWEEPS if antennas == 1 else _SPARE_SWEEPS_EACH * antennas)
-    if not isinstance(max_sweeps, numbers.Integral) or not least <= max_sweeps <= MAX_SWEEPS:
-        raise InputError(
-            f"the budget must be from {least} sweeps, which the coarse scan and the arrays take, "
-            f"to {MAX_SWEEPS}, not {max_sweeps}"
-        )
-    return max_sweeps
-
-
-def _least_sweeps(antennas: int, coarse_stops: int, positions: int) -> int:
-    each = sweeps_for(antennas, positions if antennas == 1 else 1)
-    least = sweeps_for(antennas, coarse_stops) + (ARRAYS + 1) * each + 1
-    if coarse_stops < FEWEST_SITES:
-        least += sweeps_for(antennas, FEWEST_SITES - coarse_stops)
-    return least
 
 
 def scenario_for(

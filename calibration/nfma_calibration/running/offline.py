@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from nfma_calibration.arguments import numbers
 from nfma_calibration.errors import InstrumentError
-from nfma_calibration.running.loop import check_refinements, check_served, sweep_budget, task_of
+from nfma_calibration.running.budget import sweep_budget
+from nfma_calibration.running.loop import check_refinements, check_served, task_of
 from nfma_calibration.running.placement import Job
 from nfma_calibration.running.report import RunReport
 from nfma_calibration.running.scanner import Progress

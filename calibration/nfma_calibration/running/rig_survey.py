@@ -93,7 +93,11 @@ class RigSurvey(Survey):
         self._references: list[_Visit] = []
         self._disturbed: list[int] = []  # sweeps that did not repeat
         self._state, self._counted, self._before = 0, 0, instrument._traces_given
-        self._ended_s, self._warnings, self._habits = 0.0, list[str](), habits
+        self._ended_s, self._warnings, self._habits = (
+            0.0,
+            list(habits.doubts if habits else ()),
+            habits,
+        )
 
     @property
     def sweeps(self) -> int:
@@ -175,6 +179,8 @@ class RigSurvey(Survey):
             sweeps.append((self.frequencies_hz, traces))
         if self.virtual:
             self._take([])
+            if len(layout) == 1:  # one antenna is no virtual array, and stays at its site
+                self.testbed.move(layout)
             return Proof(sweeps, between, is_steady and self._references[-1].state == self._state)
         return Proof(sweeps, between, not self.states.differ(traces, before).any())
 

@@ -1,6 +1,7 @@
 """What cheap radios do to traces: dead tones, and a phase or gain that does not repeat."""
 
 import math
+from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -34,7 +35,7 @@ STALE = (
     "after each move, or start a new stream for each capture"
 )
 
-_FEWEST_TONES = 4  # with fewer, the tones of one capture do not show its noise
+FEWEST_TONES = 4  # with fewer, the tones of one capture do not show its noise
 _FEWEST_CAPTURES = 6
 _OFTEN = 0.25  # of the captures: a habit shows in at least so many, and a passer-by in fewer
 # Tones are dead if they lie so far below or above the usual level, behind a step of so many
@@ -45,7 +46,12 @@ _UNLIKE = 0.08
 # Between two captures, drift and a stage's play stay below these. The last is the power of the
 # phase errors that change over the band.
 _DRIFT_DB, _DRIFT_RAD, _BAND_ERRORS = 0.7, math.radians(20), 0.01
+_METER_NOISE = 0.046  # of the strongest reading; so a step of 2 dB there counts
 _BY_CHANCE = 5.0  # standard errors
+_FEWEST_FOR_FLOOR, _MOST_COMPARED = 16, 256  # sites, and tones
+_WIDER = 1.5  # steps of the gain widen the range of the noise's singular values by no more
+_ROUNDING = 1e-6  # of the power: a lower floor is a file's few digits
+_NOISE_STEPS = 0.25  # the spread of its logarithm, or 1.1 dB
 _TOO_NOISY_RAD = 0.2  # a standard error of the phase at which nothing can be said of it
 
 
@@ -65,31 +71,40 @@ def dead_tones(traces: Complexes, *, margin: float = 1.0) -> NDArray[np.bool_]:
     """Which tones of traces (N, F) hold zeros, noise or a spike. A lower `margin` finds more."""
     sizes = np.abs(traces)
     dead = np.asarray((sizes == 0).sum(0) > max(_OFTEN * len(sizes), 1))
-    if len(sizes) >= _FEWEST_CAPTURES and (~dead).sum() > _FEWEST_TONES:
+    if len(sizes) >= _FEWEST_CAPTURES and (~dead).sum() > FEWEST_TONES:
         sizes = sizes[:, ~dead] / sizes.max() + 1e-150
-        dead[~dead] = _off_level(sizes) | _unlike_neighbours(sizes, margin)
+        live = np.flatnonzero(~dead)
+        for run in (*_off_level(sizes), *_unlike_neighbours(sizes, margin)):
+            dead[live[run]] = True
     return np.asarray(dead & ~dead.all())
 
 
-def _off_level(sizes: Floats) -> NDArray[np.bool_]:
+def _off_level(sizes: Floats) -> Iterator[slice]:
     levels = 10 * np.log10((sizes**2).mean(0))
     steps, usual = np.abs(np.diff(levels)), np.median(levels)
-    abrupt = steps > max(_STEP_DB, _ABRUPT * np.quantile(steps, 0.3))
-    off = (levels < usual - _EMPTY_DB) | (levels > usual + _SPIKE_DB)
-    runs = np.append(0, np.cumsum(np.diff(off)))
-    gradual = np.flatnonzero(np.diff(off) & ~abrupt)
-    return np.asarray(off & ~np.isin(runs, runs[np.append(gradual, gradual + 1)]))
+    abrupt = max(_STEP_DB, _ABRUPT * np.quantile(steps, 0.3))
+    steps = np.pad(steps, 1, constant_values=np.inf)
+    for run in _runs((levels < usual - _EMPTY_DB) | (levels > usual + _SPIKE_DB)):
+        if min(steps[run.start], steps[run.stop]) > abrupt:
+            yield run
 
 
-def _unlike_neighbours(sizes: Floats, margin: float) -> NDArray[np.bool_]:
+def _unlike_neighbours(sizes: Floats, margin: float) -> Iterator[slice]:
     """At the middle and the edges, where a radio has its DC tone and its guard tones."""
-    units = sizes / np.linalg.norm(sizes, axis=0)
+    units, count = sizes / np.linalg.norm(sizes, axis=0), sizes.shape[1]
     apart = np.pad(1 - (units[:, 1:] * units[:, :-1]).sum(0) ** 2, 1, constant_values=1)
     unlike = np.minimum(apart[1:], apart[:-1])
-    odd = unlike > margin * max(_UNLIKE, _ABRUPT * np.quantile(unlike, 0.3))
-    guards = np.logical_and.accumulate(odd) | np.logical_and.accumulate(odd[::-1])[::-1]
-    is_central = np.abs(np.linspace(-1, 1, len(odd))) <= max(0.1, 1.01 / (len(odd) - 1))
-    return np.asarray(guards | (odd & is_central))
+    padded = np.pad(unlike, 1)
+    for run in _runs(unlike > margin * max(_UNLIKE, _ABRUPT * np.quantile(unlike, 0.3))):
+        is_placed = not run.start or run.stop == count or run.start <= count / 2 <= run.stop
+        beside = max(padded[run.start], padded[run.stop + 1])  # in a fade, they stray too
+        if is_placed and np.median(unlike[run]) > margin * _ABRUPT * beside:
+            yield run
+
+
+def _runs(marked: NDArray[np.bool_]) -> list[slice]:
+    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).tolist()
+    return [slice(*ends) for ends in zip(edges[::2], edges[1::2], strict=True)]
 
 
 def dead_text(dead_hz: Floats) -> str:
@@ -115,10 +130,11 @@ def steadiness(
     radial = ((np.abs(after) - gains[:, None] * np.abs(before)) ** 2).mean(1) / powers
     across = 2 * gains * (np.abs(products).mean(1) - np.abs(products.mean(1))) / powers
     has_phase = bool(after.imag.any())
-    if tones >= _FEWEST_TONES:
+    if tones >= FEWEST_TONES:
         level_error = phase_error = np.sqrt(np.maximum(radial, np.median(radial)) / (tones - 1))
-    else:  # each shows the other's noise; without a phase, only a step of 2 dB is beyond doubt
-        level_error = np.sqrt(np.mean(turns**2)) if has_phase else 0.046
+    else:  # each shows the other's noise
+        assumed = _METER_NOISE * np.sqrt(powers.max() / powers)
+        level_error = np.sqrt(np.mean(turns**2)) if has_phase else assumed
         phase_error = np.sqrt(np.mean(steps**2))
         radial = radial + phase_error**2
 
@@ -131,6 +147,31 @@ def steadiness(
     if is_habit(turns, _DRIFT_RAD, phase_error):
         return Steadiness("all but one phase", gain_steps)
     return Steadiness("phase" if np.median(phase_error) < _TOO_NOISY_RAD else None, gain_steps)
+
+
+def noise_steps(traces: Complexes) -> bool:
+    """Whether the noise differs between traces (N, F), as it does when the gain changes.
+
+    A room's traces span few dimensions, and the others hold only noise.
+    """
+    traces = traces[:: len(traces) // _MOST_COMPARED + 1, :: traces.shape[1] // _MOST_COMPARED + 1]
+    if min(traces.shape) < _FEWEST_FOR_FLOOR or not traces.imag.any():
+        return False
+    rows, values, _ = np.linalg.svd(traces / np.abs(traces).max(), full_matrices=False)
+    values += 1e-150
+    # The singular values of white noise lie within 1 +- this of their middle (Marchenko-Pastur).
+    width, ratios = math.sqrt(min(traces.shape) / max(traces.shape)), values / np.median(values)
+    rank, shares = int((ratios > _WIDER * (1 + width)).sum()), np.abs(rows) ** 2
+    noises = shares[:, rank:] @ values[rank:] ** 2 / (1 - shares[:, :rank].sum(1)).clip(1e-9)
+    levels = shares @ values**2
+    is_white = 0 < 3 * rank <= len(values) and ratios[-1] > (1 - width) / _WIDER
+    if not is_white or np.median(noises) < _ROUNDING * np.median(levels):
+        return False
+    # A sound analyser's noise is constant, or partly grows with the signal.
+    floors = np.median(levels) * np.array([0, 0.3, 1, 3, 10, 30, 1e9])[:, None]
+    low, high = np.quantile(np.log(noises / (floors + levels) + 1e-300), [0.16, 0.84], axis=1)
+    chance = (1 + _BY_CHANCE / math.sqrt(len(noises))) / math.sqrt(traces.shape[1] - rank)
+    return bool((high - low).min() / 2 > max(chance, _NOISE_STEPS))
 
 
 def repeated(labels: NDArray[np.integer]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
