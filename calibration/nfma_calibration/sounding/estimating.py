@@ -116,23 +116,24 @@ def _found_bins(
     spectra: Samples, bins: Indices, sent: Complexes, noise: float, is_reference: bool
 ) -> Indices:
     """The carrier offset may be whole tones more. At the right shift, neighbours are alike."""
-    spare = spectra.shape[1] // 4 - len(bins)
-    tried = bins + 4 * np.arange(-(spare // 2), spare // 2 + 1)[:, None]
-    powers = (np.abs(spectra) ** 2).mean(0)[tried]
-    neighbours = (np.roll(spectra, -4, 1) * spectra.conj()).mean(0)[tried[:, :-1]]
-    matches = np.abs(neighbours @ np.exp(-1j * np.diff(np.angle(sent))))
-    best = int((powers.sum(1) + matches).argmax())
-    if not np.median(powers[best]) > _HEARD * noise:
+    spare, count = (spectra.shape[1] // 4 - len(bins)) // 2, len(bins)
+    comb = np.arange(bins[0] - 4 * spare, bins[-1] + 4 * spare + 1, 4)
+    tones = spectra[:, comb]
+    powers, turns = (np.abs(tones) ** 2).mean(0), (tones[:, 1:] * tones[:, :-1].conj()).mean(0)
+    matches = np.abs(np.correlate(turns, np.exp(1j * np.diff(np.angle(sent)))))
+    best = int((np.correlate(powers, np.ones(count)) + matches).argmax())
+    powers = powers[best : best + count]
+    if not np.median(powers) > _HEARD * noise:
         raise (CaptureError if is_reference else NoSignalError)(
             f"no signal{' in the reference channel' * is_reference}; check that the transmitter "
             "sends this waveform without pause, and check the cables, the gains and the frequency"
         )
-    if len(bins) >= _FEWEST_TO_MATCH and matches[best] < _MATCHES * (powers[best] - noise).sum():
+    if count >= _FEWEST_TO_MATCH and matches[best] < _MATCHES * (powers - noise).sum():
         raise CaptureError(
             "the signal is not this waveform: it was made for another band, I and Q are swapped, "
             "or the clocks are too far apart. With long echoes, use more points"
         )
-    return np.asarray(tried[best])
+    return comb[best : best + count]
 
 
 def _averaged(tones: Complexes, bins: Indices) -> Complexes:
