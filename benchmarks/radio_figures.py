@@ -1,10 +1,9 @@
 """The measured figures of docs/radios.md. All are simulations.
 
-python benchmarks/radio_figures.py rooms|power|habits|sound|speed [--runs N] [--first SEED]
+python benchmarks/radio_figures.py rooms|power|refined|habits|sound|speed [--runs N] [--first SEED]
 """
 
 import argparse
-import os
 import sys
 import time
 from collections import Counter
@@ -53,6 +52,17 @@ def power(seeds):
     return passed
 
 
+def refined(seeds):
+    for habit in ("R2 phase", "R3 power"):
+        ratios, leads, errors = np.transpose([support.refined_trial(habit, s) for s in seeds])
+        print(
+            f"{habit}: median {np.median(ratios):.2f} of optimize, lowest {ratios.min():.2f}; over "
+            f"the better fixed array: median {np.median(leads):.1f} dB, least {leads.min():.1f} dB; "
+            f"reported less true lead: median {np.median(errors):+.2f} dB"
+        )
+    return True
+
+
 def outcome(name, seed, as_file):
     """If the habit is not named, `select` must deliver what it claims, or doubt that."""
     scan, said, habit = support.habit_trial(name, seed, as_file=as_file)
@@ -72,7 +82,7 @@ def outcome(name, seed, as_file):
 
 def habits(seeds):
     passed = True
-    for name in support.HABITS[int(os.environ.get("FROM", 0)) :]:
+    for name in support.HABITS:
         live, *files = (
             dict(Counter(outcome(name, seed, as_file) for seed in some))
             for as_file, some in ((False, seeds), (True, seeds[::2]), (True, seeds[1::2]))
@@ -121,7 +131,7 @@ def speed(seeds):
 
 
 if __name__ == "__main__":
-    figures = {figure.__name__: figure for figure in (rooms, power, habits, sound, speed)}
+    figures = {figure.__name__: figure for figure in (rooms, power, refined, habits, sound, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("figure", choices=figures)
     parser.add_argument("--runs", type=int, default=50)

@@ -8,8 +8,9 @@ from scipy.signal import resample
 import nfma_calibration as rf
 from calibration_support import C, changed, user
 from nfma_calibration.fitting.scan_checks import scan_warnings
+from nfma_calibration.running.measured import best_shifts
 from nfma_hardware import connect, example_rig
-from room_support import field_of, instrument_in, seeded_room
+from room_support import field_of, instrument_in, seeded_room, shoebox
 
 # Centre, width and points, as software radios have them; the last two behind a converter.
 RADIO_BANDS = [
@@ -182,6 +183,13 @@ def small_stage(side_m):
     return changed(example_rig("xy-stage"), shrink)
 
 
+def link_at(link, points):
+    """The room's field by its paths' definition, behind the simulated cable."""
+    band, here = link.frequencies_hz, link.true_positions_m
+    cable = link.true_transmission() / field_of(link.user, here, band)
+    return field_of(link.user, points, band) * cable
+
+
 def one_antenna_trial(seed, *, one_tone, radio=False):
     """By how many dB `run` on power alone misses the best site in three wavelengths; its report."""
     room = seeded_room(seed, example_rig("xy-stage"), RADIO_BANDS)
@@ -189,7 +197,6 @@ def one_antenna_trial(seed, *, one_tone, radio=False):
     link = instrument_in(room, rig, seed)
     if one_tone:
         link.frequencies_hz = np.array([room.band.centre_hz])
-    band = link.frequencies_hz
     meter = with_habit(link, "R3 power")[0]
     if radio:
         meter = rf.SimulatedRadio(link, ["two-clocks", "new-delay"], seed=seed)
@@ -199,8 +206,7 @@ def one_antenna_trial(seed, *, one_tone, radio=False):
     grid = np.stack(np.meshgrid(*2 * [np.linspace(low, high, 91)]), -1).reshape(-1, 2)
     here = link.true_positions_m
     points = np.vstack([here, np.pad(grid, [(0, 0), (1, 0)]) + link.offsets_m])
-    cable = np.abs(link.true_transmission() / field_of(link.user, here, band)[0])
-    levels = (np.abs(field_of(link.user, points, band)) * cable).min(1)
+    levels = np.abs(link_at(link, points)).min(1)
     return 20 * np.log10(levels.max() / levels[0]), report
 
 
@@ -228,3 +234,31 @@ def radio_room_trial(seed, habits=("two-clocks", "new-delay", "dead-tones"), ban
 
     reached = level(points, report.layout.phase_shifts_deg, band)
     return reached / level(best.positions_m.numpy(), best.phase_shifts_deg.numpy(), band), report
+
+
+def refined_trial(habit, seed, antennas=8):
+    """Without a map: the true level over that of `optimize`, the lead, and the report's error."""
+    import nfma_torch
+
+    rig, digital = example_rig("xy-stage"), habit == "R3 power"
+    room = shoebox(seed, rig, RADIO_BANDS, antennas).with_paths()
+    room = room.replace(beams={"kind": "digital" if digital else "analog"})
+    link = instrument_in(room, rig, seed)
+    with connect(link.stages.rig) as testbed, warnings.catch_warnings(action="ignore"):
+        report = rf.run(testbed, with_habit(link, habit, seed)[0], antennas=antennas, seed=seed)
+        points = np.array(
+            [link.true_positions_m[0] for _ in testbed.visit(report.layout.positions_m)]
+        )
+        best = nfma_torch.optimize(room, rig=rig).positions_m.numpy()
+
+    def level(sites):
+        traces = link_at(link, sites)
+        if digital:
+            return np.sqrt((np.abs(traces) ** 2).mean(0).min())
+        return np.abs(np.exp(1j * best_shifts(traces)) @ traces).min() / len(traces)
+
+    levels = {name: gain.level_db for name, gain in report.gains.items()}
+    lead = levels.pop("movable") - max(levels.values())
+    fixed = {name: level(sites.numpy()) for name, sites in nfma_torch.fixed_arrays(room).items()}
+    true_lead = 20 * np.log10(level(points) / max(fixed.values()))
+    return level(points) / level(best), true_lead, lead - true_lead

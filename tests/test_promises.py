@@ -162,6 +162,15 @@ def test_stored_users_who_move_keep_their_meaning():
     assert faded.with_paths().users[0] == first
 
 
+def test_a_stored_radio_scan_and_waveform_keep_their_meaning():
+    scan = rf.Scan.load(STORED / "scan-2.jsonl")
+    assert (scan.repeats, len(scan), len(scan.frequencies_hz)) == ("all but one phase", 12, 7)
+    waveform = rf.Waveform.load(STORED / "waveform-1.sigmf-meta")
+    assert (waveform.sample_rate_hz, waveform.centre_hz) == (20e6, 2449921875)
+    stored = np.fromfile(STORED / "waveform-1.sigmf-data", "<c8")
+    np.testing.assert_allclose(waveform.samples, stored, atol=1e-6)
+
+
 def test_every_package_and_the_command_give_one_version(nfma):
     assert nfma("--version").out.split() == ["nfma-torch", nt.__version__]
     assert nt.__version__ == hw.__version__ == rf.__version__ != "0.1.0"

@@ -177,7 +177,7 @@ def run(loop: Loop) -> None:
     print_leads(report)
     if "if_the_user_moves" in holds:
         print(f"By the map, {holds['if_the_user_moves']}.")
-    if report.location:
+    if report.location and len(report.layout.positions_m) > 1:  # else each gain is 1
         _print_gains(report)
     print(f"wrote {output}" if output else "not saved; add -o layout.json to keep it")
 

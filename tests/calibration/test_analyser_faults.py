@@ -120,9 +120,10 @@ def test_a_function_may_compute_equal_traces_and_leave_a_subcarrier_out():
         lambda a, f: wave((0, 90, 2), stages.true_positions_m, f)[0] * (f != BAND[16]), BAND
     )
     meter.stages = stages
-    found = rf.locate(scan_with(meter, 4, 4))
+    with pytest.warns(rf.InstrumentWarning, match="dead tones"):
+        found = rf.locate(scan_with(meter, 4, 4))
     assert found.distance_m == pytest.approx(2, abs=1e-3)
-    assert [text[:23] for text in found.warnings] == ["16 values are exactly 0"]
+    assert [text[:31] for text in found.warnings] == ["dead tones are left out: 60 GHz"]
 
 
 @pytest.mark.parametrize("driver", SCPI)

@@ -45,7 +45,7 @@ def true_leads(report, room):
 def run_in(room_at, **options):
     meter = instrument_in(ROOM, STAGE)
     heard = change_with_sweeps(meter, room_at)
-    report = run_with(meter, antennas=4, **options)
+    report = run_with(meter, antennas=4, check=False, **options)
     assert report.sweeps == len(heard)
     return report, [text for text in report.warnings if "the room changed" in text]
 
@@ -131,7 +131,7 @@ def test_noise_and_drift_are_no_change(points, snr_db):
 def test_a_scan_says_when_its_reference_changed():
     meter = instrument_in(ROOM, STAGE)
     change_with_sweeps(meter, lambda n: ROOM if n < 15 else faded(ROOM, rank=1))
-    (warning,) = scan_with(meter, reference_every=5).warnings
+    (warning,) = scan_with(meter, reference_every=5, check=False).warnings
     assert warning.startswith("the room changed between sweeps 13 and 19")
 
 

@@ -125,7 +125,7 @@ def test_a_sweep_starts_only_after_arrival_and_settling():
     [
         (lambda antenna, f: 1j * f[1:], r"shape \(32,\) for 33"),
         (lambda antenna, f: f * np.nan * 1j, "finite"),
-        (lambda antenna, f: f, "no phase"),
+        (lambda antenna, f: -f, "no phase.*dBm"),
         (lambda antenna, f: "text", "array of numbers"),
         (lambda antenna, f: 1 / 0, "ZeroDivisionError"),
     ],

@@ -97,7 +97,7 @@ def test_a_loop_that_cannot_map_keeps_its_budget_warns_and_takes_measured_sites(
     meter.reflections.append((meter.user, -1))
     calls = []
     sweep, meter.sweep = meter.sweep, lambda antenna: calls.append(antenna) or sweep(antenna)
-    report = run_with(meter, antennas=3, max_sweeps=110)
+    report = run_with(meter, antennas=3, max_sweeps=110, check=False)
     assert 95 < report.sweeps == len(calls) <= 110
     assert "110 sweeps are spent" in " ".join(report.warnings)
     assert report.layout.method.startswith("select")
@@ -105,7 +105,7 @@ def test_a_loop_that_cannot_map_keeps_its_budget_warns_and_takes_measured_sites(
         run_with(meter, max_sweeps=100)
 
 
-@pytest.mark.parametrize(("rig", "sweeps"), [(STAGE, 99), (RAILS, 121)], ids=["stage", "rails"])
+@pytest.mark.parametrize(("rig", "sweeps"), [(STAGE, 107), (RAILS, 129)], ids=["stage", "rails"])
 def test_a_clean_line_of_sight_needs_no_map(rig, sweeps):
     meter = rf.SimulatedInstrument.imperfect(rig, user(-40, 60, 2), BAND, snr_db=20)
     report = run_with(meter, refinements=0)

@@ -73,7 +73,7 @@ def test_a_pulled_cable_keeps_the_points_and_resume_homes(tmp_path):
     stages, path = SimulatedRig(example_rig("xy-stage")), tmp_path / "a"
     stages.inject("cable_pulled", after=8)
     with pytest.raises(HardwareError):
-        scan_with(simulated(stages=stages), path=path)
+        scan_with(simulated(stages=stages), path=path, check=False)
     kept = rf.Scan.load(path)
     assert 3 < len(kept) < 9
     assert f"only {len(kept)} of its 25" in kept.warnings[0]
@@ -96,7 +96,7 @@ def test_a_trace_is_dropped_if_the_board_restarted_during_it(tmp_path):
 
     instrument.sweep = failing
     with pytest.raises(HardwareError):
-        scan_with(instrument, path=tmp_path / "a", reference_every=0)
+        scan_with(instrument, path=tmp_path / "a", reference_every=0, check=False)
     assert len(rf.Scan.load(tmp_path / "a")) == 2
 
 
@@ -207,7 +207,7 @@ def test_a_bad_site_is_refused_before_any_scan_move_or_file(tmp_path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda lines: lines[0].update(format=2), "format 2 is newer"),
+        (lambda lines: lines[0].update(format=3), "format 3 is newer"),
         (lambda lines: lines.append(lines[2]), "line 6: repeats"),
         (lambda lines: lines[2]["re"].pop(), "line 3: its stop, antenna or length"),
         (lambda lines: lines[2].update(stop=7), "line 3: its stop"),

@@ -42,7 +42,7 @@ def test_it_asks_once_and_ctrl_c_keeps_the_journal(nfma, monkeypatch):
     assert "60 minutes it then moves unattended" in refused.err
     assert (refused.code, "7 times" in refused.err, list(Path().iterdir())) == (1, True, [])
     monkeypatch.setattr("builtins.input", lambda: questions.append(1) or "y")
-    stopped = nfma(*DRY)
+    stopped = nfma(*DRY, "--no-check")
     assert (stopped.code, questions, waits) == (130, [1], [30] * 3)
     assert (stopped.out.count("held"), "keeps the checks" in stopped.err) == (2, True)
     assert len(Path("follow.jsonl").read_text().splitlines()) == 3

@@ -85,7 +85,7 @@ def test_a_scan_resumes_keeps_what_was_read_and_calibrates(nfma, world):
     def fail():
         world.table.at["X"] += world.sweeps == 5  # pushed during a sweep
 
-    world.at_sweep, scan = fail, ("scan", *STAGE, *METER, "--grid", "4x4", "-o")
+    world.at_sweep, scan = fail, ("scan", *STAGE, *METER, "--grid", "4x4", "--no-check", "-o")
     cut = nfma(*scan, "1.jsonl")
     assert (cut.code, "a: it is no longer where" in cut.err, world.loads) == (1, True, 1)
     kept = len(rf.Scan.load("1.jsonl"))

@@ -16,7 +16,7 @@ from nfma_calibration.fitting.scan_checks import usable_sites
 from nfma_calibration.running.measured import SiteSearch, best_shifts
 from nfma_calibration.running.placement import Placement
 from nfma_calibration.running.report import Gain, RunReport, worst_gain, worst_level
-from nfma_calibration.running.selection import DIGITAL, centre_tone
+from nfma_calibration.running.selection import DIGITAL, centre_tone, sites_within_reach
 from nfma_calibration.running.session import ARRAYS, RoomChangedError, Session
 from nfma_calibration.running.sites import scatter_over, within_own_boxes
 from nfma_calibration.running.survey import Proof
@@ -175,7 +175,7 @@ class _Refiner:
     def _layout(self, scan: Scan, rows: list[int], shifts: Floats) -> tuple[Layout, Complexes]:
         combined, zeros = self._combined(scan.transmission[rows], shifts), np.zeros(len(rows))
         found = {
-            "positions_m": scan.commanded_m[rows],
+            "positions_m": sites_within_reach(scan)[rows],
             "objective": worst_level(combined, zeros),
             "method": "refined scan" + f", {DIGITAL}" * (self._digital and len(rows) > 1),
         }

@@ -145,7 +145,7 @@ def select(
     method = "select" + ", phases only" * phase_only + ", chosen shifts" * choose_phases
     is_unconfirmed = checked.repeats is None and checked.quality is not None and antennas > 1
     result = {
-        "positions_m": _within_reach(whole)[rows[sites]],
+        "positions_m": sites_within_reach(whole)[rows[sites]],
         "objective": worst(choice, everything),
         "method": method + f", {DIGITAL}" * (digital and antennas > 1),
         "seed": seed,
@@ -168,7 +168,7 @@ def centre_tone(frequencies_hz: Floats) -> int:
     return int(np.abs(frequencies_hz - middle(frequencies_hz)).argmin())
 
 
-def _within_reach(scan: Scan) -> Floats:
+def sites_within_reach(scan: Scan) -> Floats:
     """The sites. An encoder can read just past the edge of the reach, where no move may end."""
     if scan.rig is None:
         return scan.positions_m

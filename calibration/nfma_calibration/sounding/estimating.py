@@ -24,7 +24,7 @@ _PRESENT = 0.25  # of the strongest segment's power
 _PHASE_NOISE, _BY_CHANCE = 0.1, 5.0
 # Neighbouring tones correlate by more than this, unless echoes last a fifth of 1 / spacing. With
 # fewer tones than the second number, the wrong waveform can match as well by chance.
-_MATCHES, _FEWEST_TO_MATCH = 0.4, 32
+_MATCHES, _FEWEST_TO_MATCH = 0.5, 32
 # Clipped values pile up at the extreme: over this share of all, and this multiple of those that
 # come within the last fraction of it.
 _CLIPPED, _PILED_UP, _NEAR = 1e-3, 3, 0.02

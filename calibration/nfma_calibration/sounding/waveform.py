@@ -160,9 +160,10 @@ def _low_crest_tones(count: int) -> Complexes:
 
     A chirp is as flat, but a shift of its frequency cannot be told from a delay.
     """
-    # A start without symmetry, from which rounding errors do not grow.
+    # Rounding errors do not grow from a start without symmetry. Each count has its own, so that
+    # one waveform cannot pass for another.
     steps = np.arange(count)
-    cycles = (6765 * steps**3 + 4181 * (steps**2 // 3)) % 10007 / 10007
+    cycles = count * (6765 * steps**3 + 4181 * (steps**2 // 3)) % 10007 / 10007
     tones: Complexes = np.exp(2j * np.pi * cycles)
     for _ in range(_CLIPPINGS):
         wave = np.fft.ifft(tones, _OVERSAMPLING * count)
