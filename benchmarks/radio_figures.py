@@ -57,8 +57,8 @@ def refined(seeds):
         ratios, leads, errors = np.transpose([support.refined_trial(habit, s) for s in seeds])
         print(
             f"{habit}: median {np.median(ratios):.2f} of optimize, lowest {ratios.min():.2f}; over "
-            f"the better fixed array: median {np.median(leads):.1f} dB, least {leads.min():.1f} dB; "
-            f"reported less true lead: median {np.median(errors):+.2f} dB"
+            f"the better fixed array: median {np.median(leads):.1f} dB, least {leads.min():.1f} "
+            f"dB; reported less true lead: median {np.median(errors):+.2f} dB"
         )
     return True
 

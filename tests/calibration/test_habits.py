@@ -255,7 +255,7 @@ def test_a_run_refuses_what_needs_phase_before_its_scan():
         with pytest.raises(rf.InputError, match="needs phases that repeat"):
             run_with(link, meter, **options)
         assert len(habit.traces) <= 24
-    with pytest.raises(rf.InstrumentError, match="1 tones seem dead, such as at 2.45 GHz"):
+    with pytest.raises(rf.InstrumentError, match=r"tones seem dead, such as at 2\.45 GHz"):
         run_with(link, with_habit(link, "R1 zero")[0], check=False)
 
 

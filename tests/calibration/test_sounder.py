@@ -25,7 +25,7 @@ def test_the_waveform_has_equal_tones_where_asked_none_on_dc_and_a_low_crest(cou
     sent = sizes > 1e-4 * sizes.max()
     np.testing.assert_allclose(np.sort(hertz[sent]), tones, rtol=0, atol=0.01)
     assert np.ptp(sizes[sent]) < 1e-4 * sizes.max()
-    assert not (sent[0] or (sent[1:] & sent[:0:-1]).any())  # nor on another's image
+    assert not (sent & np.roll(sent[::-1], 1)).any()  # DC is its own image
     powers = np.abs(resample(waveform.samples, 8 * len(sizes))) ** 2
     assert powers.max() < min(2 * powers.mean(), 0.6)
 

@@ -165,7 +165,7 @@ def _what_repeats(coarse: Scan, habits: Habits | None, session: Session) -> Repe
     seen = on_live_tones(coarse)
     if len(seen.frequencies_hz) < len(coarse.frequencies_hz):
         dead = np.setdiff1d(coarse.frequencies_hz, seen.frequencies_hz)
-        problem = f"{len(dead)} tones seem dead, such as at {dead[0] / 1e9:.9g} GHz"
+        problem = f"some tones seem dead, such as at {dead[0] / 1e9:.9g} GHz"
         if not habits:
             raise InstrumentError(
                 f"{problem}; only the check of the instrument leaves them out, so allow it "
