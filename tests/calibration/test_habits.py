@@ -193,6 +193,7 @@ def test_arrays_of_power_read(tmp_path):
         ("magnitude_db,phase", "magnitude_db and phase_deg"),
         ("power_mw,note", "-20 is no power_mw"),
         ("power_dbm,frequency", "needs a column named frequency_hz"),
+        ("power_dbm,tone_mhz", "needs a column named frequency_hz"),
     ],
 )
 def test_a_table_that_may_mean_something_else_is_refused(tmp_path, titles, message):
@@ -220,7 +221,7 @@ def test_without_a_map_the_loop_gives_positions_and_their_true_lead(rig, name):
     from nfma_torch import fixed_arrays
 
     room = small_room(rig, antennas=2)
-    meter = with_habit(link := instrument_in(room, rig), name)[0]
+    meter = with_habit(link := instrument_in(room, rig, snr_db=35), name)[0]
     compact = in_rail_order(rig, fixed_arrays(room)["compact"].numpy())[0]
     with connect(link.stages.rig) as testbed:
         report = rf.run(testbed, meter, antennas=2, refinements=1)
@@ -244,6 +245,24 @@ def test_without_a_map_the_loop_gives_positions_and_their_true_lead(rig, name):
     assert (lead > 2, report.layout.phase_shifts_deg) == (True, None)
     assert ("digital" in report.layout.method) == (name != "R2 phase")
     assert "R2" in named(report.layout.warnings)
+
+
+def test_without_a_map_a_burst_is_taken_again_and_a_weaker_proof_is_told():
+    def run(disturbed):
+        link, calls = seeded_link(1), []
+
+        def meter(antenna, frequencies_hz):
+            calls.append(antenna)
+            return disturbed(np.abs(link.sweep(antenna)), len(calls))
+
+        return run_with(link, rf.FunctionInstrument(meter, link.frequencies_hz), antennas=1)
+
+    clean, burst = (run(lambda trace, n, at=at: trace + 9 * (n == at)) for at in (0, 60))
+    assert burst.layout.objective == pytest.approx(clean.layout.objective, rel=0.1)
+    assert ("at sweep 60" in burst.warnings[0], len(clean.warnings)) == (True, 1)
+    weak = run(lambda trace, n: trace / (2 if n == clean.sweeps - 2 else 1))
+    assert weak.layout.objective == pytest.approx(clean.layout.objective / 2, rel=0.1)
+    assert "well below the sweeps that chose it" in " ".join(weak.warnings)
 
 
 def test_a_run_refuses_what_needs_phase_before_its_scan():

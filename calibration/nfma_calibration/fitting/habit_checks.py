@@ -142,7 +142,7 @@ def _coherence_at_one_tone(traces: Traces) -> float:
 def _delays_scatter(traces: Traces) -> bool:
     """One wave's delays lie on a smooth surface. Each tone's turn against the last shows them."""
     if len(traces.k) < 2:
-        return True  # one tone has nothing but its magnitude
+        return False
     turns = traces.values[:, 1:] * traces.values[:, :-1].conj()
     slopes = np.angle((turns * (traces.members @ turns)[traces.groups].conj()).sum(1))
     return bool(_off_surface(slopes, traces.points, 2).std() * len(traces.k) / 2 > _EDGE_RAD)

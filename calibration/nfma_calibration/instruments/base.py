@@ -109,7 +109,7 @@ class Instrument(ABC):
             return "holds 9.91e37, the code for 'no number'; look for an overload", True
         if self._fills_every_point and (holes := (sizes < _FILLER).sum()):
             return f"lacks {holes} of its {len(trace)} points; try fewer points", True
-        if previous is None or is_magnitude(trace):  # a meter's few digits do repeat
+        if previous is None or not trace.imag.any():  # a meter's few digits do repeat
             return "", False
         same = (trace == previous)[trace != 0]
         if (self._noisy or self._has_changed) and len(same) and same[-_STALE_TAIL:].all():

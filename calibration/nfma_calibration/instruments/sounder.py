@@ -60,7 +60,7 @@ class Sounder(Instrument):
             self._silent = 0
             return found.trace if self._traces_given else heard(found)
         except (InputError, CaptureError) as error:
-            self._silent += self._tries == 1
+            self._silent += 1
             is_fade = isinstance(error, NoSignalError) and self._silent <= _MOST_SILENT
             if is_fade and (self._traces_given or self._is_checked):
                 return np.zeros(len(self.frequencies_hz))

@@ -68,31 +68,29 @@ class Habits:
                 f"{instrument.description}: {STALE if self.is_stale else GAIN_CONTROL}. "
                 "To go on all the same, give --no-check"
             )
-        texts = [dead_text(self.dead_hz) if len(self.dead_hz) else None, LIMITS.get(self.repeats)]
-        for text in filter(None, [*texts, *self.doubts]):
+        for text in filter(None, [self._dead_text, LIMITS.get(self.repeats), *self.doubts]):
             warnings.warn(text, InstrumentWarning, stacklevel=3)
 
     def checks(self) -> list[Check]:
         """For `nfma selftest`."""
-        hidden = "stale buffers hide it" if self.is_stale else "noise hides it"
-        tones = (False, dead_text(self.dead_hz)) if len(self.dead_hz) else (True, "none is dead")
-        fresh = {
-            True: (False, STALE),
-            False: (True, "each capture shows its own site"),
-            None: (None, "the sites read alike, so stale buffers would not show"),
-        }[self.is_stale]
-        gain: tuple[bool | None, str] = (
-            (True, "the level repeats") if self.repeats else (None, hidden)
-        )
-        phase: tuple[bool | None, str] = (None, hidden)
-        if self.repeats:
-            phase = self.repeats == "phase", LIMITS.get(self.repeats, "it repeats after a return")
+        hidden = f"{'stale buffers hide' if self.is_stale else 'noise hides'} it"
+
+        def check(name: str, flaw: str | None, sound: str, unknown: str | None = None) -> Check:
+            passed = False if flaw else None if unknown else True
+            return Check(f"instrument: {name}", passed, flaw or unknown or sound)
+
+        alike = "the sites read alike, so it would not show" * (self.is_stale is None)
+        unknown = None if self.repeats else hidden
         return [
-            Check("instrument: tones", *tones),
-            Check("instrument: buffers", *fresh),
-            Check("instrument: gain", *((False, GAIN_CONTROL) if self.gain_steps else gain)),
-            Check("instrument: phase", *phase),
+            check("tones", self._dead_text, "none is dead"),
+            check("buffers", STALE if self.is_stale else None, "each capture is fresh", alike),
+            check("gain", GAIN_CONTROL if self.gain_steps else None, "it repeats", unknown),
+            check("phase", LIMITS.get(self.repeats), "it repeats after a return", unknown),
         ]
+
+    @property
+    def _dead_text(self) -> str | None:
+        return dead_text(self.dead_hz) if len(self.dead_hz) else None
 
 
 def find_habits(testbed: Testbed, instrument: Instrument, stops: Floats, go_to: GoTo) -> Habits:

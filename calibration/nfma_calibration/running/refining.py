@@ -8,7 +8,6 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
 from nfma_calibration.fitting.mapping import decibels
@@ -17,9 +16,16 @@ from nfma_calibration.running.measured import SiteSearch, best_shifts
 from nfma_calibration.running.placement import Placement
 from nfma_calibration.running.report import Gain, RunReport, worst_gain, worst_level
 from nfma_calibration.running.selection import DIGITAL, centre_tone, sites_within_reach
-from nfma_calibration.running.session import ARRAYS, RoomChangedError, Session
+from nfma_calibration.running.session import (
+    ARRAYS,
+    AS_EXPECTED,
+    BY_NOISE,
+    RoomChangedError,
+    Session,
+    never_expected,
+)
 from nfma_calibration.running.sites import scatter_over, within_own_boxes
-from nfma_calibration.running.survey import Proof
+from nfma_calibration.running.survey import RETAKES
 from nfma_calibration.scans import Scan
 from nfma_calibration.scans.habits import LIMITS, Repeats
 from nfma_calibration.scans.value import MAX_VALUES
@@ -29,13 +35,20 @@ from nfma_core.layout import Layout
 from nfma_core.scenario import LIGHT_SPEED
 
 _SCATTERED = 0.55  # of the sweeps that are left after the coarse scan
+_RIVALS = 2 * (ARRAYS - 1)  # nothing predicts a fixed array, so each is measured twice
 _ROUNDS = 4  # of refinement, each of which learns from the last
 # In wavelengths: how far from a measured site new ones are tried, and how close to each other.
 _NEAR, _APART = 0.5, 0.2
 _NOISE = 0.02  # of the variance of the power; that is an SNR of 20 to 25 dB
 _HOPE = 1.0  # standard deviations, by which a site may be better than is expected
-_CANDIDATES, _MOST_SITES, _MOST_TONES = 4000, 600, 64  # they bound the time of a round
-_SHORTFALL = "the layout measures well below the sweeps that chose it; look for noise or drift"
+_CANDIDATES, _MOST_SITES, _MOST_TONES = 4000, 600, 100  # they bound the time of a round
+_SHORTFALL = (
+    "the layout measures well below the sweeps that chose it; look for noise, drift or a passer-by"
+)
+
+
+# A scan, its best rows in antenna order, and the radians that their beam adds.
+_Choice = tuple[Scan, list[int], Floats]
 
 
 def place_by_refining(session: Session, repeats: Repeats | None, *, digital: bool) -> RunReport:
@@ -51,16 +64,18 @@ class _Refiner:
         self._array, band = session.job.task.array, session.survey.frequencies_hz
         self._centre, self._wavelength = centre_tone(band), LIGHT_SPEED / middle(band)
         self._random = np.random.default_rng(session.job.seed % 2**64)
-        self._unit = 1.0
+        self._unit, self._confirmed = 1.0, set[bytes]()
 
     def run(self) -> RunReport:
         session, survey, job = self._session, self._survey, self._session.job
         rounds = _ROUNDS if job.refinements else 0
-        if count := self._affordable(_SCATTERED if rounds else 1, ARRAYS - 1):
-            session.measure(scatter_over(survey.boxes.reshape(-1, 2, 2), count, job.seed), ARRAYS)
+        if count := self._affordable(_SCATTERED if rounds else 1, _RIVALS):
+            session.measure(scatter_over(survey.boxes.reshape(-1, 2, 2), count, job.seed), _RIVALS)
+        fixed = list(session.fixed_arrays(job.task, None, 0))
+        self._confirm_the_strongest()
         # Later sites are strong ones, and would raise it.
         self._unit = float(np.sqrt(np.mean(np.abs(self._scan().transmission) ** 2)))
-        rivals = dict(self._fixed_gain(*one) for one in self._fixed_arrays())
+        rivals = {name: self._fixed_gain(traces) for name, _, traces in fixed}
         first = best = self._chosen()
         done = 0
         while done < rounds and (count := self._affordable(1 / (rounds - done), 0)):
@@ -69,11 +84,11 @@ class _Refiner:
         return self._proved(first, best, rivals, done)
 
     def _affordable(self, share: float, arrays: int) -> int:
-        """That share of the stops which leave sweeps for so many arrays, and for the proof."""
+        """That share of the stops which leave sweeps for so many arrays, retakes and the proof."""
         survey, stops = self._survey, 0
         room = MAX_VALUES // (len(survey.boxes) * len(survey.frequencies_hz)) - survey.stops
-        while stops < room - ARRAYS * self._array.count and (
-            self._session.spare(arrays, stops + 1) >= 0
+        while stops < room - _RIVALS * self._array.count and (
+            self._session.spare(arrays, stops + 1 + RETAKES) >= 0
         ):
             stops += 1
         return int(share * stops)
@@ -96,22 +111,28 @@ class _Refiner:
         values = self._values(traces) * np.exp(1j * shifts)[:, None]
         return np.asarray(values / np.sqrt(values.mean(0) + 1e-300) if self._digital else values)
 
-    def _fixed_arrays(self) -> list[tuple[str, Floats, Complexes]]:
-        def as_expected(part: Scan) -> NDArray[np.bool_]:  # nothing predicts them
-            return np.ones(len(part), bool)
-
-        return list(self._session.fixed_arrays(self._session.job.task, as_expected, 0))
-
-    def _fixed_gain(self, name: str, _: Floats, traces: Complexes) -> tuple[str, Gain]:
+    def _fixed_gain(self, traces: Complexes) -> Gain:
         zeros = np.zeros(len(traces))
         combined = self._combined(
             traces, zeros if self._digital else best_shifts(self._values(traces))
         )
         gain = worst_gain(combined, zeros)
-        return name, Gain(gain, gain, decibels(worst_level(combined, zeros) ** 2))
+        return Gain(gain, gain, decibels(worst_level(combined, zeros) ** 2))
 
-    def _chosen(self) -> tuple[Scan, list[int], Floats]:
-        """The scan, its best rows in antenna order, and the radians that their beam adds."""
+    def _confirm_the_strongest(self) -> None:
+        """A burst of interference would draw all further sites to itself."""
+        count = len(self._survey.boxes)
+        for _ in range(RETAKES):
+            scan = self._survey.scan(whole=self._session.is_mixed)
+            first = (np.abs(scan.transmission) ** 2).mean(1).argmax() // count * count
+            stop = scan._with(first + np.arange(count))
+            if (site := stop.commanded_m.tobytes()) in self._confirmed:
+                return
+            self._confirmed.add(site)
+            self._session.confirmed(stop, never_expected, 0)
+
+    def _chosen(self) -> _Choice:
+        self._confirm_the_strongest()
         scan, array = self._scan(), self._array
         values = self._values(scan.transmission)
         if array.count == 1:  # neighbours share out the noise, by which a lesser site could win
@@ -126,7 +147,7 @@ class _Refiner:
 
     def _promising(self, scan: Scan, chosen: list[int], shifts: Floats, count: int) -> Floats:
         """Stops (count, antennas, 2) whose sites may raise the level, each in place of one."""
-        values = self._values(scan.transmission)[:, :: -(-len(scan.frequencies_hz) // _MOST_TONES)]
+        values = self._values(scan.transmission)[:, :: len(scan.frequencies_hz) // _MOST_TONES + 1]
         parts = values[chosen] * np.exp(1j * shifts)[:, None]
         without = parts.sum(0) - parts
         stops = []
@@ -182,22 +203,27 @@ class _Refiner:
         return self._session.commanded(Layout.from_dict(found), zeros), combined
 
     def _proved(
-        self,
-        first: tuple[Scan, list[int], Floats],
-        best: tuple[Scan, list[int], Floats],
-        rivals: dict[str, Gain],
-        rounds: int,
+        self, first: _Choice, best: _Choice, rivals: dict[str, Gain], rounds: int
     ) -> RunReport:
         """The sweeps that chose a site flatter it, so only new ones count."""
         session, (scan, rows, shifts) = self._session, best
         (layout, combined), (first_layout, at_first) = self._layout(*best), self._layout(*first)
         zeros, before = np.zeros(len(rows)), scan.transmission[rows]
+        session.warnings += usable_sites(self._survey.scan(whole=session.is_mixed))[1]
         proof = self._survey.proof(np.array(layout.positions_m), before, between=False)
         ((band, traces),) = proof.sweeps
-        session.warnings += usable_sites(self._survey.scan())[1]
+        # The whole band gives each new capture's phase, since its middle tone may have faded.
+        turns = traces * before.conj()
+        shifts = shifts + np.angle(turns[:, self._centre]) - np.angle(turns.sum(1))
+        level = worst_level(anew := self._combined(traces, shifts), zeros)
+        noise = Placement(
+            session.job, before, np.full(1, self._unit), self._survey.states
+        ).level_noise
+        lowest = AS_EXPECTED * worst_level(combined, zeros) - BY_NOISE * noise
+        session.warnings += [_SHORTFALL] * (level < lowest)
         report = RunReport(
             location=None,
-            layout=layout,
+            layout=layout.replace(objective=level),
             gains={"movable": Gain(*[worst_gain(combined, zeros)] * 2), **rivals},
             first_layout=first_layout.replace(phase_shifts_deg=None),
             first_gain=worst_gain(at_first, zeros),
@@ -206,6 +232,5 @@ class _Refiner:
             warnings=(),
             _placement=Placement(session.job, combined, np.ones(len(band)), None),
         )
-        anew = Proof([(band, self._combined(traces, shifts))], False, proof.is_steady)
-        report = session.verified(report, _SHORTFALL, proof=anew)
+        report = session.verified(report, _SHORTFALL, proof=proof._replace(sweeps=[(band, anew)]))
         return replace(report, layout=report.layout.replace(phase_shifts_deg=None), _placement=None)

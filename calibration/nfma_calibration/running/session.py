@@ -25,7 +25,7 @@ from nfma_hardware import NoPlanError
 AS_EXPECTED = 0.9
 # A fixed array that measures stronger by more than this earns a warning; less may be noise.
 _STRONGER_DB = 0.5
-_BY_NOISE = 3.0  # standard deviations
+BY_NOISE = 3.0  # standard deviations
 _MEASURING = 0.9  # of the progress, when the budget is spent
 _BESIDE_THE_PROOF = 2  # sweeps: one that tries other frequencies, and a last look at the reference
 ARRAYS = 3  # the layout, and the two fixed ones
@@ -155,7 +155,7 @@ class Session:
                 f"within +-{delay_range_m(band):.3g} m, and cables or reflections may differ by "
                 "more; sweep with more points"
             )
-        elif gain < AS_EXPECTED * before.predicted:
+        elif gain < AS_EXPECTED * before.predicted and shortfall not in warnings:
             warnings.append(shortfall)
         # A layout for a wander need not lead at each place.
         for name, other in gains.items() if before.lasting_db is None else ():
@@ -183,7 +183,7 @@ class Session:
         """Taken again if the room was not as before, or until a lower level repeats."""
         measured = Proof([(self.survey.frequencies_hz, placement.traces)], between=False)
         expected, first = _level(placement, measured, shifts), None
-        lowest = expected = AS_EXPECTED * expected - _BY_NOISE * placement.level_noise
+        lowest = expected = AS_EXPECTED * expected - BY_NOISE * placement.level_noise
         for tries in range(RETAKES + 1):
             proof = self.survey.proof(layout, placement.traces, between=between)
             level = _level(placement, proof, shifts)
@@ -191,7 +191,7 @@ class Session:
                 break
             first = first or self.survey.sweeps
             if proof.is_steady:
-                lowest = AS_EXPECTED * level - _BY_NOISE * placement.level_noise
+                lowest = AS_EXPECTED * level - BY_NOISE * placement.level_noise
             else:
                 self.survey.settle(self.spare(0))
                 self._notice_change()

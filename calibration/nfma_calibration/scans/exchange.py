@@ -24,7 +24,7 @@ from nfma_calibration.sounding import sigmf_files
 from nfma_calibration.waves import Complexes, Floats, Indices, polar
 from nfma_core.errors import InputError, naming
 from nfma_core.tables import Table, names_in, read_table
-from nfma_core.units import ANGLE, FREQUENCY, PLAIN
+from nfma_core.units import ANGLE, FREQUENCY, PLAIN, unit_of
 
 _FREQUENCIES = ("frequency", "freq", "f")
 _REALS = ("re", "real", "s21_re", "s21_real", "re_s21")
@@ -150,7 +150,9 @@ def _power_column(table: Table) -> str | None:
 
 def _is_one_reading(table: Table) -> bool:
     """Whether it is a power meter's, with nothing that may be a frequency."""
-    return bool(_power_column(table)) and names_in(table.written).isdisjoint(_FREQUENCIES)
+    has_unit = any(unit_of(title) in FREQUENCY for title in table.header)
+    is_named = has_unit or not names_in(table.written).isdisjoint(_FREQUENCIES)
+    return bool(_power_column(table)) and not is_named
 
 
 def _values(table: Table) -> Complexes:
