@@ -56,7 +56,7 @@ def test_each_habit_is_named_and_no_other(name, as_file):
 
 
 def test_gain_control_that_follows_the_level_shows_in_the_noise():
-    assert named(habit_trial("R4 by level", 1)[1]) == {"R4"}
+    assert named(habit_trial("R4 by level", 1, as_file=True)[1]) == {"R4"}
 
 
 def test_gain_control_before_the_noise_shows_in_a_map():
