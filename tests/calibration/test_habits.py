@@ -181,6 +181,20 @@ def test_tables_of_power_read(tmp_path, text, hertz):
     assert bool(scan.notes) == (hertz == [1e9])
 
 
+def test_a_single_zero_is_named_and_costs_no_tone():
+    sites = rf.scattered_sites(STAGE, 20)[:, 0]
+    (values := wave((10, 80, 2), sites))[3, 5] = 0
+    (warning,) = rf.select(rf.Scan(BAND, sites, values), 2, min_spacing_m=0).warnings
+    assert warning.startswith("1 values are exactly 0")
+
+
+def test_power_alone_is_no_background(tmp_path):
+    rf.Scan([1e9], [[0, 0], [0.1, 0]], [[1j], [-1]]).to_csv(tmp_path / "scan.csv")
+    (tmp_path / "a.csv").write_text("frequency_ghz,magnitude_db\n1,-20\n")
+    with pytest.raises(rf.InputError, match="the background needs phases"):
+        rf.Scan.load(tmp_path / "scan.csv", background=tmp_path / "a.csv")
+
+
 def test_arrays_of_power_read(tmp_path):
     np.savez(tmp_path / "a.npz", y_mm=[0, 5], z_mm=[0, 0], f_ghz=[3.5], power_dbm=[-20, -40])
     np.testing.assert_allclose(rf.Scan.load(tmp_path / "a.npz").transmission, [[0.1], [0.01]])

@@ -122,16 +122,15 @@ def select(
     sizes = np.abs(values) if phase_only else np.sqrt((np.abs(values) ** 2).mean(0))
     shifts = -np.angle(values[:, centre])
     values = values / np.maximum(sizes, 1e-150) * np.exp(1j * shifts)[:, None]
-    values = np.abs(values) ** 2 + 0j if digital else values
+    values = np.abs(values) ** 2 + 0j if digital else values  # their powers add up
 
     from nfma_calibration.running.measured import SiteSearch  # loads torch
 
     search = SiteSearch(scan, antennas, min_spacing_m, seed, free_phases=choose_phases)
 
     def worst(choice: _Choice, columns: NDArray[np.bool_]) -> float:
-        return float(
-            worst_level(values[choice[0]][:, columns], choice[1]) ** (0.5 if digital else 1)
-        )
+        level = worst_level(values[choice[0]][:, columns], choice[1])
+        return math.sqrt(level) if digital else level
 
     everything = np.ones(len(frequencies), dtype=bool)
     choice, trial = search.best(values), {}
@@ -143,15 +142,14 @@ def select(
     shifts[choice[0]] += choice[1]
     sites = sorted(choice[0], key=lambda row: (scan.antennas[row], row))
     method = "select" + ", phases only" * phase_only + ", chosen shifts" * choose_phases
+    shifts_deg = np.degrees(shifts[None, sites]) % 360
     is_unconfirmed = checked.repeats is None and checked.quality is not None and antennas > 1
     result = {
         "positions_m": sites_within_reach(whole)[rows[sites]],
         "objective": worst(choice, everything),
         "method": method + f", {DIGITAL}" * (digital and antennas > 1),
         "seed": seed,
-        "phase_shifts_deg": None
-        if checked.repeats in LIMITS
-        else np.degrees(shifts[None, sites]) % 360,
+        "phase_shifts_deg": None if checked.repeats in LIMITS else shifts_deg,
         "sites": rows[sites].tolist(),
         "centre_hz": float(frequencies[centre]),
         "simulated": whole.simulated,

@@ -51,6 +51,7 @@ def correction_for(
     if isinstance(background, str | os.PathLike):
         name, background = f"{background}: {name}", exchange.read_trace_or_scan(Path(background))
     if isinstance(background, ScanData):
+        require_phase(background.repeats, name)
         if not same_frequencies(background.frequencies_hz, frequencies_hz):
             raise InputError(
                 f"{name} has {band_text(background.frequencies_hz)}, not "

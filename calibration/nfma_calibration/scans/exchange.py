@@ -104,9 +104,8 @@ def read_trace_or_scan(path: Path) -> ScanData:
 
 
 def _names_data(header: list[str]) -> bool:
-    return not names_in(header).isdisjoint(
-        {"file", *_FREQUENCIES, *powers.NAMES, "power"}
-    ) or is_wide(header)
+    known = {"file", "power", *_FREQUENCIES, *powers.NAMES}
+    return not known.isdisjoint(names_in(header)) or is_wide(header)
 
 
 def _is_scan_header(header: list[str]) -> bool:

@@ -127,9 +127,8 @@ class Journal:
             (level, phase, delay), step = drift_at(references, points, k)
             traces /= np.exp((level + 1j * phase)[:, None] - 1j * np.outer(delay, k - middle(k)))
             drift_deg = math.degrees(np.ptp(phase))
-            if 0 < step < _STEADY_STEP and len(references) >= _STEADY_VISITS * len(
-                header.stops_m[0]
-            ):
+            visited = len(references) // len(header.stops_m[0])
+            if 0 < step < _STEADY_STEP and visited >= _STEADY_VISITS:
                 repeats = "phase"
             if step > _LARGEST_SAFE_DRIFT_STEP:
                 warnings.append(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nfma_calibration.scans.powers import magnitudes
 from nfma_calibration.waves import Complexes, Floats, polar
 from nfma_core.errors import InputError
 from nfma_core.tables import Table
@@ -38,10 +39,9 @@ def read_wide(table: Table) -> tuple[Floats, Complexes, tuple[str, ...]]:
     columns = _columns(table)
     hertz, counts = np.unique([float(column.hertz) for column in columns], return_counts=True)
     if len(hertz) == len(columns) and (kinds := {column.part for column in columns}) in _ALONE:
-        levels = np.column_stack(
-            [table.column(c.at) for c in sorted(columns, key=lambda c: c.hertz)]
-        )
-        return hertz, polar(levels, 0 * levels, decibels=kinds == {"db"}), ()
+        ordered = sorted(columns, key=lambda column: column.hertz)
+        levels = np.column_stack([table.column(column.at) for column in ordered])
+        return hertz, magnitudes(kinds.pop(), levels).astype(complex), ()
     for odd in np.flatnonzero(counts != 2)[:1]:
         raise InputError(
             f"{table.path}: has {counts[odd]} columns for {hertz[odd] / 1e9:.9g} GHz; "
