@@ -98,6 +98,15 @@ def test_someone_who_blocks_the_beam_during_the_check_is_no_habit(first, last):
     assert scan_with(meter, 4, 3).repeats == "phase"
 
 
+@pytest.mark.parametrize("tones", [3, 33])
+def test_noise_alone_is_no_habit(tones):
+    for seed in range(4):
+        meter = rf.SimulatedInstrument(
+            SimulatedRig(STAGE), user(0, 80, 2), BAND[:tones], snr_db=-30, seed=seed
+        )
+        assert scan_with(meter, 4, 3).repeats is None
+
+
 def test_a_room_s_own_notch_and_a_failed_search_are_no_habit():
     room = walked_rooms(1, STAGE, 0, 4, [(10e9, 400e6, 25)])[0]
     assert scan_with(instrument_in(room, STAGE)).warnings == ()

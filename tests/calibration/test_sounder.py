@@ -106,7 +106,7 @@ def test_a_sounder_tries_again_bears_a_fade_and_stops_when_the_transmitter_does(
     captures = iter([np.delete(GOOD, 21_000), np.delete(GOOD, 5000), GOOD])
     sounder = rf.Sounder(lambda antenna, waveform: next(captures, NOISE[:4096]), WAVEFORM)
     assert error_but_for_delay_db(sounder.measure(), response_of(TAPS, WAVEFORM)) < -35
-    assert not np.any([sounder.measure() for _ in range(7)])
+    assert not np.any([sounder.measure() for _ in range(30)])
     with pytest.raises(rf.InstrumentError, match="<lambda>: no signal"):
         sounder.measure()
     with pytest.raises(rf.InstrumentError, match="no signal"):

@@ -13,14 +13,16 @@ from nfma_calibration.sounding.waveform import Waveform, heard
 from nfma_core.errors import InputError
 
 _CAPTURES = 3  # a radio drops samples now and then
-_MOST_SILENT = 7  # traces in a row, which is one fewer than the check of an instrument takes
+# So many traces in a row may lack the signal: at first, one fewer than the check of an instrument
+# takes, and later more than a loop takes at one site that lies in a fade.
+_SILENT_AT_FIRST, _SILENT_LATER = 7, 30
 
 
 class Sounder(Instrument):
     """An instrument from a function that receives samples while a `Waveform` is sent.
 
     A capture with clipping, dropped samples or no signal is taken again, and refused after three
-    tries. Once the signal has been heard, a few sites in a row may lack it, as in a deep fade.
+    tries. Once the signal has been heard, some sites in a row may lack it, as in a deep fade.
 
     Args:
         capture: `capture(antenna, waveform)` gives samples that were received after it was called,
@@ -52,17 +54,19 @@ class Sounder(Instrument):
     ) -> None:
         name = description or str(getattr(capture, "__name__", type(capture).__name__))
         super().__init__(waveform.frequencies_hz, description=name, switch=switch)
-        self.waveform, self._capture, self._silent = waveform, capture, 0
+        self.waveform, self._capture = waveform, capture
+        self._silent, self._was_heard = 0, False
 
     def sweep(self, antenna: int) -> ArrayLike:
         try:
             found = self._estimate(antenna)
-            self._silent = 0
-            return found.trace if self._traces_given else heard(found)
+            trace = found.trace if self._was_heard else heard(found)
+            self._silent, self._was_heard = 0, True
+            return trace
         except (InputError, CaptureError) as error:
             self._silent += 1
-            is_fade = isinstance(error, NoSignalError) and self._silent <= _MOST_SILENT
-            if is_fade and (self._traces_given or self._is_checked):
+            most = _SILENT_LATER if self._was_heard else _SILENT_AT_FIRST * self._is_checked
+            if isinstance(error, NoSignalError) and self._silent <= most:
                 return np.zeros(len(self.frequencies_hz))
             raise InstrumentError(f"{self.description}: {error}") from None
 

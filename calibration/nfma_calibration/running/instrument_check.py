@@ -126,9 +126,10 @@ def _beyond_doubt(band: Floats, traces: Complexes, sites: Indices) -> Habits | N
 
 def _judged(band: Floats, traces: Complexes, sites: Indices, *, is_wary: bool) -> Habits:
     heard = measured_sites(traces)
-    dead = dead_tones(traces[heard], margin=0.5 if is_wary else 1)
+    pairs = repeated(sites[heard])
+    dead = dead_tones(traces[heard], margin=0.5 if is_wary else 1, pairs=pairs)
     is_stale = _is_stale(traces[:, ~dead], sites)
-    before, after = (traces[heard][rows][:, ~dead] for rows in repeated(sites[heard]))
+    before, after = (traces[heard][rows][:, ~dead] for rows in pairs)
     if is_stale or not len(before):  # nothing else can be told from such captures
         return Habits(band[dead], None, False, is_stale, len(sites))
     steady = steadiness(before, after, often=1e-9) if is_wary else steadiness(before, after)

@@ -7,10 +7,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nfma_calibration.waves import Complexes, Floats
+from nfma_calibration.waves import Complexes, Floats, Indices, noise_power
 from nfma_core.errors import InputError
 
 Repeats = Literal["phase", "all but one phase", "magnitude"]
+Pairs = tuple[Indices, Indices]
 
 LIMITS: dict[Repeats | None, str] = {
     "all but one phase": (
@@ -50,6 +51,7 @@ _METER_NOISE = 0.046  # of the strongest reading; so a step of 2 dB there counts
 _BY_CHANCE = 5.0  # standard errors
 _FEWEST_FOR_FLOOR, _MOST_COMPARED = 16, 256  # sites, and tones
 _WIDER = 1.5  # steps of the gain widen the range of the noise's singular values by no more
+_ALL_DELAYS = 0.8  # of its power, which noise has at the median delay
 _ROUNDING = 1e-6  # of the power: a lower floor is a file's few digits
 _NOISE_STEPS = 0.25  # the spread of its logarithm, or 1.1 dB
 _TOO_NOISY_RAD = 0.2  # a standard error of the phase at which nothing can be said of it
@@ -67,15 +69,23 @@ def require_phase(repeats: Repeats | None, what: str) -> None:
         raise InputError(f"{what} needs phases that repeat, but {LIMITS[repeats]}")
 
 
-def dead_tones(traces: Complexes, *, margin: float = 1.0) -> NDArray[np.bool_]:
-    """Which tones of traces (N, F) hold zeros, noise or a spike. A lower `margin` finds more."""
+def dead_tones(
+    traces: Complexes, *, margin: float = 1.0, pairs: Pairs | None = None
+) -> NDArray[np.bool_]:
+    """Which tones of traces (N, F) hold zeros, noise or a spike. A lower `margin` finds more.
+
+    A tone that repeats in `pairs` of captures at one site is no noise.
+    """
     sizes = np.abs(traces)
     dead = np.asarray((sizes == 0).sum(0) > max(_OFTEN * len(sizes), 1))
     if len(sizes) >= _FEWEST_CAPTURES and (~dead).sum() > FEWEST_TONES:
         sizes = sizes[:, ~dead] / sizes.max() + 1e-150
         live = np.flatnonzero(~dead)
-        for run in (*_off_level(sizes), *_unlike_neighbours(sizes, margin)):
+        for run in _off_level(sizes):
             dead[live[run]] = True
+        for run in _unlike_neighbours(sizes, margin):
+            before, after = (sizes[rows, run] for rows in pairs) if pairs else (0, sizes[:, run])
+            dead[live[run]] |= ((after - before) ** 2).sum() > margin * _UNLIKE * (after**2).sum()
     return np.asarray(dead & ~dead.all())
 
 
@@ -144,9 +154,13 @@ def steadiness(
     gain_steps = is_habit(steps, _DRIFT_DB * math.log(10) / 20, level_error)
     if not has_phase or is_habit(across, _BAND_ERRORS * margin, 2 * radial + np.median(radial)):
         return Steadiness("magnitude", gain_steps)
-    if is_habit(turns, _DRIFT_RAD, phase_error):
-        return Steadiness("all but one phase", gain_steps)
-    return Steadiness("phase" if np.median(phase_error) < _TOO_NOISY_RAD else None, gain_steps)
+    # Where there is little but noise, two captures do not correlate, and their turn is random.
+    alike = (np.abs(products.mean(1)) * gains / powers) ** 2
+    phase_error = np.maximum(phase_error, np.sqrt((1 / (alike + 1e-9) - 1).clip(0) / (2 * tones)))
+    if np.median(phase_error) > _TOO_NOISY_RAD:
+        return Steadiness(None, gain_steps)
+    is_new = is_habit(turns, _DRIFT_RAD, phase_error)
+    return Steadiness("all but one phase" if is_new else "phase", gain_steps)
 
 
 def noise_steps(traces: Complexes) -> bool:
@@ -157,7 +171,7 @@ def noise_steps(traces: Complexes) -> bool:
     traces = traces[:: len(traces) // _MOST_COMPARED + 1, :: traces.shape[1] // _MOST_COMPARED + 1]
     if min(traces.shape) < _FEWEST_FOR_FLOOR or not traces.imag.any():
         return False
-    rows, values, _ = np.linalg.svd(traces / np.abs(traces).max(), full_matrices=False)
+    rows, values, columns = np.linalg.svd(traces / np.abs(traces).max(), full_matrices=False)
     values += 1e-150
     # The singular values of white noise lie within 1 +- this of their middle (Marchenko-Pastur).
     width, ratios = math.sqrt(min(traces.shape) / max(traces.shape)), values / np.median(values)
@@ -167,6 +181,9 @@ def noise_steps(traces: Complexes) -> bool:
     is_white = 0 < 3 * rank <= len(values) and ratios[-1] > (1 - width) / _WIDER
     if not is_white or np.median(noises) < _ROUNDING * np.median(levels):
         return False
+    rest = rows[:, rank:] * values[rank:] @ columns[rank:]
+    if noise_power(rest) < _ALL_DELAYS * np.mean(np.abs(rest) ** 2):  # it is weak echoes
+        return False
     # A sound analyser's noise is constant, or partly grows with the signal.
     floors = np.median(levels) * np.array([0, 0.3, 1, 3, 10, 30, 1e9])[:, None]
     low, high = np.quantile(np.log(noises / (floors + levels) + 1e-300), [0.16, 0.84], axis=1)
@@ -174,7 +191,7 @@ def noise_steps(traces: Complexes) -> bool:
     return bool((high - low).min() / 2 > max(chance, _NOISE_STEPS))
 
 
-def repeated(labels: NDArray[np.integer]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+def repeated(labels: NDArray[np.integer]) -> Pairs:
     """The rows that have a later one with the same label, and those next ones."""
     order = np.argsort(labels, kind="stable")
     same = np.flatnonzero(np.diff(labels[order]) == 0)
