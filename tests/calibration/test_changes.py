@@ -42,8 +42,8 @@ def true_leads(report, room):
     return [own - level(layout.numpy(), tried) for layout in fixed_arrays(room).values()]
 
 
-def run_in(room_at, **options):
-    meter = instrument_in(ROOM, STAGE)
+def run_in(room_at, snr_db=25, **options):
+    meter = instrument_in(ROOM, STAGE, snr_db=snr_db)
     heard = change_with_sweeps(meter, room_at)
     report = run_with(meter, antennas=4, check=False, **options)
     assert report.sweeps == len(heard)
@@ -72,7 +72,8 @@ def test_a_passer_by_is_named_and_its_sweeps_are_taken_again(quick, first, last)
 @pytest.mark.parametrize("at", [10, 42, 83, 96], ids=["coarse", "scattered", "compact", "proof"])
 def test_after_a_lasting_change_all_arrays_are_compared_in_the_new_room(quick, tmp_path, at):
     path = tmp_path / "scan.jsonl"
-    report, (named,) = run_in(lambda n: BLOCKED if n < at else ROOM, scan_path=path)
+    # At 25 dB, noise alone lowers the worst tone of the proof, and so each lead, by half a decibel.
+    report, (named,) = run_in(lambda n: BLOCKED if n < at else ROOM, 35, scan_path=path)
     before, after = sweeps_named(named)
     assert before < at <= after < before + 25
     assert leads(report) == pytest.approx(true_leads(report, ROOM), abs=0.6)
