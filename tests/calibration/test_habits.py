@@ -237,6 +237,17 @@ def test_on_power_alone_one_antenna_ends_at_the_best_site(one_tone):
     assert pickle.loads(pickle.dumps(report)).location is None
 
 
+def test_a_reference_site_at_the_edge_of_hearing_is_no_change_of_the_room(monkeypatch):
+    captures, received = [], rf.SimulatedRadio._received
+    monkeypatch.setattr(
+        rf.SimulatedRadio, "_received", lambda *a: captures.append(1) or received(*a)
+    )
+    loss_db, report = one_antenna_trial(1000, one_tone=False, radio=True)
+    assert (loss_db < 0.3, len(captures)) == (True, report.sweeps)
+    assert "room changed" not in " ".join(report.warnings)
+    assert "hold no measurement" in report.warnings[-1]
+
+
 @pytest.mark.parametrize(
     ("rig", "name"), [(STAGE, "R2 phase"), (two_carriages(), "R2 phase and delay")]
 )

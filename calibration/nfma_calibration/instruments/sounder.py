@@ -1,14 +1,13 @@
 """A channel sounder: an instrument whose traces come from a radio's samples."""
 
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nfma_calibration.errors import InstrumentError
 from nfma_calibration.instruments.base import Instrument, Switch
-from nfma_calibration.sounding.estimating import CaptureError, Estimate, NoSignalError
+from nfma_calibration.sounding.estimating import CaptureError, NoSignalError
 from nfma_calibration.sounding.waveform import Waveform, heard
 from nfma_core.errors import InputError
 
@@ -58,24 +57,19 @@ class Sounder(Instrument):
         self._silent, self._was_heard = 0, False
 
     def sweep(self, antenna: int) -> ArrayLike:
-        try:
-            found = self._estimate(antenna)
-            trace = found.trace if self._was_heard else heard(found)
-            self._silent, self._was_heard = 0, True
-            return trace
-        except (InputError, CaptureError) as error:
-            self._silent += 1
-            most = _SILENT_LATER if self._was_heard else _SILENT_AT_FIRST * self._is_checked
-            if isinstance(error, NoSignalError) and self._silent <= most:
-                return np.zeros(len(self.frequencies_hz))
-            raise InstrumentError(f"{self.description}: {error}") from None
-
-    def _estimate(self, antenna: int) -> Estimate:
-        def once() -> Estimate:
-            self._refuse_async(samples := self._capture(antenna, self.waveform))
-            return self.waveform._estimate(samples)
-
-        for _ in range(_CAPTURES - 1):
-            with suppress(CaptureError):
-                return once()
-        return once()
+        tries = 0
+        while True:
+            try:
+                self._refuse_async(samples := self._capture(antenna, self.waveform))
+                found = self.waveform._estimate(samples)
+                trace = found.trace if self._was_heard else heard(found)
+            except (InputError, CaptureError) as error:
+                most = _SILENT_LATER if self._was_heard else _SILENT_AT_FIRST * self._is_checked
+                if isinstance(error, NoSignalError) and self._silent < most:
+                    self._silent += 1
+                    return np.zeros(len(self.frequencies_hz))
+                if (tries := tries + 1) == _CAPTURES or isinstance(error, InputError):
+                    raise InstrumentError(f"{self.description}: {error}") from None
+            else:
+                self._silent, self._was_heard = 0, True
+                return trace

@@ -49,7 +49,7 @@ class States:
     def of(self, visits: list[Complexes]) -> list[int]:
         """The state of each further visit, from 0 in the order of their first appearance."""
         series = [self._ends[self._latest][1], *visits] if self._ends else visits
-        for before, after in pairwise(series):
+        for before, after in pairwise(visit for visit in series if visit.any()):
             left = self._beyond_drift(after, before, _DRIFT_DB)
             if len(self.k) < FEWEST_FOR_NOISE:  # drift would take up most of so few values' noise
                 left = math.sqrt(2) * (np.abs(after) - np.abs(before))
@@ -78,8 +78,11 @@ class States:
         self, now: Complexes, before: Complexes, drift_db: float = _DRIFT_DB, least: float = MATTERS
     ) -> NDArray[np.bool_]:
         """For each row of (N, F), which may have drifted by a phase and a delay of its own."""
-        misfits = (np.abs(self._beyond_drift(now, before, drift_db)) ** 2).mean(1)
-        return np.asarray(misfits > least * self.level + by_chance(len(self.k)) * self.noise)
+        left = self._beyond_drift(now, before, drift_db)
+        noise = self.noise or noise_power(left)  # a reference site in a deep fade shows none
+        allowed = least * self.level + by_chance(len(self.k)) * noise
+        are_heard = now.any(1) & before.any(1)  # zeros stand for a signal that was not found
+        return np.asarray(are_heard & ((np.abs(left) ** 2).mean(1) > allowed))
 
     def differ_as_one(self, now: Complexes, before: Complexes) -> bool:
         """For rows that drift together. It sees a smaller change, and each row's own phase."""
@@ -92,7 +95,7 @@ class States:
             first, last = ends = self._ends[self._latest]
             # The first one too, or a slow change would never show.
             if not (self.differ(visit, last) | self.differ(visit, first, _WHOLE_DRIFT_DB)).any():
-                ends[1] = visit
+                ends[:] = first if first.any() else visit, visit if visit.any() else last
                 return self._latest
         self._latest = len(self._ends)
         self._ends.append([visit, visit])
