@@ -140,12 +140,14 @@ def test_without_a_gain_nothing_is_sent_and_gain_control_is_switched_off(lab):
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows ends a process without a signal")
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
-def test_a_signal_stops_the_transmitter(lab, name):
+def test_a_signal_stops_the_transmitter(lab, name, monkeypatch):
     def interrupted():
         with radio() as meter:
             meter.measure()
             assert signal.getsignal(getattr(signal, name)) != signal.SIG_DFL
-            signal.raise_signal(getattr(signal, name))
+            number = getattr(signal, name)
+            monkeypatch.setattr(Device, "readStream", lambda *_, **__: signal.raise_signal(number))
+            meter.measure()
 
     with pytest.raises((KeyboardInterrupt, SystemExit)):
         interrupted()

@@ -15,6 +15,7 @@ from nfma_calibration.errors import InstrumentError
 from nfma_calibration.scans.value import NO_NUMBER, as_frequencies, is_magnitude
 from nfma_calibration.waves import Complexes, Floats
 from nfma_core.errors import InputError, NfmaError
+from nfma_hardware.control.interrupts import Terminated
 
 # Connects an antenna, counted from 0, and returns once the switch has settled.
 Switch = Callable[[int], object]
@@ -122,7 +123,7 @@ class Instrument(ABC):
             if self._switch:
                 self._refuse_async(self._switch(antenna))
             self._refuse_async(given := self.sweep(antenna))
-        except (NfmaError, KeyboardInterrupt):
+        except (NfmaError, KeyboardInterrupt, Terminated):
             raise
         except BaseException as error:  # sys.exit() must not pass for a finished scan
             problem = f"{type(error).__name__}: {error}"

@@ -9,8 +9,12 @@ from typing import Any
 _ENDING = [getattr(signal, n) for n in ("SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, n)]
 
 
+class Terminated(SystemExit):
+    """By a signal, and not by a call of `sys.exit` in a lab's code."""
+
+
 def _exit(number: int, frame: object) -> None:
-    raise SystemExit(128 + number)
+    raise Terminated(128 + number)
 
 
 @contextmanager
