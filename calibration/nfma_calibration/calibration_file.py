@@ -9,10 +9,11 @@ from pydantic import Field
 
 from nfma_calibration.arguments import numbers
 from nfma_calibration.waves import Complexes, Floats, Indices, in_space, steering_phases
+from nfma_core.arrays import Delay
 from nfma_core.documents import FROM_ARRAY, Document, Number, Section
 from nfma_core.errors import InputError
 from nfma_core.layout import Layout
-from nfma_core.scenario import Delay, Hertz, Metres, Scenario, User
+from nfma_core.scenario import Hertz, Metres, Scenario, User
 from nfma_hardware import Rig, assign_antennas, within_reach
 
 # A larger error is a slip in the rig file or in a unit, and no move should follow it.

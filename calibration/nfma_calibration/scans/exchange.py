@@ -24,6 +24,7 @@ from nfma_calibration.sounding import sigmf_files
 from nfma_calibration.waves import Complexes, Floats, Indices, polar
 from nfma_core.errors import InputError, naming
 from nfma_core.tables import Table, names_in, read_table
+from nfma_core.touchstone import read_matrices
 from nfma_core.units import ANGLE, FREQUENCY, PLAIN, unit_of
 
 _FREQUENCIES = ("frequency", "freq", "f")
@@ -273,7 +274,7 @@ def _indexed_files(table: Table, names: list[str]) -> tuple[Floats, Complexes]:
 def _refuse_filler(table: Table, names: list[str], parameter: str) -> None:
     """An analyser fills in what it did not measure, so look for what it did."""
     folder = Path(table.path).parent
-    one, other = (touchstone.read_matrices(folder / names[at])[1] for at in (0, -1))
+    one, other = (read_matrices(folder / names[at])[1] for at in (0, -1))
     both = np.concatenate([one, other]) if one.shape == other.shape else one
     varying = (np.argwhere((both != both[0]).any(0)) + 1).tolist()
     through = [touchstone.parameter_name(*ports) for ports in varying if ports[0] != ports[1]]
