@@ -21,11 +21,14 @@ RIVALS = {
     "turned": "fixed, turned",
     "turned_delay": "turned, true time delay",
     "random": "a random layout",
+    "array_only": "only the array moves",
+    "users_only": "only the users move",
 }
 _MEANINGS = {
     "min-gain": "worst gain, as a fraction of M",
     "min-rate": "worst user's rate in bit/s/Hz",
     "sum-rate": "sum of the users' rates in bit/s/Hz",
+    "capacity": "capacity in bit/s/Hz",
 }
 
 
@@ -88,10 +91,7 @@ def with_errors(
 
 
 def rows_of(scenario: "Scenario", figures: dict[str, Any]) -> dict[str, str]:
-    from nfma_torch.line_of_sight.problem import beyond_the_paper
-
-    value, bound = figures["objective"], figures["upper_bound"]
-    is_gain = scenario.objective.kind == "min-gain"
+    value, is_gain = figures["objective"], scenario.objective.kind == "min-gain"
     rows = {"objective": f"{value:.6f} ({_MEANINGS[scenario.objective.kind]})"}
     if own := figures.get("over_draws"):
         rows |= _rows_over_draws(scenario, own)
@@ -117,13 +117,7 @@ def rows_of(scenario: "Scenario", figures: dict[str, Any]) -> dict[str, str]:
         rows["if the user moves"] = figures["if_the_user_moves"]
     if figures["advice"]:
         rows["advice"] = figures["advice"]
-    is_for_matched = not beyond_the_paper(scenario)
-    rows["upper bound"] = f"{bound:.6f}" + " for matched beams" * is_for_matched
-    if scenario.has_paths:
-        rows["upper bound"] += " (proven, but loose in most rooms)"
-    elif figures.get("feasible", True):
-        best = "the best possible" + " with those" * is_for_matched
-        rows["upper bound"] += f" (so within {max(0, 1 - value / bound):.3%} of {best})"
+    rows["upper bound"] = _bound_text(scenario, figures)
     if errors := figures.get("with_errors"):
         rows["with errors"] = f"{errors['mean']:.6f}"
         if errors["trials"] > 1:
@@ -132,6 +126,26 @@ def rows_of(scenario: "Scenario", figures: dict[str, Any]) -> dict[str, str]:
                 f"reach {errors['fifth_percentile']:.6f}"
             )
     return rows
+
+
+def proven(bound: float | None) -> float | None:
+    """JSON has no infinity."""
+    return None if bound == math.inf else bound
+
+
+def _bound_text(scenario: "Scenario", figures: dict[str, Any]) -> str:
+    from nfma_torch.line_of_sight.problem import beyond_the_paper
+
+    if (bound := figures["upper_bound"]) is None:
+        return "none is proven for coupled antennas"
+    is_for_matched = not beyond_the_paper(scenario)
+    text = f"{bound:.6f}" + " for matched beams" * is_for_matched
+    if scenario.has_paths:
+        return text + " (proven, but loose in most rooms)"
+    if not figures.get("feasible", True):
+        return text
+    best = "the best possible" + " with those" * is_for_matched
+    return text + f" (so within {max(0, 1 - figures['objective'] / bound):.3%} of {best})"
 
 
 def turn_text(turn_deg: Sequence[float]) -> str:

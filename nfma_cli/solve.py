@@ -19,7 +19,7 @@ from nfma_cli.common import (
     warn,
 )
 from nfma_cli.rig.options import load_rig
-from nfma_cli.scores import how_far_it_holds, over_draws, rivals_of, rows_of, with_errors
+from nfma_cli.scores import how_far_it_holds, over_draws, proven, rivals_of, rows_of, with_errors
 from nfma_core.errors import InputError, NfmaError, naming
 from nfma_core.methods import Method
 
@@ -104,7 +104,9 @@ def optimize(
         result.save(output)
     names = ("objective", "upper_bound", "method", "solve_seconds", "stop_reason", "warnings")
     figures = {name: getattr(result, name) for name in names}
-    phases = result.phase_shifts_deg
+    figures["upper_bound"], phases = proven(result.upper_bound), result.phase_shifts_deg
+    if result.user_positions_m is not None:
+        figures["user_positions_m"] = result.user_positions_m.tolist()
     if result.turn_deg is not None:
         figures["turn_deg"] = result.turn_deg.tolist()
     if result.outcomes is not None:
@@ -143,7 +145,7 @@ def evaluate(
 ) -> None:
     """Score a layout in a scenario. Exits with 1 if it breaks the reach, spacing or turn."""
     from nfma_core.layout import Layout
-    from nfma_core.scenario import Scenario, users_move
+    from nfma_core.scenario import Scenario, has_user_arrays, standing_still, users_move
 
     scenario, layout = Scenario.load(scenario_file), Layout.load(layout_file)
     positions = layout.positions_m
@@ -154,10 +156,11 @@ def evaluate(
         )
 
     import nfma_torch
+    from nfma_torch.geometry.region import FEASIBLE_M
+    from nfma_torch.model.both_ends import BothEnds
     from nfma_torch.scoring import own_phases, place
     from nfma_torch.solvers.checks import layout_warnings
 
-    region = nfma_torch.Region.from_scenario(scenario)
     holds_phases = scenario.beam_kind == "analog" and not users_move(scenario)
     phases, turn, notes = own_phases(layout, len(scenario.users)), layout.turn_deg, []
     if layout.objective_kind == "custom":
@@ -173,19 +176,25 @@ def evaluate(
     if scenario.array.turn and not turn:
         notes.append(f"{layout_file} holds no turn, so it is scored unturned")
         layout = layout.replace(turn_deg=(0, 0, 0))
+    if layout.user_positions_m and not has_user_arrays(scenario):
+        notes.append(f"{scenario_file} gives no user an array, so the users' positions are unused")
     with naming(scenario_file):
         best = None
         if holds_phases:
-            best = nfma_torch.phase_shifts_deg(scenario, positions, turn_deg=layout.turn_deg)
+            bare = layout.replace(phase_shifts_deg=None)
+            best = place(standing_still(scenario), bare).phases_or_aimed().rad2deg() % 360
             if phases is None:
                 layout = layout.replace(phase_shifts_deg=best, commanded=False)
         problem, at, find_shifts = place(scenario, layout)
+        if isinstance(problem, BothEnds) and problem.is_unplaced:
+            notes.append(f"{layout_file} holds no positions for the users, so they get a grid")
         outcomes = problem.outcomes(at, shifts := find_shifts(), problem.subcarriers)
+        violation = float(problem.violation(at))
         figures: dict[str, Any] = {
             "objective": float(problem.pooled(outcomes)),
-            "upper_bound": nfma_torch.upper_bound(scenario),
-            "feasible": bool(region.contains(positions)) and _may_turn(scenario, turn),
-            "violation_m": float(region.violation(positions)),
+            "upper_bound": proven(nfma_torch.upper_bound(scenario)),
+            "feasible": violation <= FEASIBLE_M and _may_turn(scenario, turn),
+            "violation_m": violation,
         }
         if outcomes.ndim:
             figures["over_draws"] = over_draws(outcomes)

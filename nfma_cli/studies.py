@@ -181,6 +181,8 @@ def _both_kinds(scenario: "Scenario", layout: "Layout") -> dict[str, Any]:
     from nfma_core.scenario import LIGHT_SPEED, standing_still, users_move
     from nfma_torch import NfmaWarning, optimize
 
+    if layout.user_positions_m:
+        return {}  # `plot_lead` refuses
     other, name = standing_still(scenario), "chosen for one place"
     if not users_move(layout.scenario or scenario):
         wavelength = LIGHT_SPEED / scenario.band.centre_hz

@@ -1,6 +1,7 @@
 """A layout: antenna positions, with what the solver knew of them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import count, takewhile
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
@@ -11,12 +12,15 @@ from pydantic import ConfigDict, Field, model_validator
 
 from nfma_core.documents import FROM_ARRAY, Count, Document, Number
 from nfma_core.errors import InputError, suggestion
-from nfma_core.scenario import MAX_ANTENNAS, Metres, Scenario
+from nfma_core.scenario import MAX_ANTENNAS, MAX_USERS, Metres, Scenario
 from nfma_core.tables import Table, read_table, write_table
 from nfma_core.text import FilePath
-from nfma_core.units import DEGREES, LENGTH
+from nfma_core.units import DEGREES, LENGTH, normalise
 
 _TURNS = ("pan", "tilt", "roll")
+_Positions = Annotated[
+    tuple[tuple[Metres, Metres], ...], Field(min_length=1, max_length=MAX_ANTENNAS), FROM_ARRAY
+]
 
 
 class Layout(Document):
@@ -24,6 +28,8 @@ class Layout(Document):
 
     Attributes:
         positions_m: `[y, z]` in metres, shape (M, 2). Nothing else is needed.
+        user_positions_m: Where users have arrays: `[y, z]` in metres from each user's place, shape
+            (users, N, 2). A user without an array has its one antenna at `[0, 0]`.
         objective: What the layout reaches: a gain as a fraction of M, or a rate in bit/s/Hz.
         objective_kind: The scenario's, or "custom" for a caller's objective or channel.
         cross_validated: With the users' `places`: the objective to expect at others like them.
@@ -47,12 +53,19 @@ class Layout(Document):
 
     model_config = ConfigDict(extra="allow")
     NEWEST_FORMAT: ClassVar[int] = 3
-    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"turn_deg": 2, "delays_s": 3, "cross_validated": 3}
+    NEWER_KEYS: ClassVar[Mapping[str, int]] = {
+        "turn_deg": 2,
+        "delays_s": 3,
+        "cross_validated": 3,
+        "user_positions_m": 3,
+    }
     SYNTAX: ClassVar[str] = "json"
 
-    positions_m: Annotated[
-        tuple[tuple[Metres, Metres], ...], Field(min_length=1, max_length=MAX_ANTENNAS), FROM_ARRAY
-    ]
+    positions_m: _Positions
+    user_positions_m: (
+        Annotated[tuple[_Positions, ...], Field(min_length=1, max_length=MAX_USERS), FROM_ARRAY]
+        | None
+    ) = None
     objective: Number | None = None
     # The scenario's, or "custom" for a caller's objective or channel.
     objective_kind: str | None = None
@@ -98,17 +111,15 @@ class Layout(Document):
         """
         if not _is_table(path):
             return super().load(path)
-        table = read_table(path, ["y", "z"])
-        positions = np.column_stack([table.numbers("y", LENGTH), table.numbers("z", LENGTH)])
-        phases, order = _phase_columns(table), np.arange(len(positions))
-        labels = table.texts("antenna") if table.has("antenna") else [""]
-        if all(label.isdecimal() for label in labels):  # rows may have been sorted
-            if len(set(labels)) < len(labels):
-                raise InputError(f"{path}: an antenna number stands twice; give each one row")
-            order = np.argsort(table.numbers("antenna"))
-        shifts = [beam[order].tolist() for beam in phases] or None
-        data = {"positions_m": positions[order], "phase_shifts_deg": shifts}
-        return cls.from_dict(data | {"turn_deg": _turn_columns(table)}, path)
+        table, *users = _ends(read_table(path, ["y", "z"]))
+        order = _order(table)
+        data = {
+            "positions_m": _positions(table),
+            "user_positions_m": list(map(_positions, users)) or None,
+            "phase_shifts_deg": [beam[order].tolist() for beam in _phase_columns(table)] or None,
+            "turn_deg": _turn_columns(table),
+        }
+        return cls.from_dict(data, path)
 
     def save(self, path: FilePath) -> None:
         """Write the layout, whole or not at all.
@@ -122,11 +133,51 @@ class Layout(Document):
         beams = self.phase_shifts_deg or ()
         phases = [f"phase_shift_user{user + 1}_deg" for user in range(len(beams))]
         turns = [f"{name}_deg" for name in _TURNS] if self.turn_deg else []
-        rows = (
+        header = ["antenna", "y_m", "z_m", *phases, *turns]
+        rows: list[list[object]] = [
             [index + 1, *position, *(beam[index] for beam in beams), *(self.turn_deg or ())]
             for index, position in enumerate(self.positions_m)
+        ]
+        if self.user_positions_m:
+            header, rows = ["end", *header], [["array", *row] for row in rows]
+            rows += [
+                [f"user{user}", number, *position, *[""] * len(phases + turns)]
+                for user, positions in enumerate(self.user_positions_m, 1)
+                for number, position in enumerate(positions, 1)
+            ]
+        write_table(path, header, rows)
+
+
+def _ends(table: Table) -> list[Table]:
+    """The array's rows, and then each user's."""
+    ends = np.array(
+        [normalise(end).replace("_", "") for end in table.texts("end")] if table.has("end") else []
+    )
+    # Another tool's column of this name may hold anything.
+    if not any(end.startswith("user") for end in ends):
+        return [table]
+    names = ["array", *(f"user{number}" for number in range(1, len(set(ends))))]
+    if set(ends) != set(names):
+        raise InputError(
+            f"{table.path}: the column end must name the array and each user in turn: "
+            "array, user1, user2 and so on"
         )
-        write_table(path, ["antenna", "y_m", "z_m", *phases, *turns], rows)
+    rows = (ends == name for name in names)
+    return [replace(table, cells=table.cells[own], lines=table.lines[own]) for own in rows]
+
+
+def _order(table: Table) -> NDArray[np.intp]:
+    """By antenna number, since the rows may have been sorted."""
+    labels = table.texts("antenna") if table.has("antenna") else [""]
+    if not all(label.isdecimal() for label in labels):
+        return np.arange(len(table))
+    if len(set(labels)) < len(labels):
+        raise InputError(f"{table.path}: an antenna number stands twice; give each one row")
+    return np.argsort(table.numbers("antenna"))
+
+
+def _positions(table: Table) -> NDArray[np.float64]:
+    return np.column_stack([table.numbers("y", LENGTH), table.numbers("z", LENGTH)])[_order(table)]
 
 
 def _phase_columns(table: Table) -> list[NDArray[np.float64]]:

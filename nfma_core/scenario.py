@@ -27,6 +27,7 @@ from nfma_core.units import LIGHT_SPEED as LIGHT_SPEED
 from nfma_core.users import RoomPath as RoomPath  # pickles of earlier releases look here
 from nfma_core.users import User as User
 from nfma_core.users import (
+    antennas_of,
     gap_to_reach,
     interpolation_of,
     named_places,
@@ -42,10 +43,6 @@ MIN_FREQUENCY_HZ = 1e6
 # A wave grows without limit towards its source, so no antenna may come nearer than this.
 NEAREST_SOURCE_M = 1e-3
 _SAME_HZ = 1e-5  # of a frequency, as instruments round it
-_AMONG_ANTENNAS = (
-    "its source lies where the antennas move, and there its field is infinite; "
-    "correct distance_m or the angles"
-)
 
 DistanceModel = Literal["exact", "fresnel", "far-field"]
 
@@ -130,8 +127,12 @@ class Objective(Section):
         min-rate = min over k of rate_k
         sum-rate = sum over k of rate_k
 
+    With H(f) the response between one user's antennas and the array's, and P the transmit SNR::
+
+        capacity = mean over f of the largest log2 det(I + H Q H^H), for Q >= 0 with trace P
+
     Attributes:
-        kind: "min-gain", or in bit/s/Hz "min-rate" or "sum-rate".
+        kind: "min-gain", or in bit/s/Hz "min-rate", "sum-rate" or "capacity".
         snr_db: For a rate: the SNR of one beam at full gain, in dB. It stays the same however
             many antennas and users there are.
         transmit_snr_db: In its place: the array's whole power over the noise in dB, as one antenna
@@ -156,7 +157,7 @@ class Objective(Section):
         "draws": 3,
     }
 
-    kind: Literal["min-gain", "min-rate", "sum-rate"] = "min-gain"
+    kind: Literal["min-gain", "min-rate", "sum-rate", "capacity"] = "min-gain"
     snr_db: Number | None = Field(default=None, ge=-100, le=200)
     transmit_snr_db: Number | None = Field(default=None, ge=-100, le=200)
     percentile: Number | None = Field(default=None, ge=0, le=50)
@@ -166,6 +167,11 @@ class Objective(Section):
     def _check_snr(self) -> Self:
         if self.snr_db is not None and self.transmit_snr_db is not None:
             raise ValueError("snr_db and transmit_snr_db both set the noise; keep one")
+        if self.kind == "capacity" and self.transmit_snr_db is None:
+            raise ValueError(
+                "capacity shares the whole power among the streams, so it needs transmit_snr_db, "
+                "and not snr_db"
+            )
         if self.kind != "min-gain" and self.snr_db is None and self.transmit_snr_db is None:
             raise ValueError(
                 f"{self.kind} needs snr_db or transmit_snr_db; add one, for example "
@@ -258,9 +264,12 @@ class Scenario(Document):
                     f"remove these, or {section}"
                 )
             if is_source and gap_to_reach(place, box, self.array.turn, wander) < NEAREST_SOURCE_M:
-                raise ValueError(f"{name}: {_AMONG_ANTENNAS}" + ", or wander_m" * any(wander))
+                raise ValueError(f"{name}: {_among_antennas(place, wander)}")
         if self.room:
-            users = {name: (point_of(at), wander) for name, at, wander in named_places(self.users)}
+            users = {
+                name: (point_of(at), wander, at.array.reach_m if at.array else None)
+                for name, at, wander in named_places(self.users)
+            }
             check_fit(self.room, users, self.array.reach_m)
         return self
 
@@ -270,8 +279,32 @@ class Scenario(Document):
         for name, place, wander in named_places(self.users):
             for index, path in enumerate(place.paths or (), 1):
                 if gap_to_reach(path, box, self.array.turn, wander) < NEAREST_SOURCE_M:
-                    cure = ", or wander_m" * any(wander)
-                    raise ValueError(f"{name}.paths[{index}]: {_AMONG_ANTENNAS}{cure}")
+                    raise ValueError(f"{name}.paths[{index}]: {_among_antennas(place, wander)}")
+        return self
+
+    @model_validator(mode="after")
+    def _check_user_arrays(self) -> Self:
+        if self.objective.kind == "capacity":
+            if len(self.users) > 1:
+                raise ValueError("capacity is for one user; for several, use sum-rate or min-rate")
+            if self.beam_kind != "digital":
+                raise ValueError(f"capacity needs digital beams, not {self.beam_kind} ones")
+        elif max(map(antennas_of, self.users)) > 1:
+            raise ValueError(
+                'a user with several antennas needs [objective] kind = "capacity"; the other '
+                "objectives take one antenna for each user"
+            )
+        if not has_user_arrays(self):
+            return self
+        others = {
+            "wander_m": widest_wander_m(self),
+            "places": any(user.places for user in self.users),
+            "a map's remainder": any(user.remainder for user in self.users),
+            "array.position_error_m": self.array.position_error_m,
+            f'channel.model = "{self.channel.model}"': self.channel.model != "exact",
+        }
+        if other := next((name for name, is_used in others.items() if is_used), None):
+            raise ValueError(f"a user's array cannot be combined with {other}; remove one of them")
         return self
 
     @model_validator(mode="after")
@@ -312,8 +345,12 @@ class Scenario(Document):
 
     @property
     def beam_kind(self) -> str:
-        """`beams.kind`; by default "analog" in multipath and "matched" in line of sight."""
-        return self.beams.kind if self.beams else "analog" if self.has_paths else "matched"
+        """`beams.kind`; by default "analog" in multipath, "matched" in line of sight, and
+        "digital" for capacity.
+        """
+        if self.beams or self.objective.kind == "capacity":
+            return self.beams.kind if self.beams else "digital"
+        return "analog" if self.has_paths else "matched"
 
     def with_paths(self) -> Self:
         """Write out every user's paths, in place of `room` or `fading`.
@@ -369,6 +406,18 @@ class Scenario(Document):
         """
         scenario = cls.from_dict(parse(starter_scenario_text(), "toml", "starter"))
         return scenario.replace(array=scenario.array.replace(antennas=antennas))
+
+
+def _among_antennas(user: User, wander: tuple[float, ...]) -> str:
+    cure = ", or the user's array" if user.array else ", or wander_m" * any(wander)
+    return (
+        "its source lies where the antennas move, and there its field is infinite; "
+        f"correct distance_m or the angles{cure}"
+    )
+
+
+def has_user_arrays(scenario: Scenario) -> bool:
+    return any(user.array for user in scenario.users)
 
 
 def widest_wander_m(scenario: Scenario) -> float:

@@ -30,6 +30,8 @@ _COMPARISONS = (
     "fixed_turned",
     "fixed_turned_delay",
     "fixed_random",
+    "array_only",
+    "users_only",
 )
 _UNNAMED_VERSION = "0.1.0"  # of the releases that wrote journals of format 1
 _JOURNAL_HEAD = {"format": 2, "holds": "nfma-torch sweep results"}

@@ -3,19 +3,22 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
+from nfma_core.arrays import Array, hull_of
 from nfma_core.documents import FROM_ARRAY, Metres, Number, Section, at_most
 from nfma_core.elements import Turn
 from nfma_core.remainders import Interpolation, Remainder
 from nfma_core.rooms.paths import MAX_DELAY_S, MAX_GAIN_DB, MAX_PATHS, MIN_GAIN_DB
 
 MAX_PLACES = 10_000
+MAX_USER_ANTENNAS = 256
 # Of a product of two axes, so that a matrix may be typed with three digits.
 _ORTHOGONAL = 5e-3
+_KEYS_OF_USER_ARRAY = {"antennas", "side_m", "boxes_m", "min_spacing_m"}
 
 Matrix = tuple[tuple[float, ...], ...]
 
@@ -120,6 +123,8 @@ class User(Place):
             own place and paths, and `wander_m` holds round each of them.
         remainder: From a map: what its paths leave over, and where it is uncertain. The channel
             is then a cautious estimate.
+        array: The user's own antennas: their square or boxes, and their spacing. Their y and z
+            count from the user's place, along the axes of the unturned array.
 
     Example:
         >>> import nfma_torch as nt
@@ -133,12 +138,37 @@ class User(Place):
         "wander_m": 3,
         "places": 3,
         "remainder": 3,
+        "array": 3,
     }
 
     paths: Annotated[tuple[RoomPath, ...], Field(min_length=1, max_length=MAX_PATHS)] | None = None
     wander_m: _Wander | None = None
     places: Annotated[tuple["User", ...], Field(min_length=1, max_length=MAX_PLACES)] | None = None
     remainder: Remainder | None = None
+    array: Array | None = None
+
+    @model_validator(mode="after")
+    def _check_array(self) -> Self:
+        if any(place.array for place in self.places or ()):
+            raise ValueError("a user with places cannot have an array; remove one of them")
+        if not self.array:
+            return self
+        if unknown := self.array.model_dump(exclude_none=True).keys() - _KEYS_OF_USER_ARRAY:
+            raise ValueError(
+                f"array.{min(unknown)} is not modelled at the user's end, whose antennas are "
+                "isotropic and uncoupled; remove it"
+            )
+        if self.array.count > MAX_USER_ANTENNAS:
+            raise ValueError(f"array has more than the limit of {MAX_USER_ANTENNAS} antennas")
+        if self.remainder:
+            raise ValueError("a remainder holds for one antenna that stays; remove it, or array")
+        for number, path in enumerate(self.paths or (), 1):
+            if path.image_axes is None and path.arrival_azimuth_deg is None:
+                raise ValueError(
+                    f"paths[{number}] says nothing of the user's end, so the user cannot have an "
+                    "array; give it image_axes, or the angles of arrival"
+                )
+        return self
 
     @model_validator(mode="after")
     def _check_places(self) -> Self:
@@ -162,12 +192,12 @@ def wander_of(user: User) -> tuple[float, ...]:
     return user.wander_m or (0.0, 0.0, 0.0)
 
 
-def wanders_for(users: Sequence[User], count: int) -> list[tuple[float, ...] | None] | None:
-    """The `wander_m` of so many users that take the place of these; None if that is ambiguous."""
-    wanders = [user.wander_m for user in users]
-    if len(set(wanders)) == 1:
-        return wanders[:1] * count
-    return wanders if len(wanders) == count else None
+def carried_over(users: Sequence[User], key: str, count: int) -> list[Any] | None:
+    """That key for so many users that take the place of these; None if that is ambiguous."""
+    values = [getattr(user, key) for user in users]
+    if len(set(values)) == 1:
+        return values[:1] * count
+    return values if len(values) == count else None
 
 
 def unknown_arrivals(users: Iterable[User], wavelength_m: float) -> list[str]:
@@ -196,14 +226,24 @@ def interpolation_of(user: User) -> Interpolation | None:
 
 
 def named_places(users: Sequence[User]) -> Iterator[tuple[str, User, tuple[float, ...]]]:
-    """Each place of each user, with its name in a file and the wander round it."""
+    """Each place of each user, with its name in a file and how far its antennas may be off."""
     for number, user in enumerate(users, 1):
         for index, place in enumerate(places_of(user), 1):
             yield (
                 f"users[{number}]" + f".places[{index}]" * bool(user.places),
                 place,
-                wander_of(user),
+                half_widths_of(user.array) if user.array else wander_of(user),
             )
+
+
+def half_widths_of(array: Array) -> tuple[float, ...]:
+    """How far a user's antennas reach from its place, either way in x, y and z."""
+    box = hull_of(array)
+    return 0.0, max(-box[0], box[1]), max(-box[2], box[3])
+
+
+def antennas_of(user: User) -> int:
+    return user.array.count if user.array else 1
 
 
 def outer_radius(box: Sequence[float]) -> float:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from nfma_core.elements import Element, Turn
 from nfma_core.errors import InputError
-from nfma_core.scenario import MIN_FREQUENCY_HZ, DistanceModel, Scenario
+from nfma_core.scenario import MIN_FREQUENCY_HZ, DistanceModel, Scenario, has_user_arrays
 from nfma_torch import scoring
 from nfma_torch.geometry.region import Region
 from nfma_torch.geometry.turns import rotation, turn_limits
@@ -73,6 +73,7 @@ class MovableArray(nn.Module):
     _last_middle_hz: float | None = None
     _turn_limits: Turn | None = None
     _other_beams: str | None = None
+    _left_out: str | None = None
 
     @torch.inference_mode(False)
     def __init__(
@@ -146,6 +147,7 @@ class MovableArray(nn.Module):
         array.element, array._turn_limits, turn = scenario.array.element, scenario.array.turn, None
         if scenario.beam_kind in ("digital", "delay"):
             array._other_beams = scenario.beam_kind
+        array._left_out = "a user's array" if has_user_arrays(scenario) else None
         if array._turn_limits:
             lower, upper = turn_limits(array._turn_limits, array.positions)
             array._learn_turn(turn := torch.zeros_like(lower).clamp(lower, upper).rad2deg())
@@ -204,6 +206,11 @@ class MovableArray(nn.Module):
             raise InputError(
                 f"calling an array gives the gain of phase shifters, not of {self._other_beams} "
                 "beams; use evaluate(scenario, array.positions), which has the same gradients"
+            )
+        if self._left_out:
+            raise InputError(
+                f"calling an array leaves out {self._left_out}; use evaluate(scenario, "
+                "array.positions), which has the same gradients"
             )
         gains = self._gain(user, frequencies_hz, self.centre_hz if centre_hz is None else centre_hz)
         if centre_hz is None and (ends := extremes(frequencies_hz)):

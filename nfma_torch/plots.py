@@ -14,20 +14,27 @@ from nfma_core.chunks import per_chunk
 from nfma_core.errors import InputError, suggestion
 from nfma_core.figures import axes_or_new, legend_above, line_style
 from nfma_core.layout import Layout
-from nfma_core.scenario import LIGHT_SPEED, Scenario, standing_still, widest_wander_m
+from nfma_core.scenario import (
+    LIGHT_SPEED,
+    Scenario,
+    has_user_arrays,
+    standing_still,
+    widest_wander_m,
+)
 from nfma_torch.geometry.region import Region, hull
 from nfma_torch.geometry.turns import rotation
 from nfma_torch.line_of_sight.problem import LineOfSight, checked, problem_of
 from nfma_torch.model.beams import Powers, TunedDelayBeams
+from nfma_torch.model.both_ends import BothEnds
 from nfma_torch.model.paths import columns_of
-from nfma_torch.model.physics import Wavefront, user_position
+from nfma_torch.model.physics import Wavefront, power_of, user_position
 from nfma_torch.model.problem import Problem
 from nfma_torch.model.subcarriers import Subcarriers
 from nfma_torch.scoring import Placed, Placement, place
 from nfma_torch.solvers.batch import Solutions
 from nfma_torch.solvers.leads import Steps, longest_step_m
 from nfma_torch.solvers.result import Result
-from nfma_torch.tensors import as_positions
+from nfma_torch.tensors import TensorLike, as_positions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,6 +62,8 @@ _STEPS, _STEP_DIRECTIONS = 9, 32
 def plot_layout(scenario: Scenario, positions: Placed, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the antennas, their reach, and contours of equal path length to the first user.
 
+    Users' own antennas are drawn on the same axes, each from its user's place.
+
     Args:
         scenario: Gives the reach and the user.
         positions: `[y, z]` in metres, shape (M, 2), or a `Result` or a `Layout`.
@@ -69,14 +78,14 @@ def plot_layout(scenario: Scenario, positions: Placed, *, ax: "Axes | None" = No
         >>> plot_layout(scenario, nt.optimize(scenario)).figure.savefig("layout.png")
     """
     (problem, layout, _), ax = _one_layout(scenario, positions), axes_or_new(ax)
-    points = _view(problem.region, layout, 101)
+    points = _view(problem, layout, 101)
     lengths = Wavefront(problem.users[0], scenario.channel.model).path_lengths(points)
     if lengths.max() - lengths.min() > 1e-9:
         y, z, lengths = (part * 1e3 for part in (*points.unbind(-1), lengths))
         lines = ax.contour(y, z, lengths, 7, colors="0.55", linewidths=0.7, linestyles=":")
         ax.clabel(lines, fmt="%g mm", fontsize=7)
         ax.plot([], [], ":", color="0.55", label="equal path")
-    _draw_antennas(ax, problem.region, layout, color="C0", markeredgewidth=0)
+    _draw_antennas(ax, problem, layout, color="C0", markeredgewidth=0)
     return ax
 
 
@@ -86,6 +95,7 @@ def plot_field(
     """Draw one user's field over the array's plane, with the antennas on it.
 
     The colour is 20 log10 |h| for the `response` h at the band's centre, over its highest 20 dB.
+    For a user with several antennas, |h| is the RMS over those.
 
     Args:
         scenario: Gives the reach and the channel.
@@ -101,15 +111,20 @@ def plot_field(
         >>> scenario = nt.Scenario.published(antennas=4).replace(fading=nt.Fading(paths=3))
         >>> ax = plot_field(scenario, nt.fixed_arrays(scenario)["spread"])
     """
-    problem, layout, _ = _one_layout(_of_user(scenario, user), positions)
+    alone, stood = _of_user(scenario, user), getattr(positions, "user_positions_m", None)
+    stood = stood[user : user + 1] if stood is not None and has_user_arrays(alone) else None
+    problem, layout, _ = _one_layout(alone, positions, stood)
     ax = axes_or_new(ax)
-    ends = _view(problem.region, layout, 2)
+    ends = _view(problem, layout, 2)
     width = float((ends[-1, -1] - ends[0, 0]).max())
     wanted = _PIXELS_PER_WAVELENGTH * width * problem.subcarriers.carrier / (2 * np.pi)
-    points = _view(problem.region, layout, round(min(max(wanted, _FEWEST_PIXELS), _MOST_PIXELS)))
+    points = _view(problem, layout, round(min(max(wanted, _FEWEST_PIXELS), _MOST_PIXELS)))
     centre = Subcarriers(scenario.band.centre_hz, points.new_zeros(1))
     parts = points.flatten(0, 1).split(per_chunk(problem.channel.work_per_point))
-    field = torch.cat([problem.channel.response(some, centre)[0, 0] for some in parts])
+    field = torch.cat(
+        [power_of(problem.channel.response(some, centre))[:, 0] for some in parts], -1
+    )
+    field = field.mean(0).sqrt()
     y, z = (points * 1e3).unbind(-1)
     mesh = _draw_db(ax, y, z, field.view(y.shape), "Blues_r")
     top = float(np.ceil(mesh.norm.vmax))
@@ -118,7 +133,7 @@ def plot_field(
     if wanted > 2 * _MOST_PIXELS:
         label += "; its ripple is finer than shown"
     ax.figure.colorbar(mesh, ax=ax, label=label)
-    _draw_antennas(ax, problem.region, layout, color="C1", markeredgecolor="k")
+    _draw_antennas(ax, problem, layout, color="C1", markeredgecolor="k")
     return ax
 
 
@@ -181,6 +196,8 @@ def plot_gain(
         >>> layouts = {"movable": nt.optimize(scenario), **nt.fixed_arrays(scenario)}
         >>> ax = plot_gain(scenario, layouts)
     """
+    if checked(scenario).objective.kind == "capacity":
+        raise InputError("capacity has several streams, and so no single gain; plot its rate")
     whose = "gain" if len(scenario.users) == 1 else "lowest gain of any user"
 
     def gains(problem: Problem, powers: Powers) -> Tensor:
@@ -194,7 +211,7 @@ def plot_rate(
 ) -> "Axes":
     """Draw the rate over frequency, whose mean is the objective of `evaluate`.
 
-    That is the sum over the users for `sum-rate`, and the worst user's for `min-rate`.
+    That is the sum over the users for `sum-rate`, the worst user's for `min-rate`, or the capacity.
 
     Args:
         scenario: With a rate as its objective.
@@ -219,7 +236,8 @@ def plot_rate(
         terms = problem.objective.terms(signal, interference)  # each subcarrier as its own band
         return terms[:, terms.mean(0).argmin()]
 
-    whose = "sum rate" if scenario.objective.kind == "sum-rate" else "worst user's rate"
+    kind = scenario.objective.kind
+    whose = "worst user's rate" if kind == "min-rate" else kind.replace("-", " ")
     return _draw_curves(axes_or_new(ax), scenario, layouts, rates, f"{whose} (bit/s/Hz)")
 
 
@@ -395,10 +413,10 @@ def _named(layouts: Placed | Mapping[str, Placed]) -> Mapping[str, Placed]:
     return layouts if isinstance(layouts, Mapping) else {"": layouts}
 
 
-def _one_layout(scenario: Scenario, placed: Placed) -> Placement:
+def _one_layout(scenario: Scenario, placed: Placed, stood: TensorLike | None = None) -> Placement:
     if not isinstance(placed, Result | Layout | Solutions):
         placed = as_positions(placed).detach().to("cpu", torch.float64)
-    placement = place(standing_still(checked(scenario)), placed)
+    placement = place(standing_still(checked(scenario)), placed, user_positions_m=stood)
     if (shape := tuple(placement.positions.shape))[:-2]:
         raise InputError(f"a picture shows one layout; got shape {shape}")
     return placement
@@ -413,8 +431,11 @@ def _of_user(scenario: Scenario, user: int) -> Scenario:
     return scenario.replace(users=[users[user]], room=None, fading=None, beams={"kind": "digital"})
 
 
-def _view(region: Region, layout: Tensor, count: int) -> Tensor:
+def _view(problem: Problem, layout: Tensor, count: int) -> Tensor:
     """A grid (count, count, 2) round the reach and the antennas, with a row for each z."""
+    region = problem.region
+    if isinstance(problem, BothEnds):
+        layout = torch.cat([layout, *problem.user_region.bounds(layout)])
     box = torch.tensor(hull(region), dtype=layout.dtype)
     low, high = torch.minimum(box[::2], layout.amin(0)), torch.maximum(box[1::2], layout.amax(0))
     margin = torch.maximum(0.06 * (high - low).max(), (0.5 * (high - low).max() - (high - low)) / 2)
@@ -428,16 +449,27 @@ def _draw_db(ax: "Axes", x: Tensor, y: Tensor, fields: Tensor, colours: str) -> 
     return ax.pcolormesh(x.numpy(), y.numpy(), levels.numpy(), cmap=colours, rasterized=True)
 
 
-def _draw_antennas(ax: "Axes", region: Region, layout: Tensor, **style: Any) -> None:
+def _draw_antennas(ax: "Axes", problem: Problem, layout: Tensor, **style: Any) -> None:
+    _draw_boxes(ax, problem.region, "reach", "solid")
+    size = max(1.0, min(6.0, 20 / len(layout) ** 0.5))
+    ax.plot(*(layout.T * 1e3), "o", markersize=size, label="antennas", **style)
+    if isinstance(problem, BothEnds):
+        _draw_boxes(ax, problem.user_region, "user's reach", "dashed")
+        users = problem.user_positions.split(problem.each)
+        for number, own in enumerate(users):
+            name = f"user {number + 1}" if len(users) > 1 else "user's antennas"
+            ax.plot(*(own.T * 1e3), "^", color=f"C{number % 8 + 2}", mec="k", label=name)
+    ax.set(xlabel="y (mm)", ylabel="z (mm)", aspect="equal")
+    legend_above(ax)
+
+
+def _draw_boxes(ax: "Axes", region: Region, label: str, line: str) -> None:
     from matplotlib.collections import PolyCollection
 
     outlines = region.boxes_m.unique(dim=0)[:, [[0, 2], [1, 2], [1, 3], [0, 3]]] * 1e3
-    ax.add_collection(PolyCollection(list(outlines.numpy()), facecolors="none", edgecolors="0.35"))
-    ax.plot([], [], color="0.35", label="reach")
-    size = max(1.0, min(6.0, 20 / len(layout) ** 0.5))
-    ax.plot(*(layout.T * 1e3), "o", markersize=size, label="antennas", **style)
-    ax.set(xlabel="y (mm)", ylabel="z (mm)", aspect="equal")
-    legend_above(ax)
+    boxes = list(outlines.numpy())
+    ax.add_collection(PolyCollection(boxes, facecolors="none", edgecolors="0.35", linestyles=line))
+    ax.plot([], [], color="0.35", linestyle=line, label=label)
 
 
 def _band(problem: Problem, most: int) -> tuple[Tensor, Subcarriers]:

@@ -10,10 +10,12 @@ from torch import Tensor
 from nfma_core.chunks import per_chunk
 from nfma_core.errors import InputError
 from nfma_core.layout import Layout
-from nfma_core.scenario import LIGHT_SPEED, Scenario, standing_still
+from nfma_core.scenario import LIGHT_SPEED, Scenario, has_user_arrays, standing_still
+from nfma_core.users import antennas_of
 from nfma_torch.arguments import seeded
 from nfma_torch.line_of_sight.problem import checked, problem_of
 from nfma_torch.model.beams import TunedDelayBeams
+from nfma_torch.model.both_ends import BothEnds
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.paths import Paths, for_users
 from nfma_torch.model.patterns import ElementFunction
@@ -21,7 +23,14 @@ from nfma_torch.model.problem import Problem, scenario_users
 from nfma_torch.search.phases import with_best_phases
 from nfma_torch.solvers.batch import Solutions
 from nfma_torch.solvers.result import Result
-from nfma_torch.tensors import TensorLike, as_phases, as_positions, as_turns, check_batches
+from nfma_torch.tensors import (
+    TensorLike,
+    as_phases,
+    as_positions,
+    as_turns,
+    as_user_positions,
+    check_batches,
+)
 from nfma_torch.warning import warn
 
 # Positions (..., M, 2), or a value that holds them with their phase shifts and their turn.
@@ -37,6 +46,7 @@ def evaluate(
     channel: ChannelFunction | None = None,
     element: ElementFunction | None = None,
     paths: Paths | None = None,
+    user_positions_m: TensorLike | None = None,
 ) -> Tensor:
     """The scenario's objective for a batch of layouts and channels, with its gradient.
 
@@ -49,6 +59,8 @@ def evaluate(
         min-rate = min over k of the mean over f of log2(1 + SINR_k)
         sum-rate = sum over k of that mean
 
+    `Objective` defines the capacity.
+
     Where users move or positions err, it is the mean, or `Objective.percentile`, over draws that
     are the same in every call. Moving users get their beams anew in each, unless
     `phase_shifts_deg` holds them.
@@ -59,7 +71,8 @@ def evaluate(
     Args:
         scenario: Gives the band, the beams, the objective and, by default, the channel.
         positions: `[y, z]` in metres, shape (..., M, 2). Or a `Result`, a `Layout` or `Solutions`,
-            which also bring their turn, their phase shifts for analog beams, and any delays.
+            which also bring their turn, their phase shifts for analog beams, any delays, and the
+            users' positions.
         phase_shifts_deg: In degrees, shape (..., K, M). Without them, analog beams get the best
             that a search finds, which takes time; derivatives then hold those constant.
         turn_deg: The array's pan, tilt and roll in degrees, shape (..., 3).
@@ -67,6 +80,8 @@ def evaluate(
         element: A function in place of the scenario's pattern, as in `optimize`.
         paths: Replace the users' own, shape (..., K, L). With one user, (..., L) will do. Beams
             are then analog, unless the scenario names others.
+        user_positions_m: Where users have arrays: `[y, z]` in metres from each user's place, shape
+            (..., K, N, 2).
 
     Returns:
         The gain as a fraction of M, or the rate in bit/s/Hz, shape (...).
@@ -79,9 +94,11 @@ def evaluate(
         >>> layouts.grad.shape
         torch.Size([64, 4, 2])
     """
-    placement = place(scenario, positions, phase_shifts_deg, turn_deg, channel, element, paths)
+    placement = place(
+        scenario, positions, phase_shifts_deg, turn_deg, channel, element, paths, user_positions_m
+    )
     values = placement.problem.value(placement.positions, placement.phases())
-    placement.warn_if_unturned()
+    placement.warn_if_incomplete()
     return values
 
 
@@ -93,6 +110,7 @@ def phase_shifts_deg(
     channel: ChannelFunction | None = None,
     element: ElementFunction | None = None,
     paths: Paths | None = None,
+    user_positions_m: TensorLike | None = None,
 ) -> Tensor:
     """The phase to add to each antenna's signal, for each user's beam.
 
@@ -110,6 +128,7 @@ def phase_shifts_deg(
         channel: As in `evaluate`.
         element: As in `evaluate`.
         paths: As in `evaluate`, shape (..., K, L).
+        user_positions_m: As in `evaluate`, shape (..., K, N, 2).
 
     Returns:
         Degrees from 0 to 360, shape (..., K, M).
@@ -120,9 +139,9 @@ def phase_shifts_deg(
         torch.Size([1, 4])
     """
     still = standing_still(checked(scenario))
-    placement = place(still, positions, None, turn_deg, channel, element, paths)
+    placement = place(still, positions, None, turn_deg, channel, element, paths, user_positions_m)
     check_phase_shifters(placement.problem)
-    placement.warn_if_unturned()
+    placement.warn_if_incomplete()
     return placement.phases_or_aimed().rad2deg() % 360
 
 
@@ -138,11 +157,16 @@ class Placement(NamedTuple):
         phases = self.phases()
         return self.problem.aimed_phases(self.positions) if phases is None else phases
 
-    def warn_if_unturned(self) -> None:
+    def warn_if_incomplete(self) -> None:
         if self.problem.scenario.array.turn and self.problem.turn is None:
             warn(
                 "the scenario's array turns, but no turn was given, so it is taken as unturned; "
                 "pass the Result or Layout itself, or its turn_deg"
+            )
+        if isinstance(self.problem, BothEnds) and self.problem.is_unplaced:
+            warn(
+                "the users' antennas can move, but no positions were given, so they stand in a "
+                "compact grid; pass the Result or Layout itself, or its user_positions_m"
             )
 
 
@@ -154,23 +178,39 @@ def place(
     channel: ChannelFunction | None = None,
     element: ElementFunction | None = None,
     paths: Paths | None = None,
+    user_positions_m: TensorLike | None = None,
 ) -> Placement:
     """From the arguments of `evaluate`."""
     users, held = len(checked(scenario).users), None
     if isinstance(placed, Result | Layout | Solutions):
         held, placed = placed, placed.positions_m
         turn_deg = held.turn_deg if turn_deg is None else turn_deg
+        if user_positions_m is None and has_user_arrays(scenario):
+            user_positions_m = held.user_positions_m
     positions = as_positions(placed, scenario.array.count)
     turns = [] if turn_deg is None else [as_turns(turn_deg, positions).deg2rad()[..., None, :]]
     columns = [] if paths is None else for_users(paths, users, positions)
-    named = {"positions": [positions], "turn_deg": turns, "paths": columns}
+    stood = []
+    if user_positions_m is not None:
+        if not has_user_arrays(scenario):
+            raise InputError("user_positions_m needs a scenario whose users have an array")
+        each = antennas_of(scenario.users[0])
+        stood = [as_user_positions(user_positions_m, positions, users, each)]
+    named = {
+        "positions": [positions],
+        "turn_deg": turns,
+        "user_positions_m": stood,
+        "paths": columns,
+    }
     batch = check_batches(**{name: parts[0].shape[:-2] for name, parts in named.items() if parts})
 
     def problem_for(*rest: Tensor) -> Problem:
-        """For the turns, if any, followed by the paths' columns, if any."""
+        """For the turns, the users' positions and the paths' columns, each only if given."""
         # Made here, since a tensor from inside a transform of torch.func cannot leave it.
         users = scenario_users(standing_still(scenario)).to(positions.device, positions.dtype)
-        problem = problem_of(scenario, channel, users, element, rest[len(turns) :] or None)
+        problem = problem_of(scenario, channel, users, element, rest[len(turns + stood) :] or None)
+        if isinstance(problem, BothEnds):
+            problem = problem.at(rest[len(turns)]) if stood else problem.at_start()
         problem = problem.turned(rest[0][..., 0, :]) if turns else problem
         delays = getattr(held, "delays_s", None)
         if scenario.beam_kind == "delay" and delays is not None and len(delays) == len(users):
@@ -178,8 +218,10 @@ def place(
             return problem.with_beams(TunedDelayBeams(lengths))
         return problem
 
-    problem = problem_for(*turns, *columns)
-    tensors = [part.expand(*batch, *part.shape[-2:]) for part in (positions, *turns, *columns)]
+    problem = problem_for(*turns, *stood, *columns)
+    tensors = [
+        part.expand(*batch, *part.shape[-2:]) for part in (positions, *turns, *stood, *columns)
+    ]
     if phases_deg is None and held and problem.free_phases and not problem.users_move:
         phases_deg = own_phases(held, problem.free_phases)
     if phases_deg is not None:

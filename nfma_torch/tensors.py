@@ -97,6 +97,19 @@ def as_turns(value: TensorLike, like: Tensor) -> Tensor:
     return turns
 
 
+def as_user_positions(value: TensorLike, like: Tensor, users: int, each: int) -> Tensor:
+    """(..., K, N, 2) -> (..., K x N, 2). One layout may come in that shape already."""
+    positions = as_real(value, "user_positions_m", like)
+    if positions.shape == (users * each, 2):
+        return positions
+    if positions.shape[-3:] != (users, each, 2):
+        raise InputError(
+            f"user_positions_m must have shape (..., {users}, {each}, 2): users, their antennas, "
+            f"and [y, z]; got {tuple(positions.shape)}"
+        )
+    return positions.flatten(-3, -2)
+
+
 def as_phases(value: TensorLike, positions: Tensor, beams: int) -> Tensor:
     """Phase shifts of shape (..., K, M) for these positions; one beam needs no axis of its own."""
     phases, antennas = as_real(value, "phase_shifts_deg", positions), positions.shape[-2]

@@ -14,12 +14,14 @@ from nfma_cli.rig.options import (
     KeepOrderOption,
     LogOption,
     RigOption,
+    UserOption,
     load_layout,
     load_rig,
     plan_text,
     read_layout,
     ties_rows_to_antennas,
     turn_to_set,
+    which_end,
 )
 from nfma_core.errors import InputError, naming
 from nfma_core.text import check_writable, make_folder, write_file
@@ -66,6 +68,7 @@ def gcode(
     ] = None,
     keep_order: KeepOrderOption = False,
     calibration_file: CalibrationOption = None,
+    user: UserOption = None,
 ) -> None:
     """Write the G-code that takes a homed rig to a layout, for another sender."""
     from nfma_hardware.boards.export import check_takes_gcode, to_gcode
@@ -73,13 +76,14 @@ def gcode(
     rig = load_rig(rig_file)
     with naming(rig_file):
         check_takes_gcode(rig)
-    rig, layout = load_layout(layout_file, rig, calibration_file)
+    rig, layout = load_layout(layout_file, rig, calibration_file, user)
     keep_order |= ties_rows_to_antennas(layout)
     with naming(layout_file):
         programs = to_gcode(rig, layout.positions_m, keep_order=keep_order)
     if turn := turn_to_set(layout):
         warn(f"{turn}; the G-code cannot do that")
-        programs = {name: f"; {turn}\n{program}" for name, program in programs.items()}
+    notes = "".join(f"; {note}\n" for note in (turn, which_end(layout, user)) if note)
+    programs = {name: notes + program for name, program in programs.items()}
     if output is None:
         if len(programs) > 1:
             raise InputError(f"{rig_file}: each of its boards needs a file; give -o NAME.gcode")

@@ -18,6 +18,7 @@ from nfma_cli.rig.options import (
     CalibrationOption,
     Connection,
     KeepOrderOption,
+    UserOption,
     YesOption,
     antenna_lines,
     confirm,
@@ -47,6 +48,7 @@ def move(
     yes: YesOption = False,
     keep_order: KeepOrderOption = False,
     calibration_file: CalibrationOption = None,
+    user: UserOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Move the antennas to a layout, homing first if need be, and read the positions back."""
@@ -54,7 +56,7 @@ def move(
     from nfma_hardware.planning.jobs import check_layout
 
     rig = connection.rig()
-    rig, layout = load_layout(layout_file, rig, calibration_file, dry_run=connection.dry_run)
+    rig, layout = load_layout(layout_file, rig, calibration_file, user, dry_run=connection.dry_run)
     targets, keep_order = layout.positions_m, keep_order or ties_rows_to_antennas(layout)
     with naming(layout_file):
         if not rig.virtual and len(targets) != len(rig.antennas):

@@ -38,6 +38,10 @@ KeepOrderOption = Annotated[
         "--keep-order", help="Keep row i on antenna i; on a virtual array, visit rows in order."
     ),
 ]
+UserOption = Annotated[
+    int | None,
+    typer.Option(min=1, metavar="N", help="Take the antennas of this user, and not the array's."),
+]
 
 
 def load_rig(path: Path, ports: list[str] | None = None) -> "Rig":
@@ -70,22 +74,45 @@ def load_calibration(path: Path | None, rig: "Rig | None" = None) -> "Calibratio
     return calibration
 
 
-def read_layout(path: Path) -> "Layout":
-    """Load a layout, and repeat the warnings that it holds."""
+def read_layout(path: Path, user: int | None = None) -> "Layout":
+    """Load a layout, or one user's end of it, and repeat the warnings that it holds."""
     from nfma_core.layout import Layout
 
     layout = Layout.load(path)
     measured = getattr(layout, "warnings", None)  # another tool's key may hold anything
     texts = [*(layout.solver_warnings or ()), *(measured if type(measured) is list else ())]
     warn(*(f"{path}: {text}" for text in texts))
-    return layout
+    users = layout.user_positions_m or ()
+    if user and user > len(users):
+        held = f"those of {len(users)} only" if users else "none"
+        raise InputError(f"{path}: --user {user} asks for a user's positions, but it holds {held}")
+    if end := which_end(layout, user):
+        warn(f"{path}: {end}")
+    return Layout(positions_m=users[user - 1]) if user else layout
+
+
+def which_end(layout: "Layout", user: int | None) -> str | None:
+    """What a layout for both ends needs beside this rig's move."""
+    if user:
+        return (
+            f"this is the end of user {user} only, and the other ends must be set too. Its y and z "
+            "run along the array's, so a rig that faces the array needs its y reversed"
+        )
+    if layout.user_positions_m:
+        return "this is the array's end only; the users' antennas must be set too, as by --user 1"
+    return None
 
 
 def load_layout(
-    path: Path, rig: "Rig", calibration_file: Path | None, *, dry_run: bool = False
+    path: Path,
+    rig: "Rig",
+    calibration_file: Path | None,
+    user: int | None,
+    *,
+    dry_run: bool = False,
 ) -> tuple["Rig", "Layout"]:
     """The rig and a layout, with any calibration applied. Repeats the warnings of both files."""
-    layout = read_layout(path)
+    layout = read_layout(path, user)
     if not (calibration := load_calibration(calibration_file)):
         return rig, layout
     from nfma_calibration.calibration_file import warnings_of

@@ -112,15 +112,25 @@ class Room(Section):
 
 
 def check_fit(
-    room: Room, users: Mapping[str, tuple[Sequence[float], Sequence[float]]], boxes_m: Floats
+    room: Room,
+    users: Mapping[str, tuple[Sequence[float], Sequence[float], Floats | None]],
+    boxes_m: Floats,
 ) -> None:
-    """Refuse boxes of reach (M, 4), and users, each a point and its wander, outside the room."""
+    """Refuse boxes of reach (M, 4) and users outside the room.
+
+    Each user is a point, its wander, and any boxes of its own antennas, which then replace that.
+    """
     cure = "correct it, or the room's size_m, origin_m or pan_deg"
-    corners = np.stack([0 * boxes_m, boxes_m[:, [0, 0, 1, 1]], boxes_m[:, [2, 3, 2, 3]]], -1)
-    _check_inside(room, corners, "array: an antenna's reach", cure)
-    for name, (point, wander) in users.items():
+
+    def corners(boxes: Floats) -> Floats:
+        return np.stack([0 * boxes, boxes[:, [0, 0, 1, 1]], boxes[:, [2, 3, 2, 3]]], -1)
+
+    _check_inside(room, corners(boxes_m), "array: an antenna's reach", cure)
+    for name, (point, wander, own) in users.items():
         _check_inside(room, np.array(point), f"{name}: the user", cure)
-        if any(wander):
+        if own is not None:
+            _check_inside(room, corners(own) + point, f"{name}.array: an antenna's reach", cure)
+        elif any(wander):
             ends = np.array(list(product((-1, 1), repeat=3))) * wander + point
             _check_inside(room, ends, f"{name}: the end of its wander_m", cure)
 

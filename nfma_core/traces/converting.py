@@ -21,7 +21,7 @@ from nfma_core.scenario import Scenario, hull_of
 from nfma_core.traces.links import Event, Link, Trace, listed
 from nfma_core.traces.wavefronts import source_distances
 from nfma_core.units import LIGHT_SPEED
-from nfma_core.users import wanders_for
+from nfma_core.users import carried_over
 
 UNCHECKED = (
     "one trace from the array's origin is unchecked across the reach: a shadow or a path that ends "
@@ -114,8 +114,9 @@ def scenario_from(
     messages += _path_warnings(links, kept) + _precision_warning(trace, kept, centre)
     if as_places:
         users = [users[0] | {"paths": None, "places": users}]
-    wanders = _wanders(base, len(users), remarks, are_all=as_places or not left_out)
-    users = [user | {"wander_m": wander} for user, wander in zip(users, wanders, strict=True)]
+    for key in ("wander_m", "array"):
+        values = _carried(base, key, len(users), remarks, are_all=as_places or not left_out)
+        users = [user | {key: value} for user, value in zip(users, values, strict=True)]
     # It holds for every trace, and is no fault of this one. So only who uses the scenario warns.
     scenario = base.replace(users=users, room=None, fading=None, warnings=[*messages, UNCHECKED])
     behind = [link.receiver for link in links if (link.end_m - trace.start_m) @ axes[:, 0] < 0]
@@ -149,15 +150,15 @@ def _with_paths(trace: Trace, needs_all: bool, as_places: bool) -> tuple[list[Li
     return links, [f"{problem}; they are left out" + effect * as_places]
 
 
-def _wanders(
-    base: Scenario, count: int, remarks: list[str], *, are_all: bool
-) -> list[tuple[float, ...] | None]:
-    """Each new user's `wander_m`. Unless they `are_all` that were chosen, numbers have shifted."""
-    wanders = wanders_for(base.users, count)
-    if wanders and (are_all or len(set(wanders)) == 1):
-        return wanders
+def _carried(
+    base: Scenario, key: str, count: int, remarks: list[str], *, are_all: bool
+) -> list[Any]:
+    """That key for each new user. Unless they `are_all` that were chosen, numbers have shifted."""
+    values = carried_over(base.users, key, count)
+    if values and (are_all or len(set(values)) == 1):
+        return values
     remarks.append(
-        f"wander_m is not carried over: the base scenario's {len(base.users)} users differ in it "
+        f"{key} is not carried over: the base scenario's {len(base.users)} users differ in it "
         "and do not pair off with the imported ones; give it one user, or one for each new user"
     )
     return [None] * count

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from nfma_core.scenario import LIGHT_SPEED, Scenario
+from nfma_core.scenario import LIGHT_SPEED, Band, Scenario
 from nfma_torch.geometry.lattices import edge_to_edge
 from nfma_torch.geometry.region import Region, has_one_box, hull
 
@@ -30,9 +30,12 @@ def fixed_arrays(scenario: Scenario) -> dict[str, Tensor]:
         compact: 0.9987
         spread: 0.0043
     """
-    region = Region.from_scenario(scenario)
+    return grids_in(Region.from_scenario(scenario), scenario.band)
+
+
+def grids_in(region: Region, band: Band) -> dict[str, Tensor]:
     box, count = hull(region), region.antennas
-    pitch = max(LIGHT_SPEED / (2 * scenario.band.start_hz), region.min_spacing_m)
+    pitch = max(LIGHT_SPEED / (2 * band.start_hz), region.min_spacing_m)
     width, height = box[1] - box[0], box[3] - box[2]
     columns = max(math.ceil(math.sqrt(count)), math.ceil(count / (height // pitch + 1)))
     columns = min(columns, int(width // pitch) + 1)

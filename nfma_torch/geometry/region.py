@@ -252,6 +252,10 @@ def diagonal(region: Region) -> float:
     return max(math.hypot(box[1] - box[0], box[3] - box[2]), region.min_spacing_m)
 
 
+def can_move(region: Region) -> bool:
+    return bool((region.boxes_m[:, ::2] < region.boxes_m[:, 1::2]).any())
+
+
 def has_one_box(region: Region) -> bool:
     return bool((region.boxes_m == region.boxes_m[0]).all())
 

@@ -8,8 +8,16 @@ import torch
 from torch import Tensor
 
 from nfma_core.errors import InputError
-from nfma_core.scenario import Scenario, has_places, standing_still, users_move, widest_wander_m
+from nfma_core.scenario import (
+    Scenario,
+    has_places,
+    has_user_arrays,
+    standing_still,
+    users_move,
+    widest_wander_m,
+)
 from nfma_torch.geometry.region import corners, has_one_box, hull
+from nfma_torch.model.both_ends import BothEnds
 from nfma_torch.model.ensemble import Ensemble
 from nfma_torch.model.functions import ChannelFunction, FunctionChannel
 from nfma_torch.model.multipath import PathChannel
@@ -45,6 +53,11 @@ def problem_of(
     are_many = has_places(scenario) if paths is None else as_places and len(paths[0]) > 1
     if not (are_many or widest_wander_m(scenario) or scenario.array.position_error_m):
         return still
+    if has_user_arrays(scenario):
+        raise InputError(
+            "a user's array cannot be placed for many channels at once; solve_rooms gives each "
+            "channel a layout of its own"
+        )
     if paths is None:
         return Ensemble.of_scenario(still, scenario)
     columns = paths if as_places else [part[..., None, :, :] for part in paths]
@@ -63,6 +76,13 @@ def _single_problem(
         raise InputError(
             "a channel function gives the whole response, so it takes no element or paths"
         )
+    if has_user_arrays(scenario):
+        if channel is not None:
+            raise InputError(
+                "a channel function knows nothing of the user's end; remove the user's array, or "
+                "give paths"
+            )
+        return BothEnds(scenario, users, element, paths)
     if paths is not None:
         check_size(scenario, paths[0].shape[-2:].numel())
         pattern = pattern_of(element or scenario.array.element)
@@ -88,6 +108,8 @@ def checked(scenario: Scenario) -> Scenario:
 def beyond_the_paper(scenario: Scenario) -> str | None:
     """The first thing in a scenario for which the gain does not follow from the paths' lengths."""
     features = {
+        "a user's array": has_user_arrays(scenario),
+        "capacity": scenario.objective.kind == "capacity",
         "paths": scenario.has_paths,
         f"{scenario.beam_kind} beams": scenario.beam_kind != "matched",
         "sum-rate": scenario.objective.kind == "sum-rate",

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nfma_core.scenario import Scenario
 from nfma_torch.model.channels import fields_of
-from nfma_torch.model.objectives import ObjectiveModel
+from nfma_torch.model.objectives import Capacity, ObjectiveModel
 from nfma_torch.model.physics import Wavefront, phasor, power_of
 from nfma_torch.model.subcarriers import Subcarriers
 
@@ -19,6 +19,7 @@ Powers = tuple[Tensor, Tensor | None]
 _LEAST_REGULARISATION, MOST_SNR_DB = 0.75, 117
 # Added to a Gram matrix's diagonal, in roundings, so that it has a Cholesky factor at any rank.
 _LOADING = 16
+_FAINTEST_SNR = 1e-15  # of a mode; float32 can still square its inverse
 
 
 class BeamModel(ABC):
@@ -160,7 +161,36 @@ class DigitalBeams(BeamModel):
         return weights.conj() * power_of(weights).mean(-1, keepdim=True).clamp_min(1e-24).rsqrt()
 
 
+class EigenBeams(DigitalBeams):
+    """A stream on each eigenmode between the array and one user's K antennas, with water-filling.
+
+    The powers follow from the eigenvalues. Unlike the eigenvectors, those have a gradient also
+    where two are equal.
+    """
+
+    def powers_of_response(self, response: Tensor) -> Powers:
+        rows, (users, _, antennas) = response.transpose(-3, -2), response.shape[-3:]
+        gram = rows @ rows.mH if users <= antennas else rows.mH @ rows
+        return self._filled(gram * (1 / antennas), users)
+
+    def powers_of_sum(self, fields: Tensor) -> Powers:
+        return self._filled(fields.movedim(-1, -3), fields.shape[-2])
+
+    def _filled(self, gram: Tensor, power: int) -> Powers:
+        """Each stream's signal, for the Gram matrices (..., F, N, N) and this whole power."""
+        is_finite = gram.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+        gains = torch.linalg.eigvalsh(gram.where(is_finite, 0)).flip(-1)
+        gains = gains.where(is_finite[..., 0], torch.nan)
+        floors = 1 / (gains / self._objective.noise).clamp_min(_FAINTEST_SNR)
+        floors = floors - floors[..., :1]  # or a faint channel's power would be lost in rounding
+        counts = torch.arange(1, floors.shape[-1] + 1, device=floors.device)
+        level = ((power + floors.cumsum(-1)) / counts).amin(-1, keepdim=True)
+        return (gains.clamp_min(0) * (level - floors).clamp_min(0)).mT, None
+
+
 def beams_of(scenario: Scenario, aim: Wavefront, objective: ObjectiveModel) -> BeamModel:
+    if isinstance(objective, Capacity):
+        return EigenBeams(objective)
     kinds = {
         "analog": AnalogBeams(),
         "matched": MatchedBeams(aim),

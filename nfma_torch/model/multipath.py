@@ -1,7 +1,7 @@
 """A room's channel as a sum of spherical and plane waves."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -15,7 +15,7 @@ from nfma_torch.model.channels import ArrayFactor, ChannelModel
 from nfma_torch.model.paths import columns_of
 from nfma_torch.model.patterns import Pattern
 from nfma_torch.model.physics import Wavefront, phasor, user_position
-from nfma_torch.model.steps import ARRAY_END, PLANE_WAVE_M
+from nfma_torch.model.steps import ARRAY_END, PLANE_WAVE_M, moved_sources
 from nfma_torch.model.subcarriers import Subcarriers, sum_waves
 
 # Paths that together hold less than this fraction of a user's power make no dip worth finding.
@@ -134,6 +134,24 @@ class PathChannel(ChannelModel):
 
     def turned(self, rotation: Tensor) -> Self:
         return replace(self, sources=self.sources @ rotation[..., None, :, :].to(self.sources))
+
+    def stepped(self, axes: Tensor, arrivals: Tensor, steps_m: Tensor, carrier: float) -> Self:
+        """For users who have moved by (..., K, 3), given their paths' `user_end`."""
+        sources, longer = moved_sources(self.sources, axes, arrivals, steps_m)
+        weakening = (self.sources.norm(dim=-1) / sources.norm(dim=-1)).where(self.curvatures > 0, 1)
+        return replace(
+            self,
+            sources=sources,
+            lags_m=self.lags_m + longer,
+            levels=self.levels * weakening,
+            phases=self.phases - carrier * longer,
+            curvatures=self.curvatures * weakening,
+        )
+
+    def each_part(self, change: Callable[[Tensor], Tensor]) -> Self:
+        parts = self.sources, self.lags_m, self.levels, self.phases, self.curvatures
+        sources, lags_m, levels, phases, curvatures = map(change, parts)
+        return type(self)(sources, lags_m, levels, phases, curvatures, self.model, self.pattern)
 
     def delay_spread_m(self, box: Sequence[float]) -> float:
         shortest, longest = self._extra_range(box)

@@ -7,6 +7,9 @@ from torch import Tensor
 
 from nfma_core.scenario import Objective
 
+# Where a line from the origin touches log(1 + x^2), which is concave from there on.
+_TANGENT = 1.9802913004322
+
 
 class ObjectiveModel(ABC):
     counts_interference = False
@@ -45,10 +48,28 @@ class SumRate(MinRate):
         return super().terms(signal, interference).sum(-1, keepdim=True)
 
 
+class Capacity(SumRate):
+    """The sum rate of one user's streams, of which there are at most as many as `antennas`."""
+
+    def __init__(self, snr_db: float, antennas: int) -> None:
+        super().__init__(snr_db)
+        self._antennas = antennas
+
+    def at_most(self, mean_powers: Tensor) -> Tensor:
+        """From the power at each of the user's antennas; docs/methods.md has the proof."""
+        count = mean_powers.shape[-1]
+        streams = min(count, self._antennas)
+        amplitude = (count * mean_powers.sum(-1) / self.noise).sqrt() / streams
+        each = amplitude.clamp_min(_TANGENT).square().log1p() * (amplitude / _TANGENT).clamp_max(1)
+        return streams * each / math.log(2)
+
+
 def objective_of(section: Objective, antennas: int, users: int) -> ObjectiveModel:
     if section.kind == "min-gain":
         return MinGain()
     snr_db = section.snr_db or 0
     if section.transmit_snr_db is not None:
         snr_db = section.transmit_snr_db + 10 * math.log10(antennas / users)
+    if section.kind == "capacity":
+        return Capacity(snr_db, antennas)
     return {"min-rate": MinRate, "sum-rate": SumRate}[section.kind](snr_db)

@@ -15,7 +15,7 @@ from nfma_core.errors import InputError
 from nfma_core.scenario import LIGHT_SPEED, Beams, Scenario
 from nfma_torch.geometry.region import Region, hull
 from nfma_torch.geometry.turns import rotation
-from nfma_torch.model.beams import BeamModel, Powers, beams_of, powers_of
+from nfma_torch.model.beams import BeamModel, EigenBeams, Powers, beams_of, powers_of
 from nfma_torch.model.channels import ChannelModel, fields_of
 from nfma_torch.model.multipath import PathChannel
 from nfma_torch.model.objectives import objective_of
@@ -71,7 +71,7 @@ class Problem:
         channel: ChannelModel | None = None,
         element: ElementFunction | None = None,
     ) -> None:
-        if channel and not scenario.beams:  # as in any room
+        if channel and not scenario.beams and scenario.beam_kind != "digital":  # as in any room
             scenario = scenario.replace(beams=Beams(kind="analog"))
         self.scenario, self.own_channel = scenario, channel
         self.element = element or scenario.array.element
@@ -150,6 +150,9 @@ class Problem:
         if self.beams.delays_m is None:  # given delays aim at nothing
             self.beams = beams_of(self.scenario, self.wavefront, self.objective)
 
+    def violation(self, positions: Tensor) -> Tensor:
+        return self.region.violation(positions)
+
     def with_beams(self, beams: BeamModel) -> Self:
         other = copy(self)
         other.beams = beams
@@ -179,7 +182,7 @@ class Problem:
             batch = np.broadcast_shapes(layouts, self.channel.batch_shape)
             size = math.prod(batch) * users * max(positions.shape[-2], users)
         found = in_chunks(both, subcarriers.offsets, size=size, count=per_memory, dim=-1)
-        return found[0], found[1] if self.has_interference else None
+        return found[0], found[1] if len(found) > 1 else None
 
     def terms(self, positions: Tensor, phases: Tensor | None, subcarriers: Subcarriers) -> Tensor:
         """The values (..., T) whose minimum is the objective on these subcarriers."""
@@ -292,6 +295,8 @@ class Problem:
     def _powers(
         self, response: Tensor, positions: Tensor, phases: Tensor | None, subcarriers: Subcarriers
     ) -> Powers:
+        if isinstance(self.beams, EigenBeams):  # cables change no eigenvalue
+            return self.beams.powers_of_response(response)
         weights = self.beams.weights(positions, phases, subcarriers, response)
         if self.has_unequal_cables:
             response = response * self.cable_factors(subcarriers, phases is not None)

@@ -27,17 +27,25 @@ def lacks_user_end(columns: Sequence[Tensor]) -> Tensor:
     return ~(axes.flatten(-2).any(-1) | arrivals.any(-1)) & columns[4].isfinite()
 
 
+def moved_sources(
+    sources: Tensor, axes: Tensor, arrivals: Tensor, step_m: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Where the sources (..., L, 3) are after a step (..., 3), and how much each path grows."""
+    shift = torch.einsum("...lij,...j->...li", axes, step_m)
+    moved = sources + shift
+    # Not as a difference of two distances, which would lose a distant source's.
+    longer = ((sources + moved) * shift).sum(-1) / (moved.norm(dim=-1) + sources.norm(dim=-1))
+    arrivals = arrivals * ~axes.flatten(-2).any(-1, keepdim=True)
+    return moved, longer - torch.einsum("...lj,...j->...l", arrivals, step_m)
+
+
 def after_step(columns: Sequence[Tensor], step_m: Tensor, centre_hz: float) -> list[Tensor]:
     """The columns (..., L) for a user who has moved by (..., 3); see `Paths.moved`."""
     azimuth, elevation, distance, delay, gain_db, phase = columns[:ARRAY_END]
-    (axes, arrivals), step_m = user_end(columns), step_m[..., None, :]
     distance = distance.clamp_max(PLANE_WAVE_M)
-    source, shift = user_position(azimuth, elevation, distance), (axes @ step_m[..., None])[..., 0]
-    there = (source + shift).norm(dim=-1)
-    # Not as a difference of two distances, which would lose a distant source's.
-    longer = ((2 * source + shift) * shift).sum(-1) / (there + distance)
-    longer = longer - (arrivals * step_m).sum(-1) * ~axes.flatten(-2).any(-1)
-    x, y, z = (source + shift).unbind(-1)
+    sources = user_position(azimuth, elevation, distance)
+    sources, longer = moved_sources(sources, *user_end(columns), step_m)
+    there, (x, y, z) = sources.norm(dim=-1), sources.unbind(-1)
     x = x + _OFF_THE_POLE * there * ((x == 0) & (y == 0))
     moved = (
         y.atan2(x).rad2deg(),

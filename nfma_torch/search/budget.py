@@ -37,6 +37,10 @@ _SITES_FOR_DRAWS, _SHORTLIST_FOR_DRAWS = 2500, 800
 # for a gain, but ends sooner.
 _PATIENCE_FOR_DRAWS, _GENERATIONS_FOR_DRAWS = 9, 20
 _DRAWS_WORK, _MOST_DRAWS = 1e5, 64  # a generation then takes about a third of a second
+# Where both ends move. Ten generations without gain occur, so a fresh run follows instead.
+_PATIENCE_AT_BOTH_ENDS, _GENERATIONS_AT_BOTH_ENDS, _RUNS_AT_BOTH_ENDS = 6, 32, 3
+_BOTH_ENDS_LAYOUTS, _BOTH_ENDS_WORK = 48, 2e6  # a generation takes a quarter of a second at most
+_SITES_PER_LAYOUT, _USER_SITES = 300, 80  # both are drawn anew for each move, so few will do
 
 
 class Budget(NamedTuple):
@@ -49,6 +53,7 @@ class Budget(NamedTuple):
     sites: int  # in the table; 0 for none
     shortlist: int  # of those in one generation; or random ones in one move
     memory: int  # about the values that one channel takes
+    user_sites: int = 0  # that are ranked for each of the users' antennas, in one move
 
     @classmethod
     def of(cls, problem: Problem, effort: float) -> Self:
@@ -84,6 +89,27 @@ class Budget(NamedTuple):
             runs = math.ceil(math.sqrt(effort))
         return cls(
             population, patience, short, generations, runs, turns, round(sites), shortlist, memory
+        )
+
+    @classmethod
+    def for_both_ends(cls, problem: Problem, effort: float) -> Self:
+        """Each layout has a channel of its own, so it gets a small table in each generation."""
+        antennas, (subcarriers, paths, size, _) = problem.region.antennas, _sizes(problem)
+        factor = min(effort, math.sqrt(effort))
+        affordable = math.sqrt(_BOTH_ENDS_WORK / (paths * subcarriers * antennas))
+        population = max(_FEWEST_LAYOUTS, round(min(_BOTH_ENDS_LAYOUTS, affordable) * factor))
+        sites = min(max(_SITES_PER_LAYOUT, 16 * antennas), 4 * per_memory(population * size))
+        user_sites = max(_USER_SITES, 8 * problem.users.shape[-2])
+        responses = user_sites * antennas * problem.users.shape[-2] * subcarriers
+        return cls.of(problem, effort)._replace(
+            population=population,
+            patience=_PATIENCE_AT_BOTH_ENDS,
+            short_patience=_PATIENCE_AT_BOTH_ENDS,
+            generations=math.ceil(_GENERATIONS_AT_BOTH_ENDS * factor),
+            runs=math.ceil(_RUNS_AT_BOTH_ENDS * factor),
+            shortlist=sites,
+            memory=population * (sites * size + responses),
+            user_sites=user_sites,
         )
 
 

@@ -92,7 +92,7 @@ class Landscape:
         if self.problem.has_contributions:
             values, slopes = self._slopes(self._samples)
             if self.problem.free_phases:
-                slopes = slopes - 1j * _phase_slopes(values, slopes)[..., None] * values
+                slopes = slopes - 1j * phase_slopes(values, slopes)[..., None] * values
             powers = power_of(values).mean((-3, -2, -1), keepdim=True).clamp_min(1e-30)
             found = (power_of(slopes) / powers).flatten(1).mean(1).max().sqrt()
         else:
@@ -194,13 +194,8 @@ class Landscape:
         region, positions = self.problem.region, settings[..., :2]
         following = positions.new_zeros(*positions.shape, 0)
         if self.problem.free_phases:
-            following = _against(_phase_slopes(*self._slopes(positions)))
-        # Where the response hardly ripples, antennas would else pile up on the best spot.
-        stiffness: Tensor | float = (
-            _STIFFNESS * sharpness * max(self.wavenumber * region.min_spacing_m, 1) ** 2
-        )
-        if self.problem.ceiling < math.inf:  # the penalty grows as steep as the cost
-            stiffness = stiffness * self.problem.ceiling / self._scale
+            following = _against(phase_slopes(*self._slopes(positions)))
+        stiffness = self.stiffness(self.wavenumber * region.min_spacing_m, sharpness)
         bounds = None if has_one_box(region) else region.bounds(settings)
         # A phase for each draw has only its share of the cost, and so must move further.
         phase_unit = math.sqrt(self.problem.free_phases / self.problem.users.shape[-2])
@@ -224,6 +219,14 @@ class Landscape:
         )
         return Coordinates(to_settings, lower, upper, penalty)
 
+    def stiffness(self, spacing_rad: float, sharpness: float) -> Tensor | float:
+        """The weight of the penalty on overlap, where the spacing is so much of a ripple."""
+        # Where the response hardly ripples, antennas would else pile up on the best spot.
+        weight = _STIFFNESS * sharpness * max(spacing_rad, 1) ** 2
+        if self.problem.ceiling < math.inf:  # the penalty grows as steep as the cost
+            return weight * self.problem.ceiling / self._scale
+        return weight
+
     def travel_cost(self, points: Tensor, antennas: int | slice) -> Tensor:
         """Of taking these antennas to points (U, S, N, 2): (U, S, N)."""
         assert self.travel
@@ -235,7 +238,7 @@ class Landscape:
         here, *nearby = (
             one.contributions(settings[..., :2], self._few) for one in (self.problem, *others)
         )
-        drift = _against(_phase_slopes(here, torch.stack(nearby) - here))
+        drift = _against(phase_slopes(here, torch.stack(nearby) - here))
         # Where beams interfere, all have the same contributions, and so the same drift.
         phases = self.problem.free_phases
         return drift[..., :phases].expand(-1, -1, -1, -1, phases)
@@ -286,6 +289,6 @@ def _against(slopes: Tensor) -> Tensor:
     return -slopes.permute(1, 2, 4, 0, 3)
 
 
-def _phase_slopes(values: Tensor, slopes: Tensor) -> Tensor:
+def phase_slopes(values: Tensor, slopes: Tensor) -> Tensor:
     """How fast each contribution's phase turns on average: (D, U, S, K or 1, N)."""
     return (slopes * values.conj()).imag.sum(-1) / power_of(values).sum(-1).clamp_min(1e-30)

@@ -19,7 +19,7 @@ _NOISE = 0.5  # of the best site's benefit: any site that is half as good has a 
 # Of the spacing; descent removes the rest of an overlap. Only in a shared box can it remove much,
 # since the walls of separate boxes can jam the antennas.
 BLOCKING, _LOOSE_BLOCKING = 0.95, 0.85
-_BARRED = 1e6  # more than any cost
+BARRED = 1e6  # more than any cost
 
 
 def contributions_of(landscape: Landscape, settings: Tensor) -> Tensor:
@@ -84,11 +84,11 @@ def move_by_table(
             noise = torch.rand(sum(scores.shape[1:]) - 1, generator=generator).to(scores)
             noise = noise.unfold(0, scores.shape[-1], 1)
             scores.addcmul_(scores.abs().amax(-1, keepdim=True), noise, value=_NOISE)
-            scores.sub_(blocked_by(antenna, slice(box, box + 1))[:, :, 0], alpha=_BARRED)
+            scores.sub_(blocked_by(antenna, slice(box, box + 1))[:, :, 0], alpha=BARRED)
         if landscape.collides:
             if turn >= removed:
                 blockers -= blocked_by(antenna)
-            scores.sub_(blockers[:, :, box], alpha=_BARRED)
+            scores.sub_(blockers[:, :, box], alpha=BARRED)
         if landscape.travel:
             scores -= landscape.travel_cost(table.sites[:, None, box], antenna)
         scores, index = _best_of_tiles(scores)
@@ -102,8 +102,8 @@ def move_by_table(
         places = torch.cat([places, settings[:, :, None, antenna]], 2)
         terms = problem.terms_of_sum(rest[:, :, None] + options)
         costs = landscape.cost(terms, sharpness * landscape.softening)
-        costs[..., :-1] += _BARRED * (scores < -_BARRED / 2)
-        costs[..., -1] += _BARRED / 2 * (turn < removed)
+        costs[..., :-1] += BARRED * (scores < -BARRED / 2)
+        costs[..., -1] += BARRED / 2 * (turn < removed)
         if landscape.travel:
             costs += landscape.travel_cost(places[..., :2], antenna)
 
@@ -140,7 +140,7 @@ def move_by_sampling(
         trials[:, :, :, antenna, :2] = points
         costs = landscape.cost(landscape.terms(trials.flatten(1, 2)), _SCORING_SHARPNESS)
         gaps = torch.cdist(points, settings[..., :2]).amin(-1)
-        costs = costs.view_as(gaps) + _BARRED * (gaps < BLOCKING * region.min_spacing_m)
+        costs = costs.view_as(gaps) + BARRED * (gaps < BLOCKING * region.min_spacing_m)
         settings = pick(trials, costs.argmin(-1, keepdim=True))[:, :, 0]
     return settings
 

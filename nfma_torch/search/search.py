@@ -30,7 +30,7 @@ _VERY_RUGGED = 1.4  # such a run also pauses for longer between its gains
 _FINALISTS, _KEPT = 16, 4
 # Each with the number of layouts that go on. Tightly packed antennas take many steps to settle.
 _START_STAGES = (Stage(40, 60), 48), (Stage(100, 90), 16), (Stage(400, 120), 16)
-_LAST_STAGES = Stage(1000, 66), Stage(10_000, 42), Stage(200_000, 24)
+LAST_STAGES = Stage(1000, 66), Stage(10_000, 42), Stage(200_000, 24)
 _SLIGHT_RAD = 0.01  # antennas that were pushed apart by more need their phases set again
 
 
@@ -69,6 +69,29 @@ def explore(
         turn, starts = promising_turn(unturned, generator, effort)
         problem = unturned.turned(turn)
     landscape = Landscape(problem, generator)
+
+    def run(number: int) -> Iterator[Generation]:
+        table = SiteTable.over_region(landscape, budget.sites, generator) if budget.sites else None
+        evolution = Evolution(landscape, table, budget, generator)
+        return evolution.generations(None if number else starts)
+
+    settings = best_of_runs(landscape, run, budget, bound, report)
+    if turn is not None:
+        settings, turns = descend_turning(
+            unturned, settings[:, :1], turn[None, None], FINE, generator
+        )
+        problem = unturned.turned(turns[0, 0])
+    return problem, settings
+
+
+def best_of_runs(
+    landscape: Landscape,
+    run: Callable[[int], Iterator[Generation]],
+    budget: Budget,
+    bound: float | None = None,
+    report: Progress | None = None,
+) -> Tensor:
+    """The best few settings from fresh runs, which go on until enough of them agree."""
     finalists, peaks, needed, generations = [], [], 1.0, itertools.count(1)
 
     def count_generation() -> None:
@@ -76,25 +99,14 @@ def explore(
         if report:
             report(done / (done + 2 * budget.patience))  # the end is not known beforehand
 
-    for run in range(budget.runs):
-        table = SiteTable.over_region(landscape, budget.sites, generator) if budget.sites else None
-        evolution = Evolution(landscape, table, budget, generator)
-        generations_of_run = evolution.generations(None if run else starts)
-        settings, ruggedness = evolve(
-            landscape, generations_of_run, budget, bound, count_generation
-        )
+    for number in range(budget.runs):
+        settings, ruggedness = evolve(landscape, run(number), budget, bound, count_generation)
         finalists.append(settings)
         peaks.append(float(landscape.values(settings[:, :1]).mean()))
         agreeing = sum(max(peaks) - peak < _AGREEMENT * landscape.level.mean() for peak in peaks)
         if agreeing >= (needed := max(needed, ruggedness)):
             break
-    settings = lowest(*landscape.descend(torch.cat(finalists, 1), FINE._replace(steps=0)), _KEPT)[0]
-    if turn is not None:
-        settings, turns = descend_turning(
-            unturned, settings[:, :1], turn[None, None], FINE, generator
-        )
-        problem = unturned.turned(turns[0, 0])
-    return problem, settings
+    return lowest(*landscape.descend(torch.cat(finalists, 1), FINE._replace(steps=0)), _KEPT)[0]
 
 
 def evolve(
@@ -145,7 +157,7 @@ def finish(
     """Sharpen the minimum on all subcarriers, for the best of these settings (U, S, M, 2 + P)."""
     exact = Landscape(problem, generator, exact=True, fixed=fixed)
     exact.rescale(settings)
-    for stage in _LAST_STAGES:
+    for stage in LAST_STAGES:
         settings, _ = lowest(*exact.descend(settings, stage), 1)
     feasible, values = feasible_with_values(problem, settings)
     pushed = float((feasible - settings).abs().max()) * exact.subcarriers.carrier

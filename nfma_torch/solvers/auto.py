@@ -12,9 +12,11 @@ from nfma_torch.line_of_sight.arcs import TRUSTED_GAIN, arc_layouts
 from nfma_torch.line_of_sight.problem import LineOfSight
 from nfma_torch.line_of_sight.sites import best_sites
 from nfma_torch.line_of_sight.starts import Starts
+from nfma_torch.model.both_ends import BothEnds
 from nfma_torch.model.ensemble import Ensemble
 from nfma_torch.model.physics import Wavefront
 from nfma_torch.model.problem import Problem
+from nfma_torch.search.both_ends import search_both_ends
 from nfma_torch.search.budget import check_size
 from nfma_torch.search.ensemble import search_ensemble
 from nfma_torch.search.phases import with_best_phases
@@ -84,6 +86,8 @@ def _search(
 ) -> Found:
     if isinstance(problem, LineOfSight):
         return search_line_of_sight(problem, known, generator, effort, bound, report)
+    if isinstance(problem, BothEnds):
+        return search_both_ends(problem, generator, effort, known, report)
     if not isinstance(problem, Ensemble):
         return search(problem, generator, effort, known, bound, report)
     still, scenario, nominal = problem.still, problem.scenario, None

@@ -8,12 +8,15 @@ from torch import Tensor
 
 from nfma_core.chunks import per_memory
 from nfma_core.errors import InputError
-from nfma_core.scenario import Scenario, standing_still, widest_wander_m
+from nfma_core.scenario import Scenario, has_user_arrays, standing_still, widest_wander_m
+from nfma_core.users import antennas_of
 from nfma_torch.arguments import check_effort, seeded
 from nfma_torch.line_of_sight.arcs import may_be_beaten
 from nfma_torch.line_of_sight.problem import checked, checked_users, line_of_sight, problem_of
+from nfma_torch.model.both_ends import BothEnds, by_user
 from nfma_torch.model.paths import Paths, for_users
 from nfma_torch.model.problem import Problem, scenario_users
+from nfma_torch.search.both_ends import search_both_ends
 from nfma_torch.search.budget import Budget, check_size
 from nfma_torch.search.search import Progress, search
 from nfma_torch.solvers.auto import closed_form_or_grid, search_line_of_sight
@@ -34,12 +37,14 @@ class Solutions:
         phase_shifts_deg: In degrees, shape (..., K, M); None for digital beams and true time delay.
         objective: Shape (...).
         turn_deg: Pan, tilt and roll in degrees, shape (..., 3); None unless the array turns.
+        user_positions_m: From each user's place, shape (..., K, N, 2); None without users' arrays.
     """
 
     positions_m: Tensor
     phase_shifts_deg: Tensor | None
     objective: Tensor
     turn_deg: Tensor | None
+    user_positions_m: Tensor | None = None
 
 
 @torch.compiler.disable  # type: ignore[untyped-decorator]
@@ -87,12 +92,19 @@ def solve_rooms(
     every, count, coarse = torch.arange(batch.numel()), batch.numel(), 0
     positions, turns = users.new_zeros(count, antennas, 2), users.new_zeros(count, 3)
     phases, values = users.new_zeros(count, len(users), antennas), users.new_zeros(count)
+    user_positions = users.new_zeros(count, len(users), antennas_of(scenario.users[0]), 2)
     for some in _groups(every, problem_for, effort, progress):
-        check_size(problem_for(some))
-        problem, settings, reached = search(problem_for(some), generator, effort)
+        check_size(problem := problem_for(some))
+        if isinstance(problem, BothEnds):
+            problem, settings, reached = search_both_ends(problem, generator, effort)
+        else:
+            problem, settings, reached = search(problem, generator, effort)
+        if (own := by_user(problem)) is not None:
+            user_positions[some] = own.reshape(-1, *user_positions.shape[1:])
         at, chosen = problem.split(settings)
         positions[some], values[some] = at[:, 0], reached[:, 0]
-        phases[some] = (problem.aimed_phases(at) if chosen is None else chosen)[:, 0]
+        if problem.beams.has_phase_shifters:
+            phases[some] = (problem.aimed_phases(at) if chosen is None else chosen)[:, 0]
         turns[some] = 0 if problem.turn is None else problem.turn
         coarse += int(coarse_subcarriers(problem, at, chosen, reached)[0].sum())
     if coarse:
@@ -106,6 +118,9 @@ def solve_rooms(
         shifts if problem_for(every).beams.has_phase_shifters else None,
         values.reshape(batch),
         turns.rad2deg().reshape(*batch, 3) if scenario.array.turn else None,
+        user_positions.reshape(*batch, *user_positions.shape[1:])
+        if has_user_arrays(scenario)
+        else None,
     )
 
 
@@ -169,4 +184,7 @@ def _groups(
 
 def _channels_at_once(problem: Problem, effort: float) -> int:
     # The turns of an array that turns make up its batch.
-    return 1 if problem.scenario.array.turn else per_memory(Budget.of(problem, effort).memory // 2)
+    if problem.scenario.array.turn:
+        return 1
+    budget = Budget.for_both_ends if isinstance(problem, BothEnds) else Budget.of
+    return per_memory(budget(problem, effort).memory // 2)

@@ -6,12 +6,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from nfma_core.scenario import Scenario
+from nfma_core.scenario import NEAREST_SOURCE_M, Scenario
 from nfma_core.users import outer_radius
 from nfma_torch.geometry.region import FEASIBLE_M
 from nfma_torch.line_of_sight.bounds import line_of_sight_bound
 from nfma_torch.line_of_sight.contours import extreme_points
 from nfma_torch.line_of_sight.problem import LineOfSight, problem_of
+from nfma_torch.model.both_ends import BothEnds
 from nfma_torch.model.multipath import PathChannel
 from nfma_torch.model.physics import Wavefront
 from nfma_torch.model.problem import Problem
@@ -19,6 +20,7 @@ from nfma_torch.model.remainder import MappedChannel
 from nfma_torch.tensors import in_chunks
 
 _ROUNDING = 1 + 1e-12
+_SKEW = 1.01  # image axes that were typed with three digits stretch a step by less
 
 
 def upper_bound(scenario: Scenario) -> float:
@@ -34,7 +36,8 @@ def upper_bound(scenario: Scenario) -> float:
         scenario: The problem.
 
     Returns:
-        The gain as a fraction of M, or the rate in bit/s/Hz.
+        The gain as a fraction of M, or the rate in bit/s/Hz. It is infinite where the antennas
+        couple, for which we have no proof.
 
     Example:
         >>> nt.upper_bound(nt.Scenario.published(antennas=16))
@@ -47,9 +50,13 @@ def bound_of(problem: Problem, reached: float) -> float | None:
     """None where nothing is known of the channel. `reached` is any feasible objective."""
     if isinstance(problem, LineOfSight):
         return line_of_sight_bound(problem, reached)
+    if problem.coupling:
+        return math.inf
     mapped = problem.channel if isinstance(problem.channel, MappedChannel) else None
     if not isinstance(channel := mapped.paths if mapped else problem.channel, PathChannel):
         return None
+    if isinstance(problem, BothEnds):
+        channel = problem.paths
     if (peak := channel.pattern.peak if channel.pattern else 1.0) is None:
         return None
     # A row for each user in each draw. A mean or a percentile keeps the order of the draws' bounds.
@@ -57,6 +64,8 @@ def bound_of(problem: Problem, reached: float) -> float | None:
     rows = (part.flatten(0, channel.levels.ndim - 2) for part in parts)
     powers = in_chunks(partial(_mean_power, problem), *rows, size=channel.levels.shape[-1] ** 2)
     powers = peak**2 * powers.view(channel.levels.shape[:-1])
+    if isinstance(problem, BothEnds):
+        powers = powers.repeat_interleave(problem.each, -1)
     if mapped:  # RMS values add at most, and caution only lowers them
         powers = (powers.sqrt() + mapped.most_diffuse_rms(problem.subcarriers)).square()
     return float(problem.pooled(problem.objective.at_most(powers))) * _ROUNDING
@@ -80,7 +89,11 @@ def _mean_power(
     """The most that an isotropic antenna's power can average over the band, anywhere in reach."""
     subcarriers = problem.subcarriers
     short, long = _extra_lengths(problem, Wavefront(sources, problem.wavefront.model))
-    levels = levels / (1 + short * curvatures)
+    nearest = 0.0
+    if isinstance(problem, BothEnds):  # a step moves a source by no more than its own length
+        reach = _SKEW * problem.user_reach_m + 2 * FEASIBLE_M
+        short, long, nearest = short - reach, long + reach, NEAREST_SOURCE_M / 2
+    levels = levels / (1 + short * curvatures).maximum(nearest * curvatures)
     short, long = short + lags_m, long + lags_m
     # Each pair's phase difference from one subcarrier to the next lies between these.
     step = subcarriers.step or 0.0

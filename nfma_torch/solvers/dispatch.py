@@ -12,6 +12,7 @@ from nfma_core.methods import Method
 from nfma_core.scenario import Scenario
 from nfma_torch.arguments import check_effort
 from nfma_torch.line_of_sight.problem import checked
+from nfma_torch.model.both_ends import BothEnds
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.paths import Paths, for_users
 from nfma_torch.model.patterns import ElementFunction
@@ -52,8 +53,8 @@ def optimize(
     """Place the antennas, and choose any phase shifts of analog beams and any turn with them.
 
     It maximises `evaluate` over the scenario's `Region`; for one user's worst gain, that is the
-    paper's (P1). Where users move or positions err, one layout serves all draws. It runs on the
-    CPU.
+    paper's (P1). Where users move or positions err, one layout serves all draws. Users' own
+    antennas are placed too; `start`, `rig` and `present` are the array's alone. It runs on the CPU.
 
     Args:
         scenario: The problem.
@@ -140,6 +141,8 @@ def optimize(
             setting = torch.cat([setting, result.phase_shifts_deg.deg2rad().T], -1)
         if trial.problem.turn is not None:
             run.problem = run.unturned.turned(trial.problem.turn)
+        if isinstance(run.problem, BothEnds) and result.user_positions_m is not None:
+            run.problem = run.problem.at(result.user_positions_m.flatten(0, 1))
         if standing is not None:
             floor = reached - travel_tolerance * abs(reached)
             setting = least_travel(trial.problem, setting, standing, floor, run.generator)

@@ -6,7 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nfma_core.scenario import LIGHT_SPEED, Scenario, has_places, standing_still, widest_wander_m
+from nfma_core.errors import InputError
+from nfma_core.scenario import (
+    LIGHT_SPEED,
+    Scenario,
+    has_places,
+    has_user_arrays,
+    standing_still,
+    widest_wander_m,
+)
 from nfma_torch.arguments import seeded
 from nfma_torch.geometry.fixed import fixed_arrays
 from nfma_torch.model.draws import Places
@@ -30,6 +38,8 @@ class Steps:
     """
 
     def __init__(self, scenario: Scenario, directions: int = _DIRECTIONS) -> None:
+        if has_user_arrays(scenario):
+            raise InputError("a user with an array takes no steps; remove the user's array")
         still = Problem(standing_still(scenario))
         places = Places.of_scenario(still.written_out, still.users)
         self._problem = Ensemble(still, still.scenario, places)
@@ -62,9 +72,9 @@ def break_even(
 ) -> BreakEven | None:
     """The step after which a layout (M, 2) leads no more, between a few that are tried.
 
-    None without paths, and for users who have several places.
+    None without paths, and for users who have several places or an array.
     """
-    if not scenario.has_paths or has_places(scenario):
+    if not scenario.has_paths or has_places(scenario) or has_user_arrays(scenario):
         return None
     layout = as_positions(positions)
     turn = None if turn_deg is None else as_turns(turn_deg, layout).deg2rad()

@@ -1,5 +1,6 @@
 """What every solver returns."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -20,7 +21,8 @@ class Result:
         positions_m: `[y, z]` in metres, shape (M, 2), in float64.
         objective: The gain as a fraction of M, the rate in bit/s/Hz, or a caller's own objective.
             With `wander_m` or `position_error_m`, it comes from draws that the search never saw.
-        upper_bound: As `upper_bound` gives it; None with a caller's own function or paths.
+        upper_bound: As `upper_bound` gives it; None with a caller's own function or paths, and
+            infinite where antennas couple.
         history: The best objective at the start, then after each sweep, iteration or stage; all
             before `rig` or `present` adjust the layout, and on the search's own draws.
         solve_seconds: How long the solver took.
@@ -36,6 +38,8 @@ class Result:
         outcomes: Where users move or positions err: the objective in each draw, shape (D,).
         cross_validated: With `places` or a batch of `paths`: what to expect at others like them.
             `objective` is too high for that, since the layout was chosen for those given.
+        user_positions_m: Where users have arrays: `[y, z]` in metres from each user's place, shape
+            (K, N, 2).
 
     Example:
         >>> result = nt.optimize(nt.Scenario.published(antennas=4))
@@ -57,6 +61,7 @@ class Result:
     delays_s: Tensor | None = field(default=None, repr=False)
     outcomes: Tensor | None = field(default=None, repr=False)
     cross_validated: float | None = None
+    user_positions_m: Tensor | None = field(default=None, repr=False)
     _chosen_deg: Tensor | None = field(default=None, repr=False)
 
     @property
@@ -82,7 +87,8 @@ class Result:
 
         It is in metres, as a mean over directions, and with the beams formed anew. It is infinite
         if a lead remains after four wavelengths, or twice the wander. `users.wander_m` gives a
-        layout that lasts. None without paths, with `places`, and with a caller's own channel.
+        layout that lasts. None without paths, and with `places`, a user's array or a caller's
+        own channel.
         """
         if self.upper_bound is None:
             return None
@@ -105,6 +111,8 @@ class Result:
             'auto'
         """
         shared = {name: getattr(self, name) for name in Layout.model_fields if hasattr(self, name)}
+        if self.upper_bound == math.inf:
+            del shared["upper_bound"]
         return Layout.from_dict(shared | {"solver_warnings": self.warnings or None})
 
     def save(self, path: FilePath) -> None:

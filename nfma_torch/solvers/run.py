@@ -14,6 +14,7 @@ from nfma_torch.arguments import seeded
 from nfma_torch.geometry.region import FEASIBLE_M
 from nfma_torch.geometry.turns import turn_limits
 from nfma_torch.line_of_sight.problem import LineOfSight, beyond_the_paper, problem_of
+from nfma_torch.model.both_ends import BothEnds, by_user
 from nfma_torch.model.ensemble import Ensemble
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.patterns import ElementFunction
@@ -52,6 +53,8 @@ class Run:
         self.generator = seeded(seed)
         self.method, self.seed = method, int(seed)
         self.scoring = problem_of(scenario, channel, None, element, paths, as_places=True)
+        if isinstance(self.scoring, BothEnds):  # until a solver chooses
+            self.scoring = self.scoring.at_start()
         self.problem = self.unturned = self.scoring
         if isinstance(self.scoring, Ensemble):
             self.problem = self.unturned = self.scoring.for_search(self.generator)
@@ -59,6 +62,14 @@ class Run:
             raise InputError(
                 "a custom objective is a function of the positions alone, so it takes no channel, "
                 "element or array.turn, and no paths; compute those inside it"
+            )
+        if isinstance(self.scoring, BothEnds) and (
+            objective or method not in ("auto", "baselines")
+        ):
+            what = "a custom objective" if objective else method
+            raise InputError(
+                f"{what} places the array's antennas alone, so it does not take a user's array; "
+                "use the scenario's objective and the method auto"
             )
         if limits := scenario.array.turn:
             # Until a solver chooses, the array faces as nearly ahead as it can.
@@ -142,7 +153,7 @@ class Run:
     ) -> Result:
         """Without a `history`, the setting is scored here. Users who move need no phases in it."""
         (positions, phases), problem, outcomes = self.problem.split(setting), self.problem, None
-        if problem.region.violation(positions) > FEASIBLE_M:
+        if problem.violation(positions) > FEASIBLE_M:
             raise NfmaError(f"{self.method} ended on an infeasible layout; please report this")
         if isinstance(problem, Ensemble):
             problem = self._scoring_like(problem)
@@ -172,6 +183,7 @@ class Run:
             turn_deg=None if self.problem.turn is None else self.problem.turn.rad2deg(),
             delays_s=None if delays_m is None else delays_m / LIGHT_SPEED,
             outcomes=outcomes,
+            user_positions_m=by_user(self.problem),
             _chosen_deg=None if phases is None else phases.rad2deg().contiguous() % 360,
         )
 

@@ -1,17 +1,20 @@
 """What antennas that cannot move would reach."""
 
 import warnings
+from collections import defaultdict
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from nfma_core.scenario import Scenario, standing_still, users_move
+from nfma_core.scenario import Array, Scenario, has_user_arrays, standing_still, users_move
 from nfma_torch.arguments import check_effort
 from nfma_torch.geometry.fixed import fixed_arrays
-from nfma_torch.geometry.region import scatter
+from nfma_torch.geometry.region import can_move, scatter
 from nfma_torch.line_of_sight.problem import beyond_the_paper, checked
+from nfma_torch.model.both_ends import BothEnds
 from nfma_torch.model.ensemble import Ensemble
 from nfma_torch.model.functions import ChannelFunction
 from nfma_torch.model.patterns import ElementFunction
@@ -19,7 +22,7 @@ from nfma_torch.model.physics import power_of
 from nfma_torch.model.problem import Problem
 from nfma_torch.search.budget import affordable_draws, check_size, is_searchable
 from nfma_torch.search.phases import with_best_phases
-from nfma_torch.search.selection import best_of_twice_as_many
+from nfma_torch.search.selection import best_of_twice_as_many, select_at_both_ends
 from nfma_torch.search.tuning import tuned_delays, tuned_phases
 from nfma_torch.solvers.auto import auto
 from nfma_torch.solvers.leads import CLEAR_LEAD
@@ -58,6 +61,10 @@ def baselines(
     None of these turns. Where the array may turn, `turned` is the better of the first two at its
     best turn, and `turned_delay` is the same with true time delay.
 
+    Where users have arrays, `compact`, `spread` and `selection` are so at both ends. `array_only`
+    moves the array's antennas alone, and `users_only` the users', each with the better grid at the
+    other end. They are there if both ends can move. Capacity has no `delay`.
+
     Where users move, each rival forms its beams anew in each draw, and `random` is the median of
     nine layouts that were drawn at random. `delay` is then tuned, and scored, in 12 to 64 draws.
 
@@ -77,8 +84,10 @@ def baselines(
     """
     check_effort(effort)
     rivals = _Rivals(checked(scenario), channel, element, seed, effort)
+    if has_user_arrays(scenario):
+        return rivals.at_both_ends()
     results = rivals.grids() | rivals.selection() | rivals.delay() | rivals.random()
-    return results | rivals.turned(results["delay"]) if scenario.array.turn else results
+    return results | rivals.turned(results.get("delay"))
 
 
 def affordable_baselines(scenario: Scenario, seed: int = 0, effort: float = 1) -> dict[str, Result]:
@@ -114,6 +123,7 @@ def advice_on_losing(
     winner = max(equals, key=equals.__getitem__, default=None)
     if winner is None or not can_lose(objective, equals[winner]):
         return None
+    what = "one end alone" if winner.endswith("only") else "a fixed array"
     cures = [] if method == "auto" else ["use the method auto" if method else "optimise it anew"]
     if scenario.beam_kind in ("matched", "delay"):
         cures.append(
@@ -121,7 +131,7 @@ def advice_on_losing(
             'the positions by [beams] kind = "analog"'
         )
     return (
-        f"a fixed array ({winner}) reaches {equals[winner]:.3g}, and this layout only "
+        f"{what} ({winner}) reaches {equals[winner]:.3g}, and this layout only "
         f"{objective:.3g}; {'; or: '.join(cures) or 'raise the effort, or try another seed'}"
     )
 
@@ -173,10 +183,13 @@ class _Rivals:
         return {"random": _scored(run, layouts[values.median(0).indices], "random")}
 
     def delay(self, turn_deg: Tensor | None = None) -> dict[str, Result]:
+        if self._scenario.objective.kind == "capacity":
+            return {}
         run, found = self._run("delay"), []
         aimed = run.problem if turn_deg is None else run.unturned.turned(turn_deg.deg2rad())
         # For a lone wave and no interference, no delays do better than those that aim at it.
         is_tuned = self._scenario.has_paths or aimed.own_channel or aimed.has_interference
+        is_tuned = is_tuned or aimed.coupling is not None or isinstance(aimed, BothEnds)
         if is_tuned and isinstance(aimed, Ensemble) and aimed.users_move:
             run.problem = aimed
             return {"delay": self._delay_in_each_draw(run, aimed)}
@@ -211,27 +224,65 @@ class _Rivals:
         result = _scored(run, grid, "delay")
         return replace(result, objective=value, history=(value,), outcomes=outcomes)
 
-    def turned(self, delay: Result) -> dict[str, Result]:
+    def turned(self, delay: Result | None) -> dict[str, Result]:
         """The delays are tuned at the best turn for each kind of beam, and unturned."""
+        if not self._scenario.array.turn:
+            return {}
+        if delay is None:
+            return {"turned": self._at_best_turn(self._kind)}
         turned = {kind: self._at_best_turn(kind) for kind in dict.fromkeys((self._kind, "delay"))}
-        delays = [self.delay(one.turn_deg)["delay"] for one in turned.values()]
-        best = max(delay, *delays, key=lambda result: result.objective)
+        best = _best([delay, *(self.delay(one.turn_deg)["delay"] for one in turned.values())])
         return {"turned": turned[self._kind], "turned_delay": replace(best, method="turned_delay")}
+
+    def at_both_ends(self) -> dict[str, Result]:
+        """Most are the usual rivals, in scenarios whose users' antennas are held in a grid."""
+        run, scenario = self._run(self._kind), self._scenario
+        problem, found = run.problem, defaultdict(list)
+        assert isinstance(problem, BothEnds)
+        both_move = can_move(problem.region) and can_move(problem.user_region)
+        for name, grid in problem.user_grids.items():
+            users = [
+                user.replace(array=_held(user.array, own)) if user.array else user
+                for user, own in zip(scenario.users, grid.split(problem.each), strict=True)
+            ]
+            held = copy(self)
+            held._scenario = scenario.replace(users=users)
+            results = {name: held.grids()[name]} | held.delay()
+            results |= held.turned(results.get("delay"))
+            if both_move:
+                still = _held(scenario.array, self._grids[name]).replace(turn=None)
+                results["array_only"] = self._optimised(held._scenario, self._effort)
+                results["users_only"] = self._optimised(scenario.replace(array=still), self._effort)
+            for key, result in results.items():
+                found[key].append(result)
+        if selected := select_at_both_ends(problem, run.generator, self._effort):
+            run.problem = selected[0]
+            found["selection"].append(_scored(run, selected[1], "selection"))
+        order = [*self._grids, "selection"]
+        best = {name: _best(found[name]) for name in (*order, *found) if name in found}
+        return {
+            name: replace(
+                one,
+                method=name,
+                scenario=scenario.replace(beams=one.scenario.beams),
+                upper_bound=run.bound(one.objective),
+            )
+            for name, one in best.items()
+        }
 
     def _at_best_turn(self, kind: str) -> Result:
         run = self._run(kind)
         scenario, effort = run.problem.scenario, _TURNING_EFFORT * self._effort
-
-        def held_at(grid: Tensor) -> Result:
-            boxes = grid.repeat_interleave(2, -1)
-            array = scenario.array.replace(antennas=None, side_m=None, boxes_m=boxes)
-            held = scenario.replace(array=array)
-            return auto(Run("auto", held, self._seed, None, element=self._element), None, effort)
-
-        with warnings.catch_warnings(action="ignore", category=NfmaWarning):
-            best = max(map(held_at, self._grids.values()), key=lambda result: result.objective)
+        held = (scenario.replace(array=_held(scenario.array, at)) for at in self._grids.values())
+        best = _best([self._optimised(one, effort) for one in held])
         bound = run.bound(best.objective)
         return replace(best, scenario=scenario, method="turned", upper_bound=bound)
+
+    def _optimised(self, scenario: Scenario, effort: float) -> Result:
+        with warnings.catch_warnings(action="ignore", category=NfmaWarning):
+            return auto(
+                Run("auto", scenario, self._seed, None, element=self._element), None, effort
+            )
 
     def _run(self, kind: str) -> Run:
         scenario = self._scenario.replace(beams={"kind": kind})
@@ -240,3 +291,11 @@ class _Rivals:
 
 def _scored(run: Run, setting: Tensor, name: str) -> Result:
     return run.describe(setting, None, "fixed", method=name)
+
+
+def _best(results: list[Result]) -> Result:
+    return max(results, key=lambda result: result.objective)
+
+
+def _held(array: Array, positions: Tensor) -> Array:
+    return array.replace(antennas=None, side_m=None, boxes_m=positions.repeat_interleave(2, -1))

@@ -51,6 +51,7 @@ def robustness(
     turn_deg: TensorLike | None = None,
     channel: ChannelFunction | None = None,
     element: ElementFunction | None = None,
+    user_positions_m: TensorLike | None = None,
 ) -> Robustness:
     """Score one layout on an array whose antennas and phase shifters miss their commands.
 
@@ -74,6 +75,7 @@ def robustness(
         turn_deg: As in `evaluate`: degrees, shape (3,).
         channel: As in `optimize`.
         element: As in `optimize`.
+        user_positions_m: As in `evaluate`: metres, shape (K, N, 2). These get no errors.
 
     Returns:
         The objective's mean and fifth percentile.
@@ -91,7 +93,9 @@ def robustness(
         scenario = scenario.replace(array=scenario.array.replace(position_error_m=position_error_m))
     else:
         scenario = standing_still(scenario)
-    placement = place(scenario, positions, phase_shifts_deg, turn_deg, channel, element)
+    placement = place(
+        scenario, positions, phase_shifts_deg, turn_deg, channel, element, None, user_positions_m
+    )
     problem, layout, _ = placement
     if layout.ndim != 2:
         raise InputError(f"positions must be one layout; got shape {tuple(layout.shape)}")
@@ -116,5 +120,5 @@ def robustness(
     else:
         size = len(layout) * problem.channel.work_per_point
         values = in_chunks(with_errors, torch.arange(trials), size=size)
-    placement.warn_if_unturned()
+    placement.warn_if_incomplete()
     return Robustness(float(values.mean()), float(values.quantile(0.05)), len(values))

@@ -1,5 +1,6 @@
 """Solve every case of a study."""
 
+import math
 import warnings
 from typing import Any
 
@@ -14,6 +15,9 @@ from nfma_torch.solvers.dispatch import optimize
 from nfma_torch.solvers.run import Progress
 from nfma_torch.studies.baselines import advice_on_losing, affordable_baselines, can_lose
 from nfma_torch.warning import NfmaWarning, warn
+
+_SETTINGS = ("phase_shifts_deg", "turn_deg", "user_positions_m")
+_NOT_FIXED = ("selection", "array_only", "users_only")
 
 
 def sweep(
@@ -60,6 +64,8 @@ def solve_case(case: Case) -> dict[str, Any]:
         result = optimize(scenario, case.method, seed=case.seed, effort=case.effort)
     names = ("objective", "upper_bound", "solve_seconds", "stop_reason")
     outcome = {name: getattr(result, name) for name in names}
+    if result.upper_bound == math.inf:
+        outcome["upper_bound"] = None
     outcome["positions_m"] = result.positions_m.tolist()
     if result.outcomes is not None:
         outcome["tenth_percentile"] = float(result.outcomes.quantile(0.1))
@@ -67,15 +73,13 @@ def solve_case(case: Case) -> dict[str, Any]:
     notes: list[str | None] = [*result.warnings]
     if beyond_the_paper(result.scenario):
         layout = result.to_layout().to_dict()
-        outcome |= {
-            name: layout[name] for name in ("phase_shifts_deg", "turn_deg") if name in layout
-        }
+        outcome |= {name: layout[name] for name in _SETTINGS if name in layout}
     # In the paper's setting, the rivals cost far more than a case that they cannot win.
     if beyond_the_paper(scenario) or can_lose(result.objective, problem_of(scenario).ceiling):
         found = affordable_baselines(scenario, case.seed, case.effort)
         rivals = {name: rival.objective for name, rival in found.items()}
         for name, value in rivals.items():
-            outcome[name if name == "selection" else f"fixed_{name}"] = value
+            outcome[name if name in _NOT_FIXED else f"fixed_{name}"] = value
         if case.method == "auto":  # the others are run to be compared
             notes.append(advice_on_losing(scenario, result.objective, case.method, rivals))
     return outcome | {"warnings": " ".join(filter(None, notes)) or None}

@@ -34,7 +34,7 @@ from nfma_calibration.waves import Complexes, Floats, Indices, in_space, middle,
 from nfma_core.errors import InputError, naming
 from nfma_core.remainders import Shadow
 from nfma_core.scenario import LIGHT_SPEED, MAX_ANTENNAS, MAX_USERS, Scenario
-from nfma_core.users import unknown_arrivals, wanders_for
+from nfma_core.users import carried_over, unknown_arrivals
 from nfma_hardware import Rig
 
 DEFAULT_ANTENNAS = 16
@@ -415,10 +415,12 @@ def wanders_of(
 ) -> list[tuple[float, ...] | None]:
     """Each user's checked wander: the caller's, or else the scenario's."""
     users = (scenario or Scenario.published()).users
+    if any(user.array for user in users):
+        raise InputError("a scan says nothing of the user's end; take out the user's array")
     if wander_m is not None:
         given = numbers(wander_m, "wander_m")
         users = (users[0].replace(wander_m=given if given.ndim else given.repeat(3)),)
-    if (wanders := wanders_for(users, count)) is None:
+    if (wanders := carried_over(users, "wander_m", count)) is None:
         raise InputError(
             f"the scenario's {len(users)} users differ in wander_m, and do not pair off with "
             f"{count} scans; give one user for each scan, or --wander-mm"
