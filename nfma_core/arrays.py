@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import AfterValidator, Field, model_validator
 
+from nfma_core.coupling import MAX_COUPLED_ANTENNAS, Coupling, Dipoles, check_reach, could_touch
 from nfma_core.documents import FROM_ARRAY, Count, Metres, Number, Section
 from nfma_core.elements import Element, Turn
 from nfma_core.rooms.paths import MAX_DELAY_S
@@ -41,6 +42,8 @@ class Array(Section):
         turn: How far the whole array can turn.
         position_error_m: The standard deviation in metres by which each antenna misses its y and
             its z. The objective is then the mean over such errors.
+        dipoles: The antennas are these dipoles, with their pattern and their coupling.
+        coupling: For any other element: how two of them were measured to couple.
 
     Example:
         >>> import nfma_torch as nt
@@ -48,7 +51,13 @@ class Array(Section):
         [-0.1, 0.1, -0.1, 0.1]
     """
 
-    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"element": 2, "turn": 2, "position_error_m": 3}
+    NEWER_KEYS: ClassVar[Mapping[str, int]] = {
+        "element": 2,
+        "turn": 2,
+        "position_error_m": 3,
+        "dipoles": 3,
+        "coupling": 3,
+    }
 
     antennas: Count | None = Field(default=None, ge=1, le=MAX_ANTENNAS)
     side_m: Annotated[Metres, Field(gt=0)] | None = None
@@ -60,6 +69,8 @@ class Array(Section):
     element: Element | None = None
     turn: Turn | None = None
     position_error_m: Annotated[Metres, Field(ge=0)] | None = None
+    dipoles: Dipoles | None = None
+    coupling: Coupling | None = None
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
@@ -79,6 +90,27 @@ class Array(Section):
                     f"at min_spacing_m = {self.min_spacing_m:g} (at most {room} can); "
                     "use fewer antennas, a smaller spacing or more room"
                 )
+        return self
+
+    @model_validator(mode="after")
+    def _check_coupling(self) -> Self:
+        if not (self.dipoles or self.coupling):
+            return self
+        if self.dipoles and (self.element or self.coupling):
+            other = "element" if self.element else "coupling"
+            raise ValueError(
+                f"dipoles have their own pattern and coupling; remove them, or {other}"
+            )
+        if self.count > MAX_COUPLED_ANTENNAS:
+            raise ValueError(f"coupling is modelled for at most {MAX_COUPLED_ANTENNAS} antennas")
+        if self.coupling:
+            check_reach(self.coupling, self.reach_m, self.min_spacing_m)
+        if self.dipoles and could_touch(self.dipoles, self.reach_m, self.min_spacing_m):
+            least = math.hypot(self.dipoles.length_m, 2 * self.dipoles.radius_m)
+            raise ValueError(
+                f"two dipoles could touch; make min_spacing_m more than {least:.6g}, or give "
+                "boxes that keep them apart"
+            )
         return self
 
     @property

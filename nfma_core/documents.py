@@ -25,7 +25,13 @@ from nfma_core.text import FilePath, read_text, write_file
 
 MAX_LENGTH_M = 100.0
 _MAX_PROBLEMS_SHOWN = 5
-_ROW_ON_A_LINE = {"paths": dict, "shadows": dict, "sites_m": list, "re": list, "im": list}
+_ROW_ON_A_LINE = {
+    "paths": dict,
+    "shadows": dict,
+    "sites_m": list,
+    "re": list,
+    "im": list,
+} | dict.fromkeys(("offsets_m", "s11_re", "s11_im", "s21_re", "s21_im"), list)
 
 
 def _whole(value: object) -> object:

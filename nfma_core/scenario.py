@@ -12,6 +12,7 @@ from nfma_core.arrays import MAX_ANTENNAS as MAX_ANTENNAS
 from nfma_core.arrays import MIN_SPACING_M as MIN_SPACING_M
 from nfma_core.arrays import Array as Array  # pickles of earlier releases look here
 from nfma_core.arrays import hull_of as hull_of
+from nfma_core.coupling import LONGEST_DIPOLE, Coupling, check_band
 from nfma_core.documents import MAX_LENGTH_M as MAX_LENGTH_M
 from nfma_core.documents import Count, Document, Number, Section, parse
 from nfma_core.documents import Metres as Metres
@@ -308,6 +309,18 @@ class Scenario(Document):
         return self
 
     @model_validator(mode="after")
+    def _check_coupling(self) -> Self:
+        if self.array.coupling:
+            check_band(self.array.coupling, self.band.start_hz, self.band.stop_hz)
+        longest = LONGEST_DIPOLE * LIGHT_SPEED / self.band.stop_hz
+        if self.array.dipoles and self.array.dipoles.length_m > longest:
+            raise ValueError(
+                f"array.dipoles.length_m is past the model's limit of {LONGEST_DIPOLE} "
+                f"wavelengths, or {longest:.3g} m; for longer ones, give array.coupling"
+            )
+        return self
+
+    @model_validator(mode="after")
     def _check_remainders(self) -> Self:
         band, weights = self.band, 0
         for number, user in enumerate(self.users, 1):
@@ -318,10 +331,10 @@ class Scenario(Document):
                 )
             if not (field := interpolation_of(user)):
                 continue
-            if self.array.element:
+            if self.array.element or self.array.dipoles:
                 raise ValueError(
                     f"{name} has no directions, and holds the probe's own pattern; remove it, or "
-                    "array.element"
+                    + ("array.element" if self.array.element else "array.dipoles")
                 )
             off_centre = abs((field.start_hz + field.stop_hz) / 2 - band.centre_hz)
             if max(off_centre, band.stop_hz - field.stop_hz) > _SAME_HZ * band.centre_hz:
@@ -382,12 +395,12 @@ class Scenario(Document):
         """Read and check a scenario file.
 
         Args:
-            path: A TOML file. Its `array.element` may name a CSV `file` beside it.
+            path: A TOML file. Its `array.element` and `array.coupling` may name a `file` beside it.
 
         Returns:
             The scenario.
         """
-        return cls.from_dict(with_element_file(parse(read_text(path), "toml", path), path), path)
+        return cls.from_dict(with_files_read(parse(read_text(path), "toml", path), path), path)
 
     @classmethod
     def published(cls, antennas: int = 16) -> Self:
@@ -449,21 +462,27 @@ def standing_still(scenario: Scenario) -> Scenario:
     return still if is_same else still.replace(beams={"kind": scenario.beam_kind})
 
 
-def with_element_file(data: dict[str, Any], source: FilePath) -> dict[str, Any]:
-    """A scenario's data with its pattern read in, so that it needs the table no longer."""
-    array = data.get("array")
-    element = array.get("element") if isinstance(array, dict) else None
-    if not (isinstance(array, dict) and isinstance(element, dict) and "file" in element):
-        return data
-    axes = dict(element)
-    if not isinstance(name := axes.pop("file"), str) or axes.keys() - {"boresight", "up"}:
-        raise InputError(
-            f'{source}: array.element: give file = "pattern.csv", and at most boresight and up'
+def with_files_read(data: dict[str, Any], source: FilePath) -> dict[str, Any]:
+    """A scenario's data with its pattern and coupling read in, so that it needs no other file."""
+    for key, options in (("element", {"boresight", "up"}), ("coupling", set())):
+        array = data.get("array")
+        given = array.get(key) if isinstance(array, dict) else None
+        if not (isinstance(array, dict) and isinstance(given, dict) and "file" in given):
+            continue
+        rest = dict(given)
+        if not isinstance(name := rest.pop("file"), str) or rest.keys() - options:
+            more = ", and at most boresight and up" if options else " alone"
+            example = "pattern.csv" if options else "pairs.csv"
+            raise InputError(f'{source}: array.{key}: give file = "{example}"{more}')
+        band = Band._checked(data.get("band", {}), f"{source}: band")
+        path = Path(source).parent / name.replace("\\", "/")
+        read = (
+            Element.from_csv(path, frequency_hz=band.centre_hz, **rest)
+            if key == "element"
+            else Coupling.from_csv(path, band_hz=(band.start_hz, band.stop_hz))
         )
-    band = Band._checked(data.get("band", {}), f"{source}: band")
-    path = Path(source).parent / name.replace("\\", "/")
-    pattern = Element.from_csv(path, frequency_hz=band.centre_hz, **axes)
-    return data | {"array": array | {"element": pattern}}
+        data = data | {"array": array | {key: read}}
+    return data
 
 
 def starter_scenario_text() -> str:

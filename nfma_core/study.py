@@ -13,7 +13,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from nfma_core.documents import Count, Document, Number, Section, parse
 from nfma_core.methods import MAX_EFFORT, MIN_EFFORT, PUBLISHED, Method
-from nfma_core.scenario import Scenario, with_element_file
+from nfma_core.scenario import Scenario, with_files_read
 from nfma_core.study_fields import assign, check_field, fields_of_choice, with_files_beside
 from nfma_core.text import FilePath, read_text
 
@@ -115,7 +115,7 @@ class Study(Document):
         if isinstance(name := data.get("scenario"), str):
             data["scenario"] = Scenario.load(Path(path).parent / name.replace("\\", "/"))
         elif isinstance(name, dict):
-            data["scenario"] = with_element_file(name, path)
+            data["scenario"] = with_files_read(name, path)
         if "vary" in data:
             data["vary"] = with_files_beside(data["vary"], path)
         return cls.from_dict(data, path)
@@ -144,16 +144,19 @@ class Study(Document):
             >>> [case.varied for case in study.cases()]
             [{'array.antennas': 4}, {'array.antennas': 8}]
         """
-        base, patterns = self.scenario.to_dict(), dict[str, Any]()
+        base, read = self.scenario.to_dict(), dict[str, Any]()
         for choice in itertools.product(*self._axes()):
             varied = {field: value for part in choice for field, value in part.items()}
             scenario = copy.deepcopy(base)
             for field, value in varied.items():
                 assign(scenario, field, value)
-            if isinstance(element := scenario["array"].get("element"), dict) and "file" in element:
-                if (key := repr([element, scenario["band"]])) not in patterns:
-                    patterns[key] = _plain(with_element_file(scenario, "vary")["array"]["element"])
-                scenario["array"]["element"] = patterns[key]
+            array = scenario["array"]
+            if any(isinstance(table, dict) and "file" in table for table in array.values()):
+                tables = {name: array[name] for name in ("element", "coupling") if name in array}
+                if (key := repr([tables, scenario["band"]])) not in read:
+                    found = with_files_read(scenario, "vary")["array"]
+                    read[key] = {name: _plain(found[name]) for name in tables}
+                array |= read[key]
             for method, seed in itertools.product(self.methods, self.seeds):
                 effort = 1.0 if method in PUBLISHED else self.effort or 1.0
                 yield Case(varied, scenario, method, seed, effort)

@@ -6,6 +6,7 @@ The public names are those in `__all__`, here and in `nfma_torch.plots`.
 import sys
 
 from nfma_core import __version__ as __version__
+from nfma_core.coupling import Coupling, Dipoles
 from nfma_core.elements import Element, Turn
 from nfma_core.errors import InputError, NfmaError
 from nfma_core.layout import Layout
@@ -44,6 +45,8 @@ __all__ = [
     "Band",
     "Beams",
     "Channel",
+    "Coupling",
+    "Dipoles",
     "Element",
     "Fading",
     "InputError",

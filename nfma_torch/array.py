@@ -147,7 +147,10 @@ class MovableArray(nn.Module):
         array.element, array._turn_limits, turn = scenario.array.element, scenario.array.turn, None
         if scenario.beam_kind in ("digital", "delay"):
             array._other_beams = scenario.beam_kind
-        array._left_out = "a user's array" if has_user_arrays(scenario) else None
+        if has_user_arrays(scenario):
+            array._left_out = "a user's array"
+        if scenario.array.dipoles or scenario.array.coupling:
+            array._left_out = "coupling"
         if array._turn_limits:
             lower, upper = turn_limits(array._turn_limits, array.positions)
             array._learn_turn(turn := torch.zeros_like(lower).clamp(lower, upper).rad2deg())

@@ -308,8 +308,8 @@ def plot_beam(
 ) -> "Axes":
     """Draw the first user's beam over azimuth, elevation or distance, against frequency.
 
-    The colour is the gain in dB relative to M, as it would be in empty space and from isotropic
-    antennas. Squint shows as a slanted ridge. At a single frequency, the gain is a curve.
+    The colour is the gain in dB relative to M, as it would be in empty space and from isotropic,
+    uncoupled antennas. Squint shows as a slanted ridge. At a single frequency, the gain is a curve.
 
     Args:
         scenario: Gives the band, the user and the beams, which must not be digital.
@@ -349,6 +349,7 @@ def plot_beam(
     probes = user_position(*(values if name == over else fixed for name, fixed in where.items()))
     probes = probes if problem.turn is None else probes @ rotation(problem.turn)
     empty_space = LineOfSight(scenario, probes[:, None])
+    empty_space.coupling = None
     frequencies, subcarriers = _band(problem, _BEAM_FREQUENCIES)
     phases = placement.phases_or_aimed()[:1]
     if problem.beams.delays_m is not None:

@@ -21,7 +21,7 @@ from nfma_torch.model.both_ends import BothEnds
 from nfma_torch.model.ensemble import Ensemble
 from nfma_torch.model.functions import ChannelFunction, FunctionChannel
 from nfma_torch.model.multipath import PathChannel
-from nfma_torch.model.patterns import ElementFunction, pattern_of
+from nfma_torch.model.patterns import ElementFunction, pattern_in
 from nfma_torch.model.physics import RADIANS_PER_METRE_HZ, gain_of_lengths
 from nfma_torch.model.problem import Problem, Score, check_size, scenario_users
 from nfma_torch.model.subcarriers import Subcarriers
@@ -76,6 +76,11 @@ def _single_problem(
         raise InputError(
             "a channel function gives the whole response, so it takes no element or paths"
         )
+    if channel is not None and scenario.array.dipoles:
+        raise InputError(
+            "a channel function has no directions for the pattern of array.dipoles; give paths, "
+            "or array.coupling"
+        )
     if has_user_arrays(scenario):
         if channel is not None:
             raise InputError(
@@ -85,7 +90,7 @@ def _single_problem(
         return BothEnds(scenario, users, element, paths)
     if paths is not None:
         check_size(scenario, paths[0].shape[-2:].numel())
-        pattern = pattern_of(element or scenario.array.element)
+        pattern = pattern_in(scenario, element)
         return Problem(
             scenario, users, PathChannel.of_columns(paths, scenario.channel.model, pattern)
         )
@@ -114,6 +119,7 @@ def beyond_the_paper(scenario: Scenario) -> str | None:
         f"{scenario.beam_kind} beams": scenario.beam_kind != "matched",
         "sum-rate": scenario.objective.kind == "sum-rate",
         "an element pattern": scenario.array.element,
+        "coupling": scenario.array.dipoles or scenario.array.coupling,
         "a turn": scenario.array.turn,
         "users who move": users_move(scenario),
         "position errors": scenario.array.position_error_m,

@@ -15,7 +15,7 @@ from nfma_torch.geometry.fixed import grids_in
 from nfma_torch.geometry.region import Region, can_move, hull
 from nfma_torch.model.multipath import PathChannel
 from nfma_torch.model.paths import columns_of
-from nfma_torch.model.patterns import ElementFunction, pattern_of
+from nfma_torch.model.patterns import ElementFunction, pattern_in
 from nfma_torch.model.problem import Problem, check_size
 from nfma_torch.model.steps import lacks_user_end, user_end
 from nfma_torch.tensors import extremes
@@ -44,9 +44,7 @@ class BothEnds(Problem):
         self.each = antennas_of(scenario.users[0])
         given = None
         if paths is not None:
-            given = PathChannel.of_columns(
-                paths, "exact", pattern_of(element or scenario.array.element)
-            )
+            given = PathChannel.of_columns(paths, "exact", pattern_in(scenario, element))
         super().__init__(scenario, users.repeat_interleave(self.each, -2), given, element)
         columns = paths or [part[0].to(users) for part in columns_of([self.written_out.users])]
         check_size(scenario, self.each * columns[0].shape[-2:].numel())

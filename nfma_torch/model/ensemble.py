@@ -23,7 +23,6 @@ from nfma_torch.model.draws import (
     wanders_far,
 )
 from nfma_torch.model.multipath import PathChannel
-from nfma_torch.model.patterns import pattern_of
 from nfma_torch.model.problem import MAX_WAVES, Problem, Score
 from nfma_torch.model.remainder import MappedChannel
 from nfma_torch.model.subcarriers import Subcarriers
@@ -49,7 +48,7 @@ class Ensemble(Problem):
 
     def __init__(self, still: Problem, scenario: Scenario, places: Places) -> None:
         super().__init__(scenario, still.users, still.own_channel)
-        self.element = still.element
+        self.pattern = still.pattern
         self.still, self.places = still, places
         self._mapped = still.channel if any(user.remainder for user in scenario.users) else None
         self.users_move = len(places.users) > 1 or widest_wander_m(scenario) > 0
@@ -153,6 +152,8 @@ class Ensemble(Problem):
 
         fields = self.users.shape[-2] * len(subcarriers.offsets)
         size = positions[..., 0].numel() * max(self.channel.work_per_point, fields)
+        if self.errors_m is not None:
+            size += positions[..., 0, 0].numel() * len(subcarriers.offsets) * self.coupling_work
         return in_chunks(some, torch.arange(self.draw_count), size=size, count=per_memory, dim=-1)
 
     def terms(self, positions: Tensor, phases: Tensor | None, subcarriers: Subcarriers) -> Tensor:
@@ -201,8 +202,8 @@ class Ensemble(Problem):
         self.draws, self.errors_m = draws, draws.errors_m
         channel = self.own_channel
         if channel is None or isinstance(channel, PathChannel):
-            model, pattern = self.scenario.channel.model, pattern_of(self.element)
-            channel = PathChannel.of_columns(draws.columns, model, pattern, draws.spreads)
+            model = self.scenario.channel.model
+            channel = PathChannel.of_columns(draws.columns, model, self.pattern, draws.spreads)
             if isinstance(self._mapped, MappedChannel):
                 steps = (draws.users - self.places.users[0]).norm(dim=-1)
                 is_far = wanders_far(self.scenario).to(steps.device)

@@ -11,6 +11,9 @@ from torch import Tensor
 
 from nfma_core.elements import Element
 from nfma_core.errors import InputError
+from nfma_core.scenario import Scenario
+from nfma_torch.model.dipoles import dipole_field
+from nfma_torch.model.physics import RADIANS_PER_METRE_HZ
 from nfma_torch.tensors import extremes
 
 # Unit vectors (..., 3) in the array's own axes -> the factor on the field (...), real or complex.
@@ -23,6 +26,16 @@ _TINY = 1e-20  # keeps the gradient finite at the poles and at grazing incidence
 class Pattern:
     field: ElementFunction
     peak: float | None  # the largest factor, if that is known
+
+
+def pattern_in(scenario: Scenario, element: ElementFunction | None) -> Pattern | None:
+    """The caller's, or else the scenario's."""
+    if not (dipoles := scenario.array.dipoles):
+        return pattern_of(element or scenario.array.element)
+    if element:
+        raise InputError("dipoles have their own pattern; remove array.dipoles, or element")
+    wavenumber = RADIANS_PER_METRE_HZ * scenario.band.centre_hz
+    return Pattern(partial(dipole_field, dipoles, wavenumber), None)
 
 
 def pattern_of(element: Element | ElementFunction | None) -> Pattern | None:

@@ -17,9 +17,10 @@ from nfma_torch.geometry.region import Region, hull
 from nfma_torch.geometry.turns import rotation
 from nfma_torch.model.beams import BeamModel, EigenBeams, Powers, beams_of, powers_of
 from nfma_torch.model.channels import ChannelModel, fields_of
+from nfma_torch.model.coupling import CouplingModel, coupling_of
 from nfma_torch.model.multipath import PathChannel
 from nfma_torch.model.objectives import objective_of
-from nfma_torch.model.patterns import ElementFunction, pattern_of
+from nfma_torch.model.patterns import ElementFunction, pattern_in
 from nfma_torch.model.physics import Wavefront, phasor, power_of, user_position
 from nfma_torch.model.remainder import MappedChannel
 from nfma_torch.model.subcarriers import Subcarriers
@@ -36,6 +37,7 @@ _GAIN_PER_TURN, _RATE_PER_TURN = (SUBCARRIERS_PER_TURN, 200), (3, 12)
 MOST_SEARCH_SUBCARRIERS = 2049  # until the exact finish
 # Noise below this fraction of the channel's power is lost in the rounding of float32.
 _FAINT_NOISE = 1e-4
+_VALUES_PER_PAIR = 4
 
 # Positions (..., M, 2) and phase shifts (..., K, M) or None -> terms (..., T).
 Score = Callable[[Tensor, Tensor | None], Tensor]
@@ -58,7 +60,7 @@ class Problem:
     # The values that scoring one layout computes, where the scenario says nothing of that.
     work_per_layout: int | None = None
     # Lone antennas' response (..., K, F, M) and their positions -> that of the whole array.
-    coupling: Callable[[Tensor, Tensor, Subcarriers], Tensor] | None = None
+    coupling: Callable[[Tensor, Tensor, Subcarriers], Tensor] | None
     # How far the antennas miss the positions that their beams are set for, (..., M, 2).
     errors_m: Tensor | None = None
     # The channels that a layout is scored on; see `Ensemble`.
@@ -74,7 +76,7 @@ class Problem:
         if channel and not scenario.beams and scenario.beam_kind != "digital":  # as in any room
             scenario = scenario.replace(beams=Beams(kind="analog"))
         self.scenario, self.own_channel = scenario, channel
-        self.element = element or scenario.array.element
+        self.pattern, self.coupling = pattern_in(scenario, element), coupling_of(scenario.array)
         self.turn: Tensor | None = None
         self.users = scenario_users(scenario) if users is None else users
         self.wavefront = Wavefront(self.users, scenario.channel.model)
@@ -110,7 +112,7 @@ class Problem:
             return self.own_channel
         longest = max(len(user.paths or [user]) for user in self.written_out.users)
         check_size(self.scenario, longest * len(self.scenario.users))
-        paths = PathChannel.of_scenario(self.written_out, pattern_of(self.element), self.users)
+        paths = PathChannel.of_scenario(self.written_out, self.pattern, self.users)
         return MappedChannel.over(paths, self.scenario)
 
     @cached_property
@@ -127,6 +129,11 @@ class Problem:
         """Each antenna's part of each field, on as many subcarriers as a search uses at most."""
         subcarriers = min(self.scenario.band.subcarriers, MOST_SEARCH_SUBCARRIERS)
         return self.scenario.array.count * self.users.shape[-2] * self.users_per_beam * subcarriers
+
+    @property
+    def coupling_work(self) -> int:
+        """About the values that one layout's coupling holds on one subcarrier."""
+        return _VALUES_PER_PAIR * self.scenario.array.count**2 if self.coupling else 0
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -181,6 +188,7 @@ class Problem:
             layouts = self._as_reached(positions).shape[:-2]
             batch = np.broadcast_shapes(layouts, self.channel.batch_shape)
             size = math.prod(batch) * users * max(positions.shape[-2], users)
+            size += math.prod(layouts) * self.coupling_work
         found = in_chunks(both, subcarriers.offsets, size=size, count=per_memory, dim=-1)
         return found[0], found[1] if len(found) > 1 else None
 
@@ -214,14 +222,16 @@ class Problem:
 
     def score(self, subcarriers: Subcarriers) -> Score:
         """`terms` to about four digits and as fast as can be, for layouts (U, S, M, 2) in reach."""
-        factor = None
+        factor, fast = None, copy(self)
+        if isinstance(self.coupling, CouplingModel):
+            fast.coupling = self.coupling.for_search(subcarriers)
         has_delays = self.has_unequal_cables or self.beams.delays_m is not None
         if self.beams.has_phase_shifters and not (has_delays or self.coupling):
             factor = self.channel.array_factor(subcarriers, self.hull, self.has_interference)
 
         def terms(positions: Tensor, phases: Tensor | None) -> Tensor:
             if not factor:
-                return self.objective.terms(*self.powers(positions, phases, subcarriers))
+                return self.objective.terms(*fast.powers(positions, phases, subcarriers))
             weights = self.beams.weights(positions, phases, subcarriers, positions.new_empty(0))
             fields = factor(self._as_reached(positions), weights[..., 0, :].angle())
             return self.objective.terms(*powers_of(fields * (1 / weights.shape[-1])))

@@ -8,6 +8,7 @@ import torch
 from nfma_core.chunks import MEMORY_VALUES, per_memory
 from nfma_core.errors import InputError
 from nfma_torch.line_of_sight.problem import LineOfSight
+from nfma_torch.model.coupling import CouplingModel
 from nfma_torch.model.ensemble import FEWEST_DRAWS
 from nfma_torch.model.problem import Problem
 
@@ -37,6 +38,9 @@ _SITES_FOR_DRAWS, _SHORTLIST_FOR_DRAWS = 2500, 800
 # for a gain, but ends sooner.
 _PATIENCE_FOR_DRAWS, _GENERATIONS_FOR_DRAWS = 9, 20
 _DRAWS_WORK, _MOST_DRAWS = 1e5, 64  # a generation then takes about a third of a second
+# Sites are ranked for a lone antenna, so many moves at once would undo what descent has made of the
+# coupling. With 16 dipoles, one move in each child ends 1.5% higher than 14 do.
+_COUPLED_PER_TURN, _PATIENCE_IF_COUPLED, _GENERATIONS_IF_COUPLED = 16, 7, 16
 # Where both ends move. Ten generations without gain occur, so a fresh run follows instead.
 _PATIENCE_AT_BOTH_ENDS, _GENERATIONS_AT_BOTH_ENDS, _RUNS_AT_BOTH_ENDS = 6, 32, 3
 _BOTH_ENDS_LAYOUTS, _BOTH_ENDS_WORK = 48, 2e6  # a generation takes a quarter of a second at most
@@ -87,6 +91,10 @@ class Budget(NamedTuple):
             short = patience = math.ceil(_PATIENCE_FOR_DRAWS * min(effort, math.sqrt(effort)))
             generations = math.ceil(_GENERATIONS_FOR_DRAWS * math.sqrt(effort))
             runs = math.ceil(math.sqrt(effort))
+        if isinstance(problem.coupling, CouplingModel):
+            turns, runs = math.ceil(antennas / _COUPLED_PER_TURN), math.ceil(math.sqrt(effort))
+            short = patience = math.ceil(_PATIENCE_IF_COUPLED * min(effort, math.sqrt(effort)))
+            generations = math.ceil(_GENERATIONS_IF_COUPLED * math.sqrt(effort))
         return cls(
             population, patience, short, generations, runs, turns, round(sites), shortlist, memory
         )
@@ -124,7 +132,9 @@ def _sizes(problem: Problem) -> tuple[int, int, int, int]:
     antennas, subcarriers = problem.region.antennas, len(problem.search_subcarriers().offsets)
     paths = problem.channel.work_per_point * problem.draw_count
     size = problem.users.shape[-2] * subcarriers * problem.users_per_beam * problem.draw_count
-    return subcarriers, paths, size, 8 * antennas * paths + (8 + antennas) * size
+    matrices = subcarriers * (1 if problem.errors_m is None else problem.draw_count)
+    work = 8 * antennas * paths + (8 + antennas) * size + matrices * problem.coupling_work
+    return subcarriers, paths, size, work
 
 
 def is_searchable(problem: Problem) -> bool:
