@@ -117,6 +117,8 @@ def rows_of(scenario: "Scenario", figures: dict[str, Any]) -> dict[str, str]:
         rows["if the user moves"] = figures["if_the_user_moves"]
     if figures["advice"]:
         rows["advice"] = figures["advice"]
+    if figures.get("notes"):
+        rows["note"] = " ".join(figures["notes"])
     rows["upper bound"] = _bound_text(scenario, figures)
     if errors := figures.get("with_errors"):
         rows["with errors"] = f"{errors['mean']:.6f}"

@@ -102,7 +102,15 @@ def optimize(
     warn(*result.warnings)
     if output:
         result.save(output)
-    names = ("objective", "upper_bound", "method", "solve_seconds", "stop_reason", "warnings")
+    names = (
+        "objective",
+        "upper_bound",
+        "method",
+        "solve_seconds",
+        "stop_reason",
+        "warnings",
+        "notes",
+    )
     figures = {name: getattr(result, name) for name in names}
     figures["upper_bound"], phases = proven(result.upper_bound), result.phase_shifts_deg
     if result.user_positions_m is not None:
@@ -160,6 +168,7 @@ def evaluate(
     from nfma_torch.model.both_ends import BothEnds
     from nfma_torch.scoring import own_phases, place
     from nfma_torch.solvers.checks import layout_warnings
+    from nfma_torch.solvers.uncoupled import coupling_notes
 
     holds_phases = scenario.beam_kind == "analog" and not users_move(scenario)
     phases, turn, notes = own_phases(layout, len(scenario.users)), layout.turn_deg, []
@@ -206,6 +215,7 @@ def evaluate(
         figures |= rivals_of(scenario, figures["objective"], None, seed)
         figures |= with_errors(scenario, layout, position_error_mm, phase_bits, seed)
         figures |= how_far_it_holds(scenario, layout)
+        figures["notes"] = coupling_notes(scenario, layout)
         figures["warnings"] = notes + layout_warnings(problem, at, shifts, figures["objective"])
     warn(*figures["warnings"])
     if as_json:

@@ -155,7 +155,7 @@ def run(loop: Loop) -> None:
         location = report.location and location_data(report.location)
         figures |= {"location": location, "layout": report.layout.to_dict()}
         figures["gains"] = {name: asdict(gain) for name, gain in report.gains.items()}
-        figures |= {"warnings": report.warnings, "advice": testbed.advice}
+        figures |= {"warnings": report.warnings, "notes": report.notes, "advice": testbed.advice}
         print_json({**figures, **holds, "simulated": report.simulated})
         return
     verified = "at the sweep's points only, not between them"
@@ -173,6 +173,8 @@ def run(loop: Loop) -> None:
         rows["delays"] = f"unambiguous within +-{delay_range_m(meter.frequencies_hz):.3g} m"
     if report.map_error_db is not None:
         rows["map"] = f"{report.map_error_db:.1f} dB of error at held-out sites, noise included"
+    if report.notes:
+        rows["note"] = " ".join(report.notes)
     print_rows({**rows, "sweeps": report.sweeps, "gain verified": verified})
     print_leads(report)
     if "if_the_user_moves" in holds:

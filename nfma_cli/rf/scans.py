@@ -130,6 +130,7 @@ def select(
     """Choose the best sites of a scan from the measurements alone, reflections included."""
     import nfma_calibration
     from nfma_calibration.fitting.habit_checks import on_live_tones
+    from nfma_calibration.running.report import NO_COUPLING
     from nfma_calibration.scans.value import band_text
 
     check_outputs([output], [scan_file, background])
@@ -161,6 +162,8 @@ def select(
     rows = {"objective": objective, "held out": held_out, "holds at": band}
     if chosen.phase_shifts_deg is None:
         rows["method"] = f"{chosen.method}; no phase shifts"
+    if antennas > 1 and len(set(scan.antennas)) == 1:
+        rows["note"] = NO_COUPLING
     print_rows(rows)
     if scan.simulated:
         print(_SIMULATED)

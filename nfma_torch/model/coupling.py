@@ -135,7 +135,7 @@ class MeasuredCoupling(CouplingModel):
         nearness, points = points[..., 0], points.clamp_max(_NEAREST)
         weights = torch.view_as_real(torch.as_tensor(spline.weights).to(offsets.device))
         slow = (_basis(points, centres) @ weights.flatten(1)).unflatten(-1, (-1, 2)).to(offsets)
-        # Only antennas that overlap come much nearer than was measured, and must gain nothing by it.
+        # Antennas that overlap come much nearer than was measured, and must gain nothing by it.
         levels = nearness.minimum(_NEAREST**2 / nearness).to(offsets)
         slow = torch.view_as_complex(slow).mT * levels[..., None, :]
         measured = np.array(self._frequencies_hz) - subcarriers.centre_hz

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from nfma_core.scenario import LIGHT_SPEED, hull_of
-from nfma_core.users import gap_to_reach, named_places, unknown_arrivals
+from nfma_core.users import gap_to_reach, named_places, outer_radius, unknown_arrivals
 from nfma_torch.model.beams import MOST_SNR_DB
+from nfma_torch.model.both_ends import BothEnds
+from nfma_torch.model.coupling import CouplingModel
 from nfma_torch.model.ensemble import Ensemble
 from nfma_torch.model.problem import MAX_PHASES, SUBCARRIERS_PER_TURN, Problem
 from nfma_torch.model.remainder import MappedChannel
@@ -17,6 +19,7 @@ from nfma_torch.model.subcarriers import Subcarriers
 
 # Between the subcarriers, the objective may be lower by this fraction before it is worth a warning.
 _TOLERATED_LOSS = 0.05
+_PLANE_RAD = math.pi / 8  # the error of phase at which the far field begins
 # A check may cost this fraction of the largest evaluation. Fewer frequencies still show dips.
 _MOST_CHECK_PHASES, _MOST_CHECK_SUBCARRIERS = MAX_PHASES // 50, 2**13
 
@@ -27,7 +30,8 @@ def layout_warnings(
 ) -> list[str]:
     """For one layout (M, 2) with these phase shifts (K, M), whose objective is `value`."""
     found = [_between_subcarriers(problem, positions, phases, value), _near_source(problem)]
-    found += _unknown_arrivals(problem)
+    found += [*_unknown_arrivals(problem), _plane_at_the_user(problem)]
+    found += problem.coupling.warnings if isinstance(problem.coupling, CouplingModel) else ()
     scenario = problem.scenario
     is_zero_forcing = problem.has_interference and scenario.beam_kind == "digital"
     if is_zero_forcing and problem.objective.noise < 10 ** (-MOST_SNR_DB / 10):
@@ -92,6 +96,25 @@ def _unknown_arrivals(problem: Problem) -> list[str]:
     users, wavelength = problem.scenario.users, LIGHT_SPEED / problem.scenario.band.centre_hz
     lacks = lacks_user_end(problem.places.columns).any(-1).reshape(-1, len(users)).any(0)
     return unknown_arrivals(compress(users, lacks), wavelength)
+
+
+def _plane_at_the_user(problem: Problem) -> str | None:
+    """An angle of arrival holds for one antenna of the array, and for a short step."""
+    if not isinstance(problem, BothEnds) or problem.own_channel:
+        return None
+    own, far = problem.user_reach_m, problem.user_reach_m + 2 * outer_radius(problem.hull)
+    nearest_plane_m = problem.subcarriers.carrier * own * far / (2 * _PLANE_RAD)
+    for number, user in enumerate(problem.scenario.users, 1):
+        paths = (user.paths or ()) if user.array else ()
+        powers = [10 ** (path.gain_db / 10) for path in paths]
+        near = [not path.image_axes and path.distance_m < nearest_plane_m for path in paths]
+        if any(near) and (fraction := sum(compress(powers, near)) / sum(powers)) > _TOLERATED_LOSS:
+            return (
+                f"{fraction:.0%} of the power of users[{number}] comes from near sources with only "
+                "an angle of arrival, and is taken as plane at the user's end; for the direct "
+                "path and reflections, give image_axes"
+            )
+    return None
 
 
 def _near_source(problem: Problem) -> str | None:

@@ -11,6 +11,7 @@ from nfma_core.scenario import Scenario, has_places, standing_still
 from nfma_core.text import FilePath
 from nfma_torch.model.problem import Problem
 from nfma_torch.solvers.leads import break_even
+from nfma_torch.solvers.uncoupled import coupling_notes
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -94,6 +95,11 @@ class Result:
             return None
         found = break_even(self.scenario, self.positions_m, self.turn_deg)
         return found.step_m if found else None
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """What the model leaves out and may matter here: the coupling of near antennas."""
+        return coupling_notes(self.scenario, self.to_layout())
 
     @property
     def objective_kind(self) -> str:

@@ -36,7 +36,7 @@ _MOST_PHASED, _MOST_DELAYED = 300_000, 10**7
 _MOST_SELECTED = 64  # antennas, for the same reason
 _TURNING_EFFORT = 0.5  # of the usual, since only the turn and the phases are sought
 # Of the usual, over many draws. In our rooms, the full effort adds at most 0.3% to selection and
-# 2% to the delays.
+# 2% to the delays. At both ends, selection then finds what trying all choices does.
 _SELECTING_EFFORT, _DELAYING_EFFORT = 0.25, 0.1
 _RANDOM_LAYOUTS, _RANKING_DRAWS = 9, 16
 
@@ -255,7 +255,7 @@ class _Rivals:
                 results["users_only"] = self._optimised(scenario.replace(array=still), self._effort)
             for key, result in results.items():
                 found[key].append(result)
-        if selected := select_at_both_ends(problem, run.generator, self._effort):
+        if selected := select_at_both_ends(problem, run.generator, _SELECTING_EFFORT * self._effort):
             run.problem = selected[0]
             found["selection"].append(_scored(run, selected[1], "selection"))
         order = [*self._grids, "selection"]

@@ -18,7 +18,7 @@ from nfma_calibration.instruments.corrected import CorrectedInstrument
 from nfma_calibration.running.budget import least_sweeps, sweep_budget
 from nfma_calibration.running.instrument_check import MOST_SWEEPS, Habits
 from nfma_calibration.running.placement import Job
-from nfma_calibration.running.report import RunReport
+from nfma_calibration.running.report import NO_COUPLING, RunReport
 from nfma_calibration.running.rig_survey import RigSurvey
 from nfma_calibration.running.scanner import Progress, check_instrument, habits_of
 from nfma_calibration.running.session import RoomChangedError, Session
@@ -152,12 +152,15 @@ def run(
     repeats = _what_repeats(coarse, habits, session)
     _check_possible(repeats, task, scenario, correction)
     digital = repeats == "magnitude" or (scenario is not None and scenario.beam_kind == "digital")
+    notes = (NO_COUPLING,) * (rig.virtual and task.array.count > 1)
     if digital or repeats in LIMITS:
-        return place_by_refining(session, repeats, digital=digital or task.array.count == 1)
+        digital = digital or task.array.count == 1
+        return replace(place_by_refining(session, repeats, digital=digital), notes=notes)
     if is_sure and is_line_of_sight(coarse):
         with suppress(RoomChangedError):  # it may hold more than one wave now
-            return place_for_source(session, survey, coarse, guessed=bool(scenario))
-    return place_for_map(session)
+            report = place_for_source(session, survey, coarse, guessed=bool(scenario))
+            return replace(report, notes=notes)
+    return replace(place_for_map(session), notes=notes)
 
 
 def _what_repeats(coarse: Scan, habits: Habits | None, session: Session) -> Repeats | None:

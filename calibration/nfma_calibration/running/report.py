@@ -14,6 +14,11 @@ from nfma_core.errors import InputError
 from nfma_core.layout import Layout
 from nfma_core.scenario import Scenario
 
+NO_COUPLING = (
+    "a virtual array is one antenna at each site in turn, so it cannot show coupling; among real "
+    "dipoles half a wavelength apart, that changes a beam's gain by about 1.3 dB (RMS)"
+)
+
 
 @dataclass(frozen=True)
 class Gain:
@@ -66,6 +71,7 @@ class RunReport:
         map_error_db: In multipath, the map's error at held-out sites in dB, noise included.
         sweeps: The number of traces that the run, or this check, measured.
         check: From `follow`: what this check found and did.
+        notes: What the measurement cannot show: for a virtual array, coupling.
 
     Example:
         >>> import nfma_calibration as rf
@@ -92,6 +98,7 @@ class RunReport:
     map_error_db: float | None = None
     sweeps: int = 0
     check: Check | None = None
+    notes: tuple[str, ...] = ()
     _placement: Placement | None = field(default=None, repr=False)
 
     @cached_property
