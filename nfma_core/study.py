@@ -43,6 +43,7 @@ def _plain(value: Any) -> Any:
 
 
 _PLAIN = BeforeValidator(_plain)
+_Choices = Annotated[tuple[dict[str, Any], ...], Field(min_length=1)]
 _Seed = Annotated[Count, Field(ge=0, lt=2**63)]
 
 
@@ -77,6 +78,8 @@ class Study(Document):
             `{start, stop, count}`, in the field's own unit. A list of tables under a section's
             name varies its fields together. A table for `array.element` or `array.turn` replaces
             the scenario's own, and an empty one removes it.
+        together: More to vary, for fields of several sections that change together. Each entry is
+            a list of tables, and each table maps fields to their values in one case.
 
     Example:
         >>> import nfma_torch as nt
@@ -86,7 +89,7 @@ class Study(Document):
     """
 
     NEWEST_FORMAT: ClassVar[int] = 3
-    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"draws": 2, "effort": 3}
+    NEWER_KEYS: ClassVar[Mapping[str, int]] = {"draws": 2, "effort": 3, "together": 3}
 
     scenario: Scenario
     methods: tuple[Method, ...] = Field(default=("auto",), min_length=1)
@@ -94,6 +97,7 @@ class Study(Document):
     draws: Count | None = Field(default=None, ge=1, le=MAX_CASES)
     effort: Number | None = Field(default=None, ge=MIN_EFFORT, le=MAX_EFFORT)
     vary: Annotated[dict[str, Any], _PLAIN] = Field(default_factory=dict)
+    together: Annotated[tuple[_Choices, ...], _PLAIN] | None = None
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
@@ -116,8 +120,8 @@ class Study(Document):
             data["scenario"] = Scenario.load(Path(path).parent / name.replace("\\", "/"))
         elif isinstance(name, dict):
             data["scenario"] = with_files_read(name, path)
-        if "vary" in data:
-            data["vary"] = with_files_beside(data["vary"], path)
+        for key in data.keys() & {"vary", "together"}:
+            data[key] = with_files_beside(data[key], path)
         return cls.from_dict(data, path)
 
     @model_validator(mode="after")
@@ -163,7 +167,7 @@ class Study(Document):
 
     def _axes(self) -> list[list[dict[str, Any]]]:
         """For each entry of `vary`, its choices as field -> value."""
-        axes = []
+        axes = [[dict(_flatten(one)) for one in choices] for choices in self.together or ()]
         for field, values in _flatten(_plain(self.vary)):  # the dict may have been edited since
             if isinstance(values, Mapping):
                 span = _Range._checked(values, f"vary.{field}")

@@ -255,7 +255,8 @@ class _Rivals:
                 results["users_only"] = self._optimised(scenario.replace(array=still), self._effort)
             for key, result in results.items():
                 found[key].append(result)
-        if selected := select_at_both_ends(problem, run.generator, _SELECTING_EFFORT * self._effort):
+        effort = _SELECTING_EFFORT * self._effort
+        if selected := select_at_both_ends(problem, run.generator, effort):
             run.problem = selected[0]
             found["selection"].append(_scored(run, selected[1], "selection"))
         order = [*self._grids, "selection"]
