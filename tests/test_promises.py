@@ -94,7 +94,10 @@ def test_the_command_offers_every_method(nfma):
         ("scenario-3-transmit.toml", nt.Scenario),
         ("scenario-3-moving.toml", nt.Scenario),
         ("scenario-3-remainder.toml", nt.Scenario),
+        ("scenario-3-coupling.toml", nt.Scenario),
         ("layout-1.json", nt.Layout),
+        ("layout-3-both-ends.json", nt.Layout),
+        ("study-3-together.toml", nt.Study),
         ("layout-2.json", nt.Layout),
         ("layout-3-delays.json", nt.Layout),
         ("layout-3-places.json", nt.Layout),
@@ -160,6 +163,14 @@ def test_stored_users_who_move_keep_their_meaning():
         users=[first.replace(paths=None)], fading={"paths": 2, "rice_factor": 1, "seed": 7}
     )
     assert faded.with_paths().users[0] == first
+
+
+def test_stored_links_with_both_ends_and_coupling_keep_their_meaning():
+    layout = nt.Layout.load(STORED / "layout-3-both-ends.json")
+    for stored in (layout, nt.Layout.load(STORED / "layout-3-both-ends.csv")):
+        assert nt.evaluate(layout.scenario, stored) == pytest.approx(layout.objective)
+    coupled = nt.Scenario.load(STORED / "scenario-3-coupling.toml")
+    assert nt.evaluate(coupled, [[0, 0], [0.04, 0.03]]) == pytest.approx(0.4916, abs=1e-4)
 
 
 def test_a_stored_radio_scan_and_waveform_keep_their_meaning():

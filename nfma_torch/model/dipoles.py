@@ -1,6 +1,6 @@
 """Thin parallel dipoles with sinusoidal currents: their pattern and their impedances.
 
-docs/methods.md derives the closed form.
+docs/methods.md gives the closed form.
 """
 
 import math

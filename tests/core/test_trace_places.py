@@ -137,3 +137,15 @@ def test_a_scenario_too_large_to_load_is_not_written(nfma, monkeypatch):
     monkeypatch.setattr("nfma_cli.importing.MAX_TEXT_BYTES", 500)
     assert "cannot be loaded; choose fewer" in nfma(*COMMAND, "--as-places").err
     assert not Path("room.toml").exists()
+
+
+def test_a_users_array_carries_over_but_not_to_places(imported):
+    own = {"antennas": 1, "side_m": 0.1, "min_spacing_m": 0.01}
+    base = BASE.replace(users=[BASE.users[0].replace(array=own)])
+    assert [user.array for user in imported(base, receivers=[1, 0]).users] == [
+        base.users[0].array
+    ] * 2
+    with pytest.raises(
+        InputError, match=r"array cannot be combined with places|with places cannot have an array"
+    ):
+        imported(base, receivers=[1, 0], as_places=True)
