@@ -67,12 +67,14 @@ def print_rows(rows: Mapping[str, object]) -> None:
 
 
 _shown_early: set[str] = set()  # a result repeats what was said while it was made
+warnings_given: list[str] = []  # for a report
 
 
 def warn(*messages: object) -> None:
     for message in messages:
         if str(message) not in _shown_early:
             print(f"warning: {message}", file=sys.stderr)
+            warnings_given.append(str(message))
 
 
 @contextmanager
@@ -89,6 +91,7 @@ def printed_warnings() -> Iterator[None]:
             yield
         finally:
             _shown_early.clear()
+            warnings_given.clear()
 
 
 @contextmanager

@@ -8,7 +8,9 @@ from typing import Annotated
 import typer
 
 from nfma_cli.common import START, print_rows, progress_bar, warn
-from nfma_cli.rf.running import print_leads
+from nfma_cli.report.page import Page, reporting
+from nfma_cli.report.pictures import showing_sweeps
+from nfma_cli.rf.running import leads_of, show_run
 from nfma_cli.scores import RIVALS
 from nfma_core.errors import InputError
 from nfma_core.text import make_folder, read_text, write_file
@@ -18,6 +20,7 @@ app = typer.Typer()
 _PAPER_FILES = ("scenario.toml", "layout.json", "layout.gcode", "layout.png")
 _ROOM_FILES = ("room.toml", "room.json", "room.png")
 _LASTING_FILES = ("lasting.toml", "lasting.json")
+_PAGE_TITLE = "The closed loop of nfma demo"
 _ROOM = """\
 # Eight antennas at 28 GHz in an empty laboratory.
 format = 2
@@ -64,12 +67,15 @@ def demo(
     _keep_users_files(out, _PAPER_FILES, starter_scenario_text())
     _keep_users_files(out, _ROOM_FILES, _ROOM)
     _keep_users_files(out, _LASTING_FILES, _LASTING)
+    if (report := out / "report.html").exists() and _PAGE_TITLE.encode() not in report.read_bytes():
+        raise InputError(f"{report}: would be overwritten; give another --out")
     make_folder(out)
     known_gain = _room(out)
     print()
-    _loop(known_gain)
-    print()
-    _paper(out, starter_scenario_text())
+    with reporting(report, _PAGE_TITLE, [out / "room.toml"]) as page:
+        _loop(known_gain, page)
+        print()
+        _paper(out, starter_scenario_text())  # while the page is drawn
 
 
 def _paper(out: Path, scenario_text: str) -> None:
@@ -146,7 +152,7 @@ def _room(out: Path) -> float:
     return result.objective
 
 
-def _loop(known_gain: float) -> None:
+def _loop(known_gain: float, page: Page) -> None:
     """The loop is not told of the room, and its stage, cables and instrument are imperfect."""
     import numpy as np
 
@@ -161,7 +167,10 @@ def _loop(known_gain: float) -> None:
     rig = nfma_hardware.Rig.from_dict(table)
     instrument = rf.SimulatedInstrument.imperfect(rig, room)
     with nfma_hardware.connect(instrument.stages.rig) as testbed, progress_bar("loop") as progress:
-        report = rf.run(testbed, instrument, antennas=8, progress=progress)
+        page.simulated = True
+        with showing_sweeps(page, instrument):
+            report = rf.run(testbed, instrument, antennas=8, progress=page.beside(progress))
+            show_run(page, report, rig, instrument)
         stops = testbed.visit(report.layout.positions_m, keep_order=True)
         traces = np.array([instrument.true_transmission() for _ in stops])
     # The same feed under a lone wave of 0 dB puts the true gain on the room's scale.
@@ -171,7 +180,7 @@ def _loop(known_gain: float) -> None:
 
     print(f"For the user who stands still there, knowing only its own {report.sweeps} sweeps:")
     warn(*report.warnings)
-    print_leads(report)
+    print(*leads_of(report), sep="\n")
     print_rows({"  movable, placed by the closed loop (simulated)": f"{gain:.4f}"})
     print(f"That is {20 * np.log10(gain / known_gain):+z.1f} dB against knowing the room exactly.")
 

@@ -12,6 +12,7 @@ from typer.core import TyperGroup
 
 from nfma_cli import demo, importing, selftest, solve, studies
 from nfma_cli.common import json_only, printed_warnings
+from nfma_cli.report.page import ARGUMENTS
 from nfma_cli.rf import following, mapping, radio, running, scanning, scans
 from nfma_cli.rig import files, motion, ports
 from nfma_core import __version__
@@ -70,6 +71,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # The tensors are small: more threads gain little, and on a busy machine they cost a lot.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     owns_process, arguments = arguments is None, sys.argv[1:] if arguments is None else arguments
+    ARGUMENTS.set(arguments)
     as_json = "--json" in arguments and not {"-h", "--help"} & set(arguments)
     try:
         with printed_warnings(), json_only(until_exit=owns_process) if as_json else nullcontext():

@@ -1,7 +1,7 @@
 """The figures that stand beside a layout's objective, and how they are printed."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -33,12 +33,11 @@ _MEANINGS = {
 
 
 def rivals_of(
-    scenario: "Scenario", objective: float, method: str | None, seed: int, effort: float = 1
+    scenario: "Scenario", objective: float, method: str | None, found: Mapping[str, "Result"]
 ) -> dict[str, Any]:
     """What antennas that cannot move reach, and the cure if they beat this objective."""
-    from nfma_torch.studies.baselines import advice_on_losing, affordable_baselines
+    from nfma_torch.studies.baselines import advice_on_losing
 
-    found = affordable_baselines(scenario, seed, effort)
     rivals = {name: rival.objective for name, rival in found.items()}
     figures = {"baselines": rivals, "advice": advice_on_losing(scenario, objective, method, rivals)}
     drawn = {
@@ -128,6 +127,22 @@ def rows_of(scenario: "Scenario", figures: dict[str, Any]) -> dict[str, str]:
                 f"reach {errors['fifth_percentile']:.6f}"
             )
     return rows
+
+
+def verdict_of(scenario: "Scenario", figures: dict[str, Any]) -> list[str]:
+    """The objective, and the lead over the better fixed array and over the best rival of all."""
+    value, rivals, kind = figures["objective"], figures["baselines"], scenario.objective.kind
+    lines = [f"The layout reaches {value:.4f} ({_MEANINGS[kind]})."]
+    if "compact" in rivals:
+        fixed, best = max("compact", "spread", key=rivals.get), max(rivals, key=rivals.get)
+        lead, least = (_lead_size(value, rivals[one], kind == "min-gain") for one in (fixed, best))
+        lines.append(
+            f"That is {lead} against the better fixed grid"
+            + f", and {least} against the best rival ({RIVALS[best]})" * (best != fixed)
+            + "."
+        )
+    said = {"Advice": figures["advice"], "If the user moves": figures.get("if_the_user_moves")}
+    return lines + [f"{label}: {text}." for label, text in said.items() if text]
 
 
 def proven(bound: float | None) -> float | None:

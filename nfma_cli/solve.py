@@ -18,13 +18,24 @@ from nfma_cli.common import (
     progress_bar,
     warn,
 )
+from nfma_cli.report.page import ReportOption, reporting
+from nfma_cli.report.pictures import show_result
 from nfma_cli.rig.options import load_rig
-from nfma_cli.scores import how_far_it_holds, over_draws, proven, rivals_of, rows_of, with_errors
+from nfma_cli.scores import (
+    how_far_it_holds,
+    over_draws,
+    proven,
+    rivals_of,
+    rows_of,
+    verdict_of,
+    with_errors,
+)
 from nfma_core.errors import InputError, NfmaError, naming
 from nfma_core.methods import Method
 
 if TYPE_CHECKING:
     from nfma_core.scenario import Scenario
+    from nfma_torch import Result
 
 app = typer.Typer()
 
@@ -70,6 +81,7 @@ def optimize(
         float, typer.Option(min=0.01, max=1000, help="Above 1, search wider and longer.")
     ] = 1.0,
     as_json: JsonOption = False,
+    report: ReportOption = None,
 ) -> None:
     """Place the antennas, and say how far from the best possible the layout can be."""
     from nfma_core.layout import Layout
@@ -83,36 +95,55 @@ def optimize(
     rig = load_rig(rig_file) if rig_file else None
     first, standing = (Layout.load(path).positions_m if path else None for path in (start, present))
 
-    import nfma_torch
+    inputs = [scenario_file, rig_file, start, present]
+    with reporting(report, f"nfma optimize {scenario_file.name}", inputs, [output]) as page:
+        import nfma_torch
+        from nfma_torch.studies.baselines import affordable_baselines
 
-    # The result carries the warnings, which are printed below without Python's source lines.
-    quiet = warnings.catch_warnings(action="ignore", category=nfma_torch.NfmaWarning)
-    with quiet, progress_bar(method) as progress, naming(scenario_file):
-        result = nfma_torch.optimize(
-            scenario,
-            method,
-            start=first,
-            seed=seed,
-            rig=rig,
-            present=standing,
-            travel_tolerance=travel_tolerance,
-            progress=progress,
-            effort=effort,
-        )
-    warn(*result.warnings)
-    if output:
-        result.save(output)
-    names = (
-        "objective",
-        "upper_bound",
-        "method",
-        "solve_seconds",
-        "stop_reason",
-        "warnings",
-        "notes",
-    )
+        # The result carries the warnings, which are printed below without Python's source lines.
+        quiet = warnings.catch_warnings(action="ignore", category=nfma_torch.NfmaWarning)
+        with quiet, progress_bar(method) as progress, naming(scenario_file):
+            result = nfma_torch.optimize(
+                scenario,
+                method,
+                start=first,
+                seed=seed,
+                rig=rig,
+                present=standing,
+                travel_tolerance=travel_tolerance,
+                progress=page.beside(progress),
+                effort=effort,
+            )
+        warn(*result.warnings)
+        if output:
+            result.save(output)
+        scenario, figures = result.scenario, _figures_of(result)
+        with naming(scenario_file):
+            rivals = affordable_baselines(scenario, seed, effort)
+            if report:
+                show_result(page, result, rivals)
+            figures |= rivals_of(scenario, result.objective, method, rivals)
+            figures |= how_far_it_holds(scenario, result)
+            figures |= with_errors(scenario, result, position_error_mm, phase_bits, seed)
+        rows, positions = rows_of(scenario, figures), result.positions_m
+        if standing is not None:
+            moves = (positions - positions.new_tensor(standing)).norm(dim=-1)
+            figures["longest_move_m"] = float(moves.max())
+            rows["longest move"] = f"{figures['longest_move_m'] * 1e3:.3f} mm"
+        rows["method"] = f"{method}, {result.solve_seconds:.3f} s: {result.stop_reason}"
+        page.verdict, page.rows = verdict_of(scenario, figures), rows
+        if as_json:
+            shifts = None if (phases := result.phase_shifts_deg) is None else phases.tolist()
+            print_json({**figures, "positions_m": positions.tolist(), "phase_shifts_deg": shifts})
+        else:
+            print_rows(rows)
+            print(f"wrote {output}" if output else "not saved; add -o layout.json to keep it")
+
+
+def _figures_of(result: "Result") -> dict[str, Any]:
+    names = "objective", "method", "solve_seconds", "stop_reason", "warnings", "notes"
     figures = {name: getattr(result, name) for name in names}
-    figures["upper_bound"], phases = proven(result.upper_bound), result.phase_shifts_deg
+    figures["upper_bound"] = proven(result.upper_bound)
     if result.user_positions_m is not None:
         figures["user_positions_m"] = result.user_positions_m.tolist()
     if result.turn_deg is not None:
@@ -121,25 +152,7 @@ def optimize(
         figures["over_draws"] = over_draws(result.outcomes)
     if result.cross_validated is not None:
         figures["cross_validated"] = result.cross_validated
-    with naming(scenario_file):
-        figures |= rivals_of(result.scenario, result.objective, method, seed, effort)
-        figures |= how_far_it_holds(result.scenario, result)
-        figures |= with_errors(result.scenario, result, position_error_mm, phase_bits, seed)
-    if standing is not None:
-        moves = (result.positions_m - result.positions_m.new_tensor(standing)).norm(dim=-1)
-        figures["longest_move_m"] = float(moves.max())
-    if as_json:
-        shifts = None if phases is None else phases.tolist()
-        print_json(
-            {**figures, "positions_m": result.positions_m.tolist(), "phase_shifts_deg": shifts}
-        )
-        return
-    rows = rows_of(result.scenario, figures)
-    if standing is not None:
-        rows["longest move"] = f"{figures['longest_move_m'] * 1e3:.3f} mm"
-    rows["method"] = f"{method}, {result.solve_seconds:.3f} s: {result.stop_reason}"
-    print_rows(rows)
-    print(f"wrote {output}" if output else "not saved; add -o layout.json to keep it")
+    return figures
 
 
 @app.command(rich_help_panel=OPTIMISE)
@@ -169,6 +182,7 @@ def evaluate(
     from nfma_torch.scoring import own_phases, place
     from nfma_torch.solvers.checks import layout_warnings
     from nfma_torch.solvers.uncoupled import coupling_notes
+    from nfma_torch.studies.baselines import affordable_baselines
 
     holds_phases = scenario.beam_kind == "analog" and not users_move(scenario)
     phases, turn, notes = own_phases(layout, len(scenario.users)), layout.turn_deg, []
@@ -212,7 +226,8 @@ def evaluate(
         if holds_phases and phases is not None:
             found = float(nfma_torch.evaluate(scenario, layout, best))
             figures["with_best_phases"] = max(found, figures["objective"])
-        figures |= rivals_of(scenario, figures["objective"], None, seed)
+        rivals = affordable_baselines(scenario, seed)
+        figures |= rivals_of(scenario, figures["objective"], None, rivals)
         figures |= with_errors(scenario, layout, position_error_mm, phase_bits, seed)
         figures |= how_far_it_holds(scenario, layout)
         figures["notes"] = coupling_notes(scenario, layout)

@@ -8,13 +8,14 @@ import typer
 
 from nfma_cli.common import MEASURE, check_outputs, parse_numbers, print_json, warn
 from nfma_cli.option_groups import with_option_groups
-from nfma_cli.rf.running import Loop, print_leads
+from nfma_cli.report.pictures import show_checks, show_placed
+from nfma_cli.rf.running import Loop, leads_of
 from nfma_core.errors import InputError, naming
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from nfma_calibration import Check
+    from nfma_calibration import Check, RunReport
 
 app = typer.Typer()
 
@@ -54,36 +55,55 @@ def follow(
         f"{max_moves} times to scan and place the antennas again. Ctrl-C stops it."
     )
     checks: list[Check] = []
-    with loop.run(afterwards, journal) as (testbed, meter, report):
-        link = meter.link if isinstance(meter, rf.SimulatedRadio) else meter
-        if isinstance(link, rf.SimulatedInstrument):
-            link.walk(step_m, every_s=walk_every_s)
-        print_leads(report)
-        print(_TITLES, flush=True)
-        limits = {"interval_s": interval_s, "duration_s": 60 * minutes, "min_gain_db": min_gain_db}
-        try:
-            for now in rf.follow(
-                testbed, meter, report, max_moves=max_moves, path=journal, **limits
-            ):
-                assert now.check
-                checks.append(now.check)
-                print(_row(now.check), flush=True)
-                warn(*(text for text in now.warnings if text not in report.warnings))
-                report = now
-                if loop.output and now.check.action not in ("held", "waited"):
-                    report.layout.save(loop.output)
-        except BaseException:
-            warn(f"{journal} keeps the checks so far; the antennas may be off the last layout")
-            raise
-    actions = dict(Counter(check.action for check in checks))
-    if loop.as_json:
-        figures = {"checks": [check.model_dump(mode="json") for check in checks]}
-        last = {"layout": report.layout.to_dict(), "warnings": report.warnings}
-        print_json({**figures, **last, "advice": testbed.advice, "simulated": report.simulated})
-        return
+    limits = {"interval_s": interval_s, "duration_s": 60 * minutes, "min_gain_db": min_gain_db}
+    with loop.page("nfma follow", journal) as page:
+        with loop.run(page, afterwards, journal) as (testbed, meter, report):
+            link = meter.link if isinstance(meter, rf.SimulatedRadio) else meter
+            if isinstance(link, rf.SimulatedInstrument):
+                link.walk(step_m, every_s=walk_every_s)
+            print(*leads_of(report), _TITLES, sep="\n", flush=True)
+            at_first = [f"At the start: {line}" for line in page.verdict]
+            page.rows, page.fraction = {"figures of": "the run at the start", **page.rows}, 0.0
+            try:
+                for now in rf.follow(
+                    testbed, meter, report, max_moves=max_moves, path=journal, **limits
+                ):
+                    assert now.check
+                    checks.append(now.check)
+                    print(_row(now.check), flush=True)
+                    warn(*(text for text in now.warnings if text not in report.warnings))
+                    report, has_changed = now, now.check.action not in ("held", "waited")
+                    if loop.output and has_changed:
+                        report.layout.save(loop.output)
+                    if page.path:
+                        page.verdict = [_standing(now.check), _counts(checks, now), *at_first]
+                        page.fraction = min(now.check.time_s / max(60 * minutes, 1), 1)
+                        show_checks(page, checks)
+                        if has_changed:
+                            show_placed(page, report)
+            except BaseException:
+                warn(f"{journal} keeps the checks so far; the antennas may be off the last layout")
+                raise
+        if loop.as_json:
+            figures = {"checks": [check.model_dump(mode="json") for check in checks]}
+            last = {"layout": report.layout.to_dict(), "warnings": report.warnings}
+            print_json({**figures, **last, "advice": testbed.advice, "simulated": report.simulated})
+            return
+        print(_counts(checks, report))
+        print(f"wrote {journal}" + f" and {loop.output}" * bool(loop.output))
+
+
+def _counts(checks: list["Check"], report: "RunReport") -> str:
+    actions = Counter(check.action for check in checks)
     counts = ", ".join(f"{count} {action}" for action, count in actions.items())
-    print(f"{len(checks)} checks{' (simulated)' * report.simulated}: {counts}")
-    print(f"wrote {journal}" + f" and {loop.output}" * bool(loop.output))
+    return f"{len(checks)} checks{' (simulated)' * report.simulated}: {counts}"
+
+
+def _standing(check: "Check") -> str:
+    text = f"At minute {check.time_s / 60:.1f} the worst level is {check.level_db:+.2f} dB"
+    if check.standing_db is None:
+        return f"{text}."
+    return f"{text}. Antennas that were left standing would have {check.standing_db:+.2f} dB."
 
 
 def _row(check: "Check") -> str:

@@ -1,7 +1,7 @@
 """The closed loop as a command: run."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -18,6 +18,8 @@ from nfma_cli.common import (
     warn,
 )
 from nfma_cli.option_groups import with_option_groups
+from nfma_cli.report.page import Page, ReportOption, reporting
+from nfma_cli.report.pictures import show_placed, showing_sweeps
 from nfma_cli.rf.bench import Bench
 from nfma_cli.rf.options import (
     GRID_HELP,
@@ -38,12 +40,12 @@ from nfma_cli.rig.options import (
     confirm,
     load_calibration,
 )
-from nfma_cli.scores import how_far_it_holds
+from nfma_cli.scores import RIVALS, how_far_it_holds
 from nfma_core.errors import InputError
 
 if TYPE_CHECKING:
     from nfma_calibration import Instrument, RunReport
-    from nfma_hardware import Testbed
+    from nfma_hardware import Rig, Testbed
 
 app = typer.Typer()
 
@@ -82,10 +84,19 @@ class Loop:
     yes: YesOption = False
     as_json: JsonOption = False
     wander_mm: WanderOption = None
+    report: ReportOption = None
+
+    @property
+    def inputs(self) -> list[Path | None]:
+        return [self.scenario_file, self.calibration_file, self.background, *self.bench.inputs]
+
+    def page(self, title: str, journal: Path | None = None) -> AbstractContextManager[Page]:
+        outputs = self.output, self.save_scan, self.bench.connection.log, journal
+        return reporting(self.report, title, self.inputs, outputs)
 
     @contextmanager
     def run(
-        self, afterwards: str = "", journal: Path | None = None
+        self, page: Page, afterwards: str = "", journal: Path | None = None
     ) -> Iterator[tuple["Testbed", "Instrument", "RunReport"]]:
         """Ask once, for the run and for what comes `afterwards`. The bench then stays open."""
         import nfma_calibration as rf
@@ -96,9 +107,8 @@ class Loop:
         bench, rig, grid = self.bench, self.bench.connection.rig(), parse_grid(self.grid)
         calibration = load_calibration(self.calibration_file, rig)
         scenario = rf.Scenario.load(self.scenario_file) if self.scenario_file else None
-        inputs = [self.scenario_file, self.calibration_file, self.background, *bench.inputs]
-        check_outputs([self.output, bench.connection.log], [*inputs, self.save_scan, journal])
-        check_outputs([self.save_scan], [*inputs, journal])
+        check_outputs([self.output, bench.connection.log], [*self.inputs, self.save_scan, journal])
+        check_outputs([self.save_scan], [*self.inputs, journal])
         if self.save_scan:
             refuse_existing(self.save_scan)
         sites, wander_m = coarse_sites(rig, grid), self.wander_mm and self.wander_mm / 1e3
@@ -116,7 +126,8 @@ class Loop:
                 * (self.max_sweeps is None)
             )
             confirm(testbed, after_homing(rig, True, f"{what}.{afterwards}"), self.yes)
-            with time_left("running") as progress:
+            page.simulated = testbed.simulated or meter.simulated
+            with time_left("running") as progress, showing_sweeps(page, meter):
                 report = rf.run(
                     testbed,
                     meter,
@@ -131,9 +142,10 @@ class Loop:
                     conjugate=self.conjugate,
                     max_sweeps=self.max_sweeps,
                     wander_m=wander_m,
-                    progress=progress,
+                    progress=page.beside(progress),
                     check=not self.no_check,
                 )
+                show_run(page, report, testbed.rig, meter)
             warn(*report.warnings)
             if self.output:
                 report.layout.save(self.output)
@@ -144,20 +156,46 @@ class Loop:
 @with_option_groups
 def run(loop: Loop) -> None:
     """Close the loop: home, scan, locate or map, optimise, move, and measure the gain."""
+    with loop.page("nfma run") as page:
+        with loop.run(page) as (testbed, _, report):
+            output = loop.output
+        holds = _holds(report)
+        moving = [f"By the map, {text}."] if (text := holds.get("if_the_user_moves")) else []
+        page.verdict = [*page.verdict, *moving]
+        if loop.as_json:
+            names = "first_gain", "refinements", "proved_between_points", "map_error_db", "sweeps"
+            figures = {name: getattr(report, name) for name in (*names, "warnings", "notes")}
+            location = report.location and location_data(report.location)
+            figures |= {"location": location, "layout": report.layout.to_dict()}
+            figures["gains"] = {name: asdict(gain) for name, gain in report.gains.items()}
+            print_json(figures | holds | {"advice": testbed.advice, "simulated": report.simulated})
+            return
+        print_rows(page.rows)
+        for line in leads_of(report) + moving:
+            print(line)
+        if report.location and len(report.layout.positions_m) > 1:  # else each gain is 1
+            _print_gains(report)
+        print(f"wrote {output}" if output else "not saved; add -o layout.json to keep it")
+
+
+def show_run(page: Page, report: "RunReport", rig: "Rig", meter: "Instrument") -> None:
+    page.rows, page.simulated = _rows_of(report, rig, meter), report.simulated
+    level = (
+        f"The worst level is {report.gains['movable'].level_db:+.2f} dB against the scan's mean."
+    )
+    page.verdict = leads_of(report) or [level]
+    table = [["array", "worst level", "gain", "predicted"]]
+    for name, gain in report.gains.items():
+        gains = [f"{gain.measured:.4f}", f"{gain.predicted:.4f}"] if report.location else []
+        table.append([RIVALS.get(name, name), f"{gain.level_db:+.2f} dB", *gains])
+    page.table = [row[: len(table[-1])] for row in table]
+    if page.path:
+        show_placed(page, report)
+
+
+def _rows_of(report: "RunReport", rig: "Rig", meter: "Instrument") -> dict[str, object]:
     from nfma_calibration.scans.value import delay_range_m
 
-    with loop.run() as (testbed, meter, report):
-        rig, output = testbed.rig, loop.output
-    holds = _holds(report)
-    if loop.as_json:
-        names = "first_gain", "refinements", "proved_between_points", "map_error_db", "sweeps"
-        figures = {name: getattr(report, name) for name in names}
-        location = report.location and location_data(report.location)
-        figures |= {"location": location, "layout": report.layout.to_dict()}
-        figures["gains"] = {name: asdict(gain) for name, gain in report.gains.items()}
-        figures |= {"warnings": report.warnings, "notes": report.notes, "advice": testbed.advice}
-        print_json({**figures, **holds, "simulated": report.simulated})
-        return
     verified = "at the sweep's points only, not between them"
     if report.proved_between_points:
         verified = "on other frequencies than were fitted"
@@ -175,27 +213,22 @@ def run(loop: Loop) -> None:
         rows["map"] = f"{report.map_error_db:.1f} dB of error at held-out sites, noise included"
     if report.notes:
         rows["note"] = " ".join(report.notes)
-    print_rows({**rows, "sweeps": report.sweeps, "gain verified": verified})
-    print_leads(report)
-    if "if_the_user_moves" in holds:
-        print(f"By the map, {holds['if_the_user_moves']}.")
-    if report.location and len(report.layout.positions_m) > 1:  # else each gain is 1
-        _print_gains(report)
-    print(f"wrote {output}" if output else "not saved; add -o layout.json to keep it")
+    return {**rows, "sweeps": report.sweeps, "gain verified": verified}
 
 
-def print_leads(report: "RunReport") -> None:
+def leads_of(report: "RunReport") -> list[str]:
     def leads(figure: str) -> str:
         levels = {name: getattr(gain, figure) or 0.0 for name, gain in report.gains.items()}
         own = levels.pop("movable")
         return ", ".join(f"{own - level:+.2f} dB against {name}" for name, level in levels.items())
 
     if len(report.gains) == 1:
-        return
+        return []
     how = " (simulated)" * report.simulated
-    print(f"Worst level{how}, each fixed array having its best phases: {leads('level_db')}")
+    lines = [f"Worst level{how}, each fixed array having its best phases: {leads('level_db')}"]
     if report.gains["movable"].lasting_db is not None:
-        print(f"Over the wander, by the map and not measured: {leads('lasting_db')}")
+        lines.append(f"Over the wander, by the map and not measured: {leads('lasting_db')}")
+    return lines
 
 
 def _holds(report: "RunReport") -> dict[str, Any]:

@@ -15,6 +15,8 @@ from nfma_cli.common import (
     warn,
 )
 from nfma_cli.option_groups import with_option_groups
+from nfma_cli.report.page import ReportOption, reporting
+from nfma_cli.report.pictures import show_scan, showing_sweeps
 from nfma_cli.rf.bench import Bench
 from nfma_cli.rf.options import (
     GRID_HELP,
@@ -73,6 +75,7 @@ def scan(
     calibration_file: CalibrationOption = None,
     yes: YesOption = False,
     as_json: JsonOption = False,
+    report: ReportOption = None,
 ) -> None:
     """Measure at a grid, a scatter or a list of sites. Each point is saved before moving on."""
     import nfma_calibration as rf
@@ -99,45 +102,56 @@ def scan(
     check_outputs([bench.connection.log], [output, sites_file, calibration_file, *bench.inputs])
     check_outputs([] if begun else [output], [])
 
-    with bench.open(rig, calibration, band) as (testbed, meter):
-        if begun:
-            check_resumable(begun, rig, meter, testbed.simulated)
-        if not begun or len(begun.measured) < begun.total:
-            what = f"The scan {'resumes' if begun else 'begins'}: {tour_text(sites)}"
-            what += ", there and back" * (both_ways and not begun) + "."
-            confirm(testbed, after_homing(rig, bool(begun or testbed.unknown), what), yes)
-        try:
-            with time_left("scanning") as progress:
-                if begun:
-                    result = rf.resume_scan(testbed, meter, output, progress=progress)
-                else:
-                    result = rf.scan(
-                        testbed,
-                        meter,
-                        sites,
-                        path=output,
-                        both_ways=both_ways,
-                        reference_every=reference_every,
-                        calibration=calibration,
-                        progress=progress,
-                        check=not no_check,
-                    )
-        except BaseException as error:
-            if output.exists() and not isinstance(error, InputError):
-                warn(f"{output} keeps the points so far; add --resume to go on")
-            raise
-    warnings = [*warnings_of(calibration), *scan_warnings(result)]
-    warn(*warnings)
-    if as_json:
-        sizes = {"points": len(result), "frequencies": len(result.frequencies_hz)}
-        figures = {name: getattr(result, name) for name in ("drift_deg", "repeats", "simulated")}
-        print_json({**sizes, **figures, "warnings": warnings, "advice": testbed.advice})
-        return
-    drift = "not measured" if result.drift_deg is None else f"{result.drift_deg:.1f} deg, removed"
-    points = f"{len(result)}, each of {band_text(result.frequencies_hz)}"
-    rows = {"points": points, "instrument": result.instrument, "drift": drift}
-    print_rows(rows | {"repeats": result.repeats or "not known"})
-    print(f"wrote {output}{' (simulated)' * result.simulated}")
+    inputs, outputs = [sites_file, calibration_file, *bench.inputs], [output, bench.connection.log]
+    with reporting(report, f"nfma scan {output.name}", inputs, outputs) as page:
+        with bench.open(rig, calibration, band) as (testbed, meter):
+            if begun:
+                check_resumable(begun, rig, meter, testbed.simulated)
+            if not begun or len(begun.measured) < begun.total:
+                what = f"The scan {'resumes' if begun else 'begins'}: {tour_text(sites)}"
+                what += ", there and back" * (both_ways and not begun) + "."
+                confirm(testbed, after_homing(rig, bool(begun or testbed.unknown), what), yes)
+            page.simulated = testbed.simulated or meter.simulated
+            try:
+                with time_left("scanning") as bar, showing_sweeps(page, meter):
+                    progress = page.beside(bar)
+                    if begun:
+                        result = rf.resume_scan(testbed, meter, output, progress=progress)
+                    else:
+                        result = rf.scan(
+                            testbed,
+                            meter,
+                            sites,
+                            path=output,
+                            both_ways=both_ways,
+                            reference_every=reference_every,
+                            calibration=calibration,
+                            progress=progress,
+                            check=not no_check,
+                        )
+            except BaseException as error:
+                if output.exists() and not isinstance(error, InputError):
+                    warn(f"{output} keeps the points so far; add --resume to go on")
+                raise
+        warnings = [*warnings_of(calibration), *scan_warnings(result)]
+        warn(*warnings)
+        drift = (
+            "not measured" if result.drift_deg is None else f"{result.drift_deg:.1f} deg, removed"
+        )
+        points = f"{len(result)}, each of {band_text(result.frequencies_hz)}"
+        rows = {"points": points, "instrument": result.instrument, "drift": drift}
+        page.rows = rows | {"repeats": result.repeats or "not known"}
+        page.verdict = [f"All {len(result)} points are measured, and saved in {output}."]
+        show_scan(page, result)
+        if as_json:
+            sizes = {"points": len(result), "frequencies": len(result.frequencies_hz)}
+            figures = {
+                name: getattr(result, name) for name in ("drift_deg", "repeats", "simulated")
+            }
+            print_json({**sizes, **figures, "warnings": warnings, "advice": testbed.advice})
+        else:
+            print_rows(page.rows)
+            print(f"wrote {output}{' (simulated)' * result.simulated}")
 
 
 def _sites(

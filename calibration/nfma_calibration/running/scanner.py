@@ -1,7 +1,8 @@
 """Visit sites and measure, so that a scan can be cut off at any moment and go on."""
 
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext, suppress
+from contextlib import contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from datetime import UTC, datetime
 
 import numpy as np
@@ -31,6 +32,7 @@ REFERENCE_EVERY = 20
 _RUN_UP_M = 1e-3
 _WORTH_A_CHECK = 10  # stops; a shorter scan takes no longer than the check
 _FLAT = 1e-4  # a window lets less than this fraction of a wave's power reach other delays
+_WATCHER: ContextVar[Callable[[Header, Point], None] | None] = ContextVar("watcher", default=None)
 
 
 def scan(
@@ -91,6 +93,16 @@ def scan(
             journal.header = habits.recorded(journal.header)
         scanner.finish(path, progress)
     return as_scan(journal.to_scan())
+
+
+@contextmanager
+def watching(watcher: Callable[[Header, Point], None]) -> Iterator[None]:
+    """Pass on each point of every scan in this block, once it is saved."""
+    token = _WATCHER.set(watcher)
+    try:
+        yield
+    finally:
+        _WATCHER.reset(token)
 
 
 def habits_of(
@@ -257,6 +269,8 @@ class Scanner:
                     if append:
                         append(files.record_of(point))
                     self._journal.points.append(point)
+                    if watcher := _WATCHER.get():
+                        watcher(self._journal.header, point)
                 if progress:
                     progress(count / len(self._visits))
 
