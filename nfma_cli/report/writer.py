@@ -28,6 +28,8 @@ _LAST_PICTURES_S = 120.0  # the largest take about half a minute
 _LAST_WRITE_S = 10.0
 _IDLE_S = 60  # after which the drawing process ends, as it must if the job was killed
 _NICENESS = 10
+# loky would take torch, loaded for a later picture, for a leak, and warn of it.
+_ENVIRONMENT = {"OMP_NUM_THREADS": "1", "LOKY_MAX_MEMORY_LEAK_SIZE": "2e9"}
 _DPI = 130  # sharp on a phone, and a page stays under a megabyte
 
 
@@ -60,7 +62,7 @@ class Writer:
 
         self._path, self._html, self._pictures = path, html, pictures
         self._pool: Executor = loky.ProcessPoolExecutor(
-            1, timeout=_IDLE_S, initializer=_keep_out_of_the_way, env={"OMP_NUM_THREADS": "1"}
+            1, timeout=_IDLE_S, initializer=_keep_out_of_the_way, env=_ENVIRONMENT
         )
         self._drawing: dict[tuple[Section, str], tuple[str, Future[str]]] = {}
         self._ended, self._deadline = threading.Event(), 0.0

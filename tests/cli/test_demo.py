@@ -10,7 +10,7 @@ def test_the_demo_leads_with_both_gains_and_keeps_its_files(nfma):
     done = nfma("demo")
     assert done.code == 0
     room, measured, planned = (part.splitlines() for part in done.out.split("\n\n"))
-    gains = {line.rsplit(None, 1)[0].strip(): float(line.split()[-1]) for line in planned[2:-1]}
+    gains = {line.rsplit(None, 1)[0].strip(): float(line.split()[-1]) for line in planned[2:-2]}
     assert gains["fixed, spread"] == pytest.approx(0.455, abs=0.005)  # by Adam from many starts
     assert gains["movable, read back from the simulated stage"] > 0.99
     rows = (line.strip().rsplit(None, 2) for line in room[2:-1])
@@ -30,9 +30,11 @@ def test_the_demo_leads_with_both_gains_and_keeps_its_files(nfma):
     assert Layout.load(folder / "lasting.json").scenario == Scenario.load(folder / "lasting.toml")
     assert "G1" in (folder / "layout.gcode").read_text()
     assert (folder / "layout.png").read_bytes().startswith(b"\x89PNG")
+    page = (folder / "report.html").read_text("utf-8")
+    assert (measured[1] in page, "No picture" in page, page.count("<img")) == (True, False, 3)
 
 
-@pytest.mark.parametrize("name", ["scenario.toml", "room.toml", "lasting.json"])
+@pytest.mark.parametrize("name", ["scenario.toml", "room.toml", "lasting.json", "report.html"])
 def test_the_demo_leaves_a_users_files_alone(nfma, name):
     Path(name).write_text("mine")
     done = nfma("demo", "--out", ".")
