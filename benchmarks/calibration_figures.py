@@ -1,7 +1,7 @@
-"""The measured figures of docs/measurement.md. All but `real` are simulations.
+"""Figures of scans, locating and calibrating. All but `real` are simulations.
 
 python benchmarks/calibration_figures.py locate|wall|grids|loop|kills|large [--runs N]
-python benchmarks/calibration_figures.py real SCAN.csv...
+python benchmarks/calibration_figures.py real SCAN...
 """
 
 import argparse

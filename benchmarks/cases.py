@@ -5,7 +5,7 @@ import numpy as np
 from nfma_torch import Array, Band, Objective, Scenario, User
 
 
-def _users(*places: tuple[float, float, float]) -> tuple[User, ...]:
+def users_at(*places: tuple[float, float, float]) -> tuple[User, ...]:
     return tuple(User(azimuth_deg=a, elevation_deg=e, distance_m=d) for a, e, d in places)
 
 
@@ -14,8 +14,8 @@ def reference_cases() -> dict[str, tuple[Scenario, float]]:
     rails = [(-0.25, 0.25, z / 100, z / 100) for z in range(-14, 15, 4)]
     sides = [(-0.24, -0.135), (-0.115, -0.01), (0.01, 0.115), (0.135, 0.24)]
     cells = [(*y, *z) for z in sides for y in sides]
-    apart = _users((30, 45, 10), (-20, 80, 6), (5, 100, 4), (45, 110, 8))
-    close = _users((30, 60, 10), (33, 60, 6), (30, 64, 4), (27, 57, 8))
+    apart = users_at((30, 45, 10), (-20, 80, 6), (5, 100, 4), (45, 110, 8))
+    close = users_at((30, 60, 10), (33, 60, 6), (30, 64, 4), (27, 57, 8))
     wide = published.array.replace(min_spacing_m=0.025)
     rate = Objective(kind="min-rate", snr_db=20)
     return {
@@ -38,14 +38,14 @@ def crowded_cases() -> dict[str, Scenario]:
         return Scenario(
             band=Band(start_hz=24e9, stop_hz=32e9, subcarriers=65),
             array=Array(boxes_m=reach, min_spacing_m=0.00625),
-            users=_users((50, 90, 3)),
+            users=users_at((50, 90, 3)),
         )
 
     def square(antennas: int, side_m: float) -> Scenario:
         return Scenario(
             band=Band(start_hz=21e9, stop_hz=35e9, subcarriers=65),
             array=Array(antennas=antennas, side_m=side_m, min_spacing_m=0.02),
-            users=_users((50, 60, 1e4)),
+            users=users_at((50, 60, 1e4)),
         )
 
     return {
@@ -90,7 +90,7 @@ def random_case(seed: int) -> tuple[str, Scenario]:
     scenario = Scenario(
         band=Band(start_hz=centre - width / 2, stop_hz=centre + width / 2, subcarriers=129),
         array=Array(boxes_m=boxes, min_spacing_m=spacing),
-        users=_users(*places),
+        users=users_at(*places),
         objective=Objective(kind=kind, snr_db=rng.uniform(5, 25) if kind == "min-rate" else None),
     )
     return f"{rig}-{len(boxes)}, {kind} of {users}, {centre / 1e9:g} GHz", scenario

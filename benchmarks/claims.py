@@ -1,16 +1,15 @@
-"""What becomes of the paper's claim in rooms and with turning: the figures of docs/paper.md.
+"""What becomes of the paper's claim in rooms and with turning.
 
-Usage: python benchmarks/claims.py FOLDER
-
-FOLDER holds the reference scenarios, in cases/, rooms/ and beams/.
+Usage: python benchmarks/claims.py
 """
 
 import os
-import sys
 import warnings
-from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+from cases import reference_cases
+from room_cases import room_cases
 
 import nfma_torch as nt
 
@@ -33,7 +32,7 @@ def lost_to_errors(result: nt.Result) -> float:
 
 
 def in_room(room: nt.Scenario) -> dict[str, float]:
-    empty = room.replace(users=[user.replace(paths=None) for user in room.users], beams=None)
+    empty = room.replace(room=None)
     aimed, placed = nt.optimize(empty), nt.optimize(room)
     return {
         "for empty space": float(nt.evaluate(with_beams(room, "matched"), aimed.positions_m)),
@@ -63,14 +62,13 @@ def show(name: str, figures: dict[str, float]) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", nt.NfmaWarning)
-    folder = Path(sys.argv[1])
     for name in ROOMS:
-        show(name, in_room(nt.Scenario.load(folder / f"rooms/{name}.toml")))
+        show(name, in_room(room_cases()[name]))
     for name in ("square-16", "square-64", "rails-8", "cells-16", "users-4-gain", "users-4-rate"):
-        scenario = nt.Scenario.load(folder / f"cases/{name}.toml")
+        scenario, _ = reference_cases()[name]
         results = nt.baselines(scenario) | {"movable": nt.optimize(scenario)}
         results["movable, analog"] = nt.optimize(with_beams(scenario, "analog"))
         show(name, {label: result.objective for label, result in results.items()})
-    cells = nt.Scenario.load(folder / "beams/turned-cells-16.toml")
+    cells = room_cases()["turned-cells-16"]
     for kind in ("matched", "analog", "delay"):
         show(f"turned-cells-16, {kind}", with_turning(with_beams(cells, kind)))

@@ -1,11 +1,10 @@
-"""The measured figures of docs/follow.md. They need the scorers, by default in ../shared.
+"""Figures of `follow`, and of noticing change. All are simulations.
 
 python benchmarks/follow_figures.py walks|still|changes [--runs N] [--first SEED] [--rig NAME]
 """
 
 import argparse
 import json
-import runpy
 import sys
 import time
 from collections import Counter
@@ -28,7 +27,7 @@ def shown(trial):
     return trial
 
 
-def walk_trial(score, name, seed, cache):
+def walk_trial(name, seed, cache):
     rig = example_rig(name)
     first, *rooms = support.walked_rooms(seed, rig, positions=POSITIONS)
     meter, steps = support.instrument_in(first, rig, seed), []
@@ -38,10 +37,10 @@ def walk_trial(score, name, seed, cache):
             meter.user, began = room.users[0], time.process_time()
             report = next(checks)
             seconds, check = time.process_time() - began, report.check
-            reached = support.true_level(score, room, meter, testbed, report.layout)
+            reached = support.true_level(room, meter, testbed, report.layout)
             key = {"rig": name, "walk": seed, "step": step}
             found = key | {
-                "ratio": round(reached / possible_level(score, room, meter, rig, cache, key), 4),
+                "ratio": round(reached / possible_level(room, meter, rig, cache, key), 4),
                 "lead_db": round(check.level_db - (check.standing_db or check.level_db), 2),
                 "seconds": round(seconds, 1),
             }
@@ -50,12 +49,12 @@ def walk_trial(score, name, seed, cache):
     return steps
 
 
-def walks(score, arguments):
+def walks(arguments):
     """Ten steps of up to two wavelengths, each followed by one check."""
     steps = [
         step
         for seed in arguments.seeds
-        for step in walk_trial(score, arguments.rig, seed, arguments.cache)
+        for step in walk_trial(arguments.rig, seed, arguments.cache)
     ]
     ratios, sweeps, leads, seconds = (
         np.array([step[key] for step in steps]) for key in ("ratio", "sweeps", "lead_db", "seconds")
@@ -72,7 +71,7 @@ def walks(score, arguments):
     return good >= 0.95 and (arguments.rig != "xy-stage" or np.median(sweeps) <= MOST_SWEEPS)
 
 
-def still(score, arguments):
+def still(arguments):
     """A hundred checks in each room, half a minute apart."""
     actions, rig = Counter(), example_rig(arguments.rig)
     for seed in arguments.seeds:
@@ -85,7 +84,7 @@ def still(score, arguments):
     return set(actions) == {"held"}
 
 
-def change_trial(score, name, seed):
+def change_trial(name, seed):
     rig, random = example_rig(name), np.random.default_rng([9, seed])
     room, stepped = support.walked_rooms(seed, rig, steps=1, positions=16)
     # The seeds go through the bands by fives, and through the blocked rooms by threes.
@@ -101,12 +100,11 @@ def change_trial(score, name, seed):
     with connect(meter.stages.rig) as testbed:
         report = rf.run(testbed, meter)
         final = before if "passer-by" in event else heard[-1]
-        own, excess = support.true_level(score, final, meter, testbed, report.layout), []
+        own, excess = support.true_level(final, meter, testbed, report.layout), []
         for array, layout in nfma_torch.fixed_arrays(room).items():
-            traces = support.true_traces(score, final, meter, testbed, layout.numpy())
-            # The scorer's few starts leave a fixed array decibels short in some rooms.
+            traces = support.true_traces(final, meter, testbed, layout.numpy())
             tuned = np.abs(np.exp(1j * best_shifts(traces)) @ traces).min() / len(traces)
-            true_db = 20 * np.log10(own / max(score["best_worst_gain"](traces.T[None])[0], tuned))
+            true_db = 20 * np.log10(own / tuned)
             excess.append(report.gains["movable"].level_db - report.gains[array].level_db - true_db)
     text = " ".join(report.warnings)
     return {
@@ -121,9 +119,9 @@ def change_trial(score, name, seed):
     }
 
 
-def changes(score, arguments):
+def changes(arguments):
     """One event at a random sweep of each run. Passers-by stay for 3 to 20 sweeps."""
-    trials = [shown(change_trial(score, arguments.rig, seed)) for seed in arguments.seeds]
+    trials = [shown(change_trial(arguments.rig, seed)) for seed in arguments.seeds]
     wrong = [one for one in trials if one["too_high_db"] > TOO_HIGH_DB]
     silent = [one["seed"] for one in wrong if not one["named"]]
     claimed = [one["too_high_db"] for one in trials if not one["gave_up"]]
@@ -139,17 +137,10 @@ if __name__ == "__main__":
     figures = {figure.__name__: figure for figure in (walks, still, changes)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("figure", choices=figures)
-    parser.add_argument("--shared", type=Path, default=Path(__file__).parents[2] / "shared")
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--first", type=int, default=3000, help="the first room's seed")
     parser.add_argument("--rig", choices=RIGS, default=RIGS[0])
     parser.add_argument("--cache", type=Path, help="keeps the best layouts between runs")
     chosen = parser.parse_args()
     chosen.seeds = range(chosen.first, chosen.first + chosen.runs)
-    sys.path.insert(0, str(chosen.shared / "reference"))
-    scorers = {
-        name: value
-        for file in ("score_more.py", "score.py")
-        for name, value in runpy.run_path(str(chosen.shared / "reference" / file)).items()
-    }
-    sys.exit(not figures[chosen.figure](scorers, chosen))
+    sys.exit(not figures[chosen.figure](chosen))

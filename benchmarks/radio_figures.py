@@ -1,4 +1,4 @@
-"""The measured figures of docs/radios.md. All are simulations.
+"""Figures of software radios and power meters. All are simulations.
 
 python benchmarks/radio_figures.py rooms|power|refined|habits|sound|speed [--runs N] [--first SEED]
 """

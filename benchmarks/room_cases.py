@@ -1,12 +1,66 @@
-"""Seeded rooms of every kind that the search takes."""
+"""Named and seeded rooms of every kind that the search takes."""
 
 from itertools import pairwise
 
 import numpy as np
+from cases import reference_cases, users_at
 
 import nfma_torch as nt
 
 LIGHT_SPEED = 299_792_458.0
+THREE_USERS = users_at((20, 100, 4.5), (-22, 97, 3.2), (3, 88, 5.6))
+# The room of `nfma demo`. The array hangs on the first wall.
+LAB = nt.Scenario(
+    band=nt.Band(start_hz=27.8e9, stop_hz=28.2e9, subcarriers=65),
+    array=nt.Array(antennas=8, side_m=0.3, min_spacing_m=0.0054),
+    users=THREE_USERS[:1],
+    room=nt.Room(size_m=(7, 5, 2.9), origin_m=(0.5, 2.1, 1.6), reflection=(0, *[-0.5] * 5)),
+)
+LAB_3G5 = LAB.replace(
+    band=nt.Band(start_hz=3.45e9, stop_hz=3.55e9, subcarriers=33),
+    array=nt.Array(antennas=4, side_m=0.5, min_spacing_m=0.0435),
+)
+
+
+def room_cases() -> dict[str, nt.Scenario]:
+    concrete = nt.Room(
+        size_m=(10, 10, 5), origin_m=(1, 4.3, 2), permittivity=5.24, conductivity_s_per_m=1.136
+    )
+    rails = [(-0.4, 0.4, z, z) for z in (-0.15, -0.05, 0.05, 0.15)]
+    three = {"users": THREE_USERS, "objective": nt.Objective(kind="min-rate", snr_db=20)}
+    cells, _ = reference_cases()["cells-16"]
+    turn = nt.Turn(pan_deg=(-60, 60), tilt_deg=(-20, 20), roll_deg=(-45, 45))
+    return {
+        "concrete-60": nt.Scenario.published().replace(users=users_at((30, 100, 6)), room=concrete),
+        "lab-28": LAB,
+        "blocked-28": LAB.replace(room=LAB.room.replace(blocked=True)),
+        "rails-3g5": LAB_3G5.replace(array=nt.Array(boxes_m=rails, min_spacing_m=0.05)),
+        "users-3-analog": LAB.replace(**three),
+        "users-3-digital": LAB_3G5.replace(**three, beams=nt.Beams(kind="digital")),
+        "turned-cells-16": cells.replace(
+            array=cells.array.replace(element=nt.Element(cosine_exponent=1), turn=turn),
+            users=users_at((30, 45, 10), (50, 70, 6)),
+        ),
+    }
+
+
+def lasting_cases() -> dict[str, nt.Scenario]:
+    seated = [user.replace(wander_m=(0.25, 0.25, 0.1)) for user in THREE_USERS]
+    desk = np.random.default_rng(0).uniform((12, 93, 3.8), (22, 96, 5), (48, 3))
+    places = [user.model_dump(exclude_none=True) for user in users_at(*desk)]
+    return {
+        "wander-28": LAB.replace(users=[LAB.users[0].replace(wander_m=(0.01, 0.01, 0.01))]),
+        "seats-3g5": LAB_3G5.replace(
+            band=nt.Band(start_hz=3.49e9, stop_hz=3.51e9, subcarriers=5),
+            array=LAB_3G5.array.replace(antennas=6),
+            users=seated,
+            beams=nt.Beams(kind="digital"),
+            objective=nt.Objective(kind="sum-rate", transmit_snr_db=15),
+        ),
+        "desk-3g5": LAB_3G5.replace(
+            array=LAB_3G5.array.replace(antennas=8), users=[LAB.users[0].replace(places=places)]
+        ),
+    }
 
 
 def drawn_room(seed: int) -> nt.Scenario:

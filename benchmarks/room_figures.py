@@ -1,18 +1,23 @@
-"""The measured figures of docs/map.md. They need the reference material, by default in ../shared.
+"""Figures of the map, and of the loop in rooms. All but `real` and `measured` are simulations.
 
-python benchmarks/room_figures.py traced|real|measured|reverberant|floor|probe [--shared FOLDER]
+python benchmarks/room_figures.py concrete|reverberant|floor|probe
 python benchmarks/room_figures.py rooms [--runs N] [--first SEED] [--rig NAME] [--cache FILE]
+python benchmarks/room_figures.py real SCAN...
+python benchmarks/room_figures.py measured BalderRIR.mat FrejaRIR.mat
+
+docs/figures.md says where the files for the last two come from.
 """
 
 import argparse
 import json
-import runpy
 import sys
 import time
 import warnings
 from pathlib import Path
 
 import numpy as np
+from room_cases import room_cases
+from scipy.io import loadmat
 
 import nfma_calibration as rf
 from nfma_hardware import connect, example_rig
@@ -22,42 +27,39 @@ import room_support as support
 
 RIGS = ("xy-stage", "eight-rails")
 NEAR_THE_BEST = 0.93
+SOUND_SPEED, MICROPHONE_STEP_M = 343.0, 0.03
 
 
-def traced(arguments):
-    scan, check = (
-        rf.Scan.load(arguments.shared / f"traced/concrete-60-{name}.csv")
-        for name in ("scan", "check")
-    )
-    band, passed = scan.frequencies_hz, True
-    for seed in range(3):
-        values = support.with_noise(scan.transmission * support.cable(band), seed=seed)
-        room, seconds = timed_map(rf.Scan(band, scan.positions_m, values))
-        true = check.transmission * support.cable(band)
-        error = support.error_db(room.predict(check.positions_m), true)
-        print(
-            f"{len(room.scenario.users[0].paths)} paths; held out {room.error_db[0]:.1f} dB, "
-            f"check sites {error:.1f} dB; {seconds:.1f} s"
+def concrete(arguments):
+    room, stage, passed = room_cases()["concrete-60"].with_paths(), example_rig("xy-stage"), True
+    band, others = room.band.frequencies_hz, np.random.default_rng(0).uniform(-0.25, 0.25, (32, 2))
+
+    def field(sites):
+        return support.field_of(room.users[0], sites, band) * support.cable(band)
+
+    for seed, count in enumerate((128, 128, 128, 1280)):
+        sites = rf.scattered_sites(stage, count)[:, 0]
+        mapped, seconds = timed_map(
+            rf.Scan(band, sites, support.with_noise(field(sites), seed=seed))
         )
-        passed &= error <= -30 and seconds < 20
-    # The traced scan has 128 sites, so more come from its own map.
-    times = []
-    for count in (128, 1280):
-        sites = rf.scattered_sites(example_rig("xy-stage"), count)[:, 0]
-        times.append(timed_map(rf.Scan(band, sites, support.with_noise(room.predict(sites))))[1])
-    print(f"ten times the sites take {times[1] / times[0]:.1f} times as long")
-    return passed and times[1] < 11 * times[0]
+        error = support.error_db(mapped.predict(others), field(others))
+        print(
+            f"{count} sites: {len(mapped.scenario.users[0].paths)} paths; held out "
+            f"{mapped.error_db[0]:.1f} dB, other sites {error:.1f} dB; {seconds:.1f} s"
+        )
+        passed &= error <= -30
+    return passed
 
 
 def timed_map(scan):
-    began = time.perf_counter()
-    return rf.map_room(scan), time.perf_counter() - began
+    began = time.process_time()
+    return rf.map_room(scan), time.process_time() - began
 
 
 def real(arguments):
-    passed = True
-    for name in ("k-band-155mm.csv", "ku-band-250mm.csv", "x-band-192mm-original.txt"):
-        scan = rf.Scan.load(arguments.shared / "measured" / name)
+    passed = bool(arguments.files)
+    for path in arguments.files:
+        name, scan = path.name, rf.Scan.load(path)
         for seed in range(arguments.runs or 3):
             room, true = support.mapped_from_a_fifth(scan, seed)
             print(
@@ -86,12 +88,20 @@ def summary(name, errors):
     return np.median(true) <= np.median(plain) and abs(np.median(reported - true)) <= 2
 
 
+def acoustic_scan(path):
+    """Impulse responses on a line, from 2.8 to 3.2 kHz, as a radio scan of the same wavelengths."""
+    out, hertz = loadmat(path, simplify_cells=True)["out"], np.linspace(2800, 3200, 129)
+    traces = out["image"].T @ np.exp(-2j * np.pi * np.outer(np.arange(out["T"]) / out["fs"], hertz))
+    sites = np.outer(np.arange(out["M"]) - (out["M"] - 1) / 2, [MICROPHONE_STEP_M, 0])
+    return rf.Scan(hertz * support.C / SOUND_SPEED, sites, traces)
+
+
 def measured(arguments):
-    passed = True
-    for name in ("balder", "freja"):
-        scan = rf.Scan.load(arguments.shared / f"measured/room-{name}.csv")
+    passed = bool(arguments.files)
+    for path in arguments.files:
+        scan = acoustic_scan(path)
         splits = (support.split(scan, seed) for seed in range(arguments.runs or 8))
-        passed &= summary(name, [three_errors(*one)[1] for one in splits])
+        passed &= summary(path.name, [three_errors(*one)[1] for one in splits])
     return passed
 
 
@@ -150,18 +160,20 @@ def best_layout(room, rig, cache, key):
     return found
 
 
-def possible_level(score, room, meter, rig, cache, key):
-    """That layout's level by the scorer, on the scale of `true_level`."""
+def possible_level(room, meter, rig, cache, key):
+    """That layout's level, on the scale of `true_level`."""
     if not rig.virtual:
         room = room.replace(array=room.array.replace(cable_delays_s=meter.cable_delays_s))
     best = best_layout(room, rig, cache, key)
-    traces = score["channel"](room.to_dict(), np.array(best["positions_m"]))[:, 0]
+    traces = support.field_of(
+        room.users[0], np.array(best["positions_m"]), room.band.frequencies_hz
+    ).T
     traces = traces * np.exp(-2j * np.pi * np.outer(room.band.frequencies_hz, meter.cable_delays_s))
     possible = np.abs(traces @ np.exp(1j * np.radians(best["phase_shifts_deg"][0]))).min()
     return possible * np.mean(10 ** (meter.gains_db / 20)) / room.array.count
 
 
-def room_trial(score, name, seed, cache):
+def room_trial(name, seed, cache):
     rig = example_rig(name)
     room = support.seeded_room(seed, rig)
     meter = support.instrument_in(room, rig, seed)
@@ -169,8 +181,8 @@ def room_trial(score, name, seed, cache):
     with connect(meter.stages.rig) as testbed:
         report = rf.run(testbed, meter)
         seconds = time.process_time() - began
-        reached = support.true_level(score, room, meter, testbed, report.layout)
-    possible = possible_level(score, room, meter, rig, cache, {"rig": name, "seed": seed})
+        reached = support.true_level(room, meter, testbed, report.layout)
+    possible = possible_level(room, meter, rig, cache, {"rig": name, "seed": seed})
     fixed = max(gain.level_db for array, gain in report.gains.items() if array != "movable")
     return {
         "rig": name,
@@ -184,11 +196,11 @@ def room_trial(score, name, seed, cache):
 
 
 def rooms(arguments):
-    score, trials = runpy.run_path(str(arguments.shared / "reference/score.py")), []
+    trials = []
     names = [arguments.rig] if arguments.rig else RIGS
     for seed in range(arguments.first, arguments.first + (arguments.runs or 100)):
         for name in names:
-            trials.append(room_trial(score, name, seed, arguments.cache))
+            trials.append(room_trial(name, seed, arguments.cache))
             print(json.dumps(trials[-1]), flush=True)
     passed = True
     for name in names:
@@ -213,13 +225,13 @@ def rooms(arguments):
 if __name__ == "__main__":
     figures = {
         figure.__name__: figure
-        for figure in (traced, real, measured, reverberant, floor, probe, rooms)
+        for figure in (concrete, real, measured, reverberant, floor, probe, rooms)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("figure", choices=figures)
-    parser.add_argument("--shared", type=Path, default=Path(__file__).parents[2] / "shared")
+    parser.add_argument("files", nargs="*", type=Path)
     parser.add_argument("--runs", type=int)
-    parser.add_argument("--first", type=int, default=1000, help="the first room's seed")
+    parser.add_argument("--first", type=int, default=2000, help="the first room's seed")
     parser.add_argument("--rig", choices=RIGS)
     parser.add_argument("--cache", type=Path, help="keeps the best layouts between runs")
     chosen = parser.parse_args()

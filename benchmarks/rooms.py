@@ -1,25 +1,20 @@
 """The search in rooms, beside its peers in one run. Times are CPU times.
 
-Usage: python benchmarks/rooms.py reference FOLDER [generic]
-       python benchmarks/rooms.py others | metal | scaling | batch | score | objective
-
-FOLDER holds scenarios and their best-known.json.
+Usage: python benchmarks/rooms.py peers | others | metal | scaling | batch | score | objective
 """
 
-import json
 import os
 import sys
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from statistics import mean, median
 from time import process_time
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-import peers
 import torch
-from room_cases import drawn_room, fading_draws, metal_room
+from peers import best_within, cma_es, plain_multi_start, swarm
+from room_cases import drawn_room, fading_draws, metal_room, room_cases
 
 import nfma_torch as nt
 
@@ -29,26 +24,18 @@ def timed(work: Callable[..., object], *arguments: object, **options: object) ->
     return work(*arguments, **options), process_time() - began
 
 
-def reference(folder: str, generic: str = "") -> None:
-    """Five seeds of auto; the plain multi-start; if asked, generic peers in ten times the time."""
-    print("| case | known | auto | plain | pyswarms | CMA-ES |")
-    print("|---" * 6 + "|")
-    for name, known in json.loads(Path(folder, "best-known.json").read_text()).items():
-        scenario = nt.Scenario.load(Path(folder, f"{name}.toml"))
+def peers() -> None:
+    """Five seeds of auto, a plain multi-start, and generic peers in ten times auto's time."""
+    print("| case | auto | plain | pyswarms | CMA-ES |")
+    print("|---" * 5 + "|")
+    for name, scenario in room_cases().items():
+        scenario = scenario.with_paths()
         runs = [timed(nt.optimize, scenario, seed=seed) for seed in range(5)]
         lowest, seconds = min(r.objective for r, _ in runs), median(taken for _, taken in runs)
-        plain, taken = timed(peers.plain_multi_start, scenario)
-        row = [
-            name,
-            f"{known:g}",
-            f"{lowest:.4f}, {seconds:.1f} s",
-            f"{plain:.3f}, {taken / seconds:.1f}x",
-        ]
-        row += [
-            f"{peers.best_within(10 * seconds, p, scenario):.3f}"
-            for p in (peers.swarm, peers.cma_es)
-            if generic
-        ]
+        plain, taken = timed(plain_multi_start, scenario)
+        row = [name, f"{lowest:.3f}, {seconds:.1f} s", f"{plain:.3f}, {taken / seconds:.1f}x"]
+        if scenario.beam_kind == "analog":
+            row += [f"{best_within(10 * seconds, peer, scenario):.3f}" for peer in (swarm, cma_es)]
         print("|", " | ".join(row), "|", flush=True)
 
 
@@ -59,7 +46,7 @@ def others() -> None:
         scenario = drawn_room(seed)
         found, more = (nt.optimize(scenario, effort=effort).objective for effort in (1, 5))
         ratios.append(found / more)
-        leads.append(found / peers.plain_multi_start(scenario))
+        leads.append(found / plain_multi_start(scenario))
     print(f"of effort 5: mean {mean(ratios):.4f}, lowest {min(ratios):.4f}")
     print(f"of the plain multi-start: mean {mean(leads):.3f}, lowest {min(leads):.3f}")
 
@@ -154,5 +141,5 @@ def objective(count: int = 100) -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", nt.NfmaWarning)
     nt.optimize(drawn_room(1), effort=0.01)  # first calls are not timed
-    benchmarks = reference, others, metal, scaling, batch, score, objective
+    benchmarks = peers, others, metal, scaling, batch, score, objective
     {one.__name__: one for one in benchmarks}[sys.argv[1]](*sys.argv[2:])

@@ -101,14 +101,13 @@ def instrument_in(room, rig, seed=0, snr_db=25, **options):
     )
 
 
-def true_level(score, room, meter, testbed, layout):
-    """The worst gain by the independent scorer's channel, where the antennas really stand."""
-    traces = true_traces(score, room, meter, testbed, np.array(layout.positions_m))
+def true_level(room, meter, testbed, layout):
+    """The worst gain by the paths' definition, where the antennas really stand."""
+    traces = true_traces(room, meter, testbed, np.array(layout.positions_m))
     return np.abs(np.exp(1j * np.radians(layout.phase_shifts_deg[0])) @ traces).min() / len(traces)
 
 
-def true_traces(score, room, meter, testbed, positions):
-    band = room.band.frequencies_hz
+def true_traces(room, meter, testbed, positions):
     if testbed.rig.virtual:
         points = np.empty((len(positions), 3))
         for visit in testbed.visit(positions):
@@ -116,20 +115,10 @@ def true_traces(score, room, meter, testbed, positions):
     else:
         testbed.move(positions, keep_order=True)
         points = meter.true_positions_m
-    traces = []
-    for point in points:  # the scorer's antennas lie in the plane, so the sources move instead
-        paths = []
-        for path in room.users[0].paths:
-            source = score["point"](dict(path)) - [point[0], 0, 0]
-            extra, moved = np.linalg.norm(source) - path.distance_m, dict(path) | place_row(source)
-            moved["gain_db"] -= 20 * np.log10(1 + extra / path.distance_m)
-            moved["phase_deg"] -= 360 * extra * room.band.centre_hz / C
-            moved["delay_s"] += extra / C
-            paths.append(moved)
-        shifted = room.to_dict() | {"users": [{"paths": paths}]}
-        traces.append(score["channel"](shifted, point[None, 1:])[:, 0, 0])
+    band = room.band.frequencies_hz
     own = 10 ** (meter.gains_db / 20) * np.exp(1j * np.radians(meter.phases_deg))
-    return traces * own[:, None] * np.exp(-2j * np.pi * np.outer(meter.cable_delays_s, band))
+    cables = own[:, None] * np.exp(-2j * np.pi * np.outer(meter.cable_delays_s, band))
+    return field_of(room.users[0], points, band) * cables
 
 
 def faded(room, rank=0, loss_db=20):

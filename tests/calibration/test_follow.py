@@ -90,7 +90,7 @@ def test_a_simulated_source_walks_as_the_room_says():
     [(STAGE, None), (STAGE, 0), (CARRIAGES, None)],
     ids=["stage", "leaky", "rails"],
 )
-def test_each_step_is_followed_with_few_sweeps(scorer, quick, rig, leakage_db):
+def test_each_step_is_followed_with_few_sweeps(quick, rig, leakage_db):
     with after_a_run(rig, leakage_db=leakage_db) as (testbed, meter, first):
         checks, report = rf.follow(testbed, meter, first, interval_s=600), first
         for room in rooms_for(rig)[1:3]:
@@ -102,9 +102,7 @@ def test_each_step_is_followed_with_few_sweeps(scorer, quick, rig, leakage_db):
             assert report.sweeps == check.sweeps <= (32 if rig.virtual else 60)
             travel = np.linalg.norm(positions - before.positions_m, axis=1).sum()
             assert check.travel_m == pytest.approx(travel)
-            new, old = (
-                true_level(scorer, room, meter, testbed, x) for x in (report.layout, before)
-            )
+            new, old = (true_level(room, meter, testbed, x) for x in (report.layout, before))
             kept = 10 ** ((check.found_db - check.level_db) / 20)
             assert kept == pytest.approx(old / new, abs=0.1)
             cables = None if rig.virtual else meter.cable_delays_s
@@ -159,12 +157,12 @@ def test_it_does_not_move_for_a_gain_that_is_too_small(quick):
 
 
 @pytest.mark.filterwarnings("ignore:subcarriers")
-def test_another_room_is_mapped_afresh(scorer, quick):
+def test_another_room_is_mapped_afresh(quick):
     other = shoebox(4, STAGE, BANDS, 4).with_paths()
     with after_a_run(STAGE) as (testbed, meter, first):
         meter.user = other.users[0]
         report = next(rf.follow(testbed, meter, first))
-        level = true_level(scorer, other, meter, testbed, report.layout)
+        level = true_level(other, meter, testbed, report.layout)
     assert (report.check.action, report.check.mapped_afresh) == ("moved", True)
     assert level > 0.88 * quick.optimize(other).objective * 10 ** (meter.gains_db[0] / 20)
 

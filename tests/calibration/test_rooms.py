@@ -45,6 +45,8 @@ def test_the_simulator_gives_the_scorers_channel(scorer):
                 traces.append(meter.true_transmission())
     true = scorer["channel"](scenario, np.vstack([site, -site]))[:, 0]
     np.testing.assert_allclose(traces[0] / traces[1], true[:, 0] / true[:, 1], rtol=1e-6)
+    plain = scorer["channel"](room.to_dict(), site)[:, 0].T  # the other tests' truth
+    np.testing.assert_allclose(field_of(room.users[0], site, room.band.frequencies_hz), plain, 1e-6)
     np.testing.assert_allclose(traces[2] - traces[0], traces[3] - traces[1], atol=1e-9)
     np.testing.assert_allclose(
         abs((traces[2] - traces[0]) / traces[0] * true[:, 0]), 0.5, rtol=0.01
@@ -53,13 +55,13 @@ def test_the_simulator_gives_the_scorers_channel(scorer):
         rf.SimulatedInstrument(SimulatedRig(STAGE), room.replace(users=room.users * 2))
 
 
-def test_the_loop_maps_a_blocked_room_and_keeps_its_scan(scorer, quick, tmp_path):
+def test_the_loop_maps_a_blocked_room_and_keeps_its_scan(quick, tmp_path):
     room = seeded_room(0, STAGE)
     meter, path = instrument_in(room, STAGE), tmp_path / "scan.jsonl"
     meter.drift_deg_per_min = 30  # so that the parts of the scan must share a reference
     with connect(meter.stages.rig) as testbed:
         report = rf.run(testbed, meter, scan_path=path)
-        level = true_level(scorer, room, meter, testbed, report.layout)
+        level = true_level(room, meter, testbed, report.layout)
     assert level > 0.93 * 10 ** (meter.gains_db[0] / 20) * quick.optimize(room).objective
     assert (report.warnings, report.sweeps <= 200) == ((), True)
     assert report.map_error_db == pytest.approx(-25, abs=1.5)
@@ -74,13 +76,13 @@ def test_the_loop_maps_a_blocked_room_and_keeps_its_scan(scorer, quick, tmp_path
 
 
 @pytest.mark.parametrize("leaky", [True, False], ids=["with leakage", "with a fixed antenna"])
-def test_two_carriages_on_one_rail_are_placed_for_the_room(scorer, quick, leaky):
+def test_two_carriages_on_one_rail_are_placed_for_the_room(quick, leaky):
     rig = two_carriages(fixed=not leaky)
     room = small_room(rig)
     meter = instrument_in(room, rig, leakage_db=10 if leaky else None)
     with connect(meter.stages.rig) as testbed:
         report = rf.run(testbed, meter)
-        level = true_level(scorer, room, meter, testbed, report.layout)
+        level = true_level(room, meter, testbed, report.layout)
     assert ("does not change with position" in " ".join(report.warnings)) == leaky
     assert report.layout.scenario is None
     along = np.array(report.layout.positions_m)[:2, 0]
