@@ -88,6 +88,18 @@ class Element(Section):
 
         Whatever may make the result wrong is an `NfmaWarning`.
 
+        The format is told from the content. It reads CST's ASCII export and `.ffs`, HFSS's CSV
+        reports and `.ffd`, FEKO's `.ffe` and `.out`, NEC-2's listing, and a chamber's table or
+        matrix. A table needs every point of a grid over both angles, up to 300,000.
+
+        - `theta` counts from +z, in degrees unless its title says `rad`. `elevation` does too, but
+          if any is negative, all count from the horizon. So call a theta from -90 to 90 `theta`.
+        - The first of realised gain, gain and directivity is taken, as the total or the sum of two
+          polarisations. A field, a power or S21 is scaled to directivity, which leaves losses out.
+        - A level is in dB if its title says so or a value is negative. It is linear if its title
+          has `linear`, `abs`, `mag`, volts or watts, or is HFSS's. Any other is refused as
+          ambiguous.
+
         Args:
             path: A far field as CST, HFSS, FEKO or NEC exports it, or a table with a row of
                 `azimuth_deg`, `elevation_deg` and `gain_db` for each point of a grid. If any

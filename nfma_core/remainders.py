@@ -69,7 +69,20 @@ class Interpolation(Section):
 
 
 class Remainder(Section):
-    """What a map knows beside its paths; docs/map.md gives the cautious estimate that follows.
+    """What a map knows beside its paths. The channel is then this cautious estimate::
+
+        h(p, f) = trust(p) (paths(p, f) + r(p, f))
+        r(p, f) = sum over n, t of (re + j im)[n, t] sinc(k d_n) exp(-j 2 pi (f - fc) tau_t)
+        trust   = (1 - 2 u sqrt(v / min(M, 16))) x shadow / (1 + max(d / gap_m - 1, 0)^2)
+
+    Here sinc(x) is sin(x) / x, d_n the distance to site n, d the least of those, and tau_t is the
+    interpolation's `delay_s` + t `delay_step_s`. u is `uncertainty_db` as an amplitude, and v the
+    fraction of a diffuse field's power at fc that the sites leave open; without an interpolation, v
+    is 1. `shadow` is the level of the deepest disc, which fades over a quarter of its radius. Trust
+    never falls below -30 dB.
+
+    Under a wander, r fades by sinc of the step and is left out from a wavelength on. Places and a
+    turn are refused, and with an interpolation so are a pattern and another band.
 
     Attributes:
         uncertainty_db: The map's error over its mean power, where no site lessens it.

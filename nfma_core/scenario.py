@@ -516,6 +516,6 @@ distance_m = 10
 # [channel]
 # model = "fresnel"          # default "exact"; or "far-field"
 
-# [fading]                   # random paths; for these and for [room], see docs/paths.md
+# [fading]                   # random paths; for these and for [room], see the manual's Scenarios
 # paths = 6
 """

@@ -1,6 +1,24 @@
 """Place movable antennas so that a wideband beam does not squint.
 
 The public names are those in `__all__`, here and in `nfma_torch.plots`.
+
+Positions are `(..., M, 2)` as `[y, z]` and users `(..., 3)` as `[x, y, z]`, in metres. Batch
+dimensions broadcast. Lists and arrays become float64 tensors; otherwise dtype and device follow the
+positions. Only the CPU has been tested.
+
+- Half precision and autocast: inputs become float32, and a `MovableArray` stays in float32.
+- Rates in float32 hold up to an SNR of about 40 dB. Zero forcing is regularised as for 52 dB at
+  most, and in float64 for 117 dB.
+- Second derivatives are exact. Through cvxpylayers, they take a dense system for each layout.
+- `torch.func` works through `evaluate`. Phase shifts that it searched for count as constants.
+- `torch.compile` makes one graph of the physics and `MovableArray`. The projections,
+  `OptimalLayout` and `solve_batch` break it.
+- `torch.export` takes a dynamic batch for the physics of a single wave, its `evaluate`,
+  `Region.violation` up to 256 antennas, and all layers. The projections and `OptimalLayout` need
+  `strict=False` and become one opaque operator, so import `nfma_torch` before you load the program.
+  `Region.project` and `solve_batch` cannot be exported.
+- Frequencies and delays in the wrong unit give a warning, but only on the CPU, and not under
+  `torch.compile`, `torch.export` or `torch.vmap`.
 """
 
 import sys

@@ -24,6 +24,10 @@ class OptimalLayout(nn.Module):
     holds them all, it makes the paths as equal as it can. It never searches: it warns where its
     layout may be far from the best, and where a gradient is wanted but there is none.
 
+    The layout jumps where it changes from one arc to another. On a rail, and often once the
+    antennas need several arcs, the sites come from a fixed lattice, and the gradient is 0. Where
+    two mirrored layouts meet, as for a user who faces the box's middle, it is one-sided.
+
     Args:
         scenario: Gives the array, the band and the distance model. It needs one box for all
             antennas, `min-gain` and equal cables. Its own users are ignored.

@@ -1,4 +1,4 @@
-"""Programs and files made with a release keep working: see docs/architecture.md."""
+"""Programs and files made with a release keep working: see CONTRIBUTING.md."""
 
 import dataclasses
 import importlib

@@ -63,6 +63,12 @@ def from_deepmimo(
     numbers in a name such as `power_t000_tx000_r001.npz`; each is needed only where the folder
     holds several. Whatever may make the result inexact is an `NfmaWarning`.
 
+    The matrices may be `.npz` or `.npy` files of up to 4 GB unpacked, or `.mat` files of up to 500
+    MB. DeepMIMO 4.0.5 numbers Sionna's transmitters by their x, y and z, drops their orientations,
+    and keeps only the first 25 paths, which need not be the strongest. Folders from other tracers
+    are unchecked: their phases are taken to include each delay's phase, and MATLAB's to have the
+    opposite sign.
+
     Args:
         folder: The ray tracer's results, as DeepMIMO converted them.
         scenario: Gives the band, the array and the objective.

@@ -51,6 +51,11 @@ def from_sionna(
 
     Whatever may make the result inexact is an `NfmaWarning`.
 
+    Sionna RT 1.0.2 and 2.2.0 have been tried. Their paths do not hold a device's `orientation`,
+    which is pan, minus tilt, and roll in radians, so give it as the three angles. A traced pattern
+    stays in the paths: it does not turn, and counts twice beside `array.element`. Keep the scene
+    near its origin: at 28 GHz, single precision costs 5 degrees of phase at 1.2 km.
+
     Args:
         paths: What `PathSolver` returned, for one isotropic antenna at the array's origin.
         scenario: Gives the band, the array and the objective.

@@ -1,4 +1,10 @@
-"""How far away a traced path's source seems to be, seen from the array."""
+"""How far away a traced path's source seems to be, seen from the array.
+
+A direct or reflected path spreads from the user's image, and a scattered one from its first
+scattering point. A diffracted wave is curved as from the edge across it, and as from the image
+along it. It gets the mean of the two, weighted by the antennas' reach each way. Traces do not hold
+the edge's direction, so it is taken to be upright or level.
+"""
 
 import numpy as np
 

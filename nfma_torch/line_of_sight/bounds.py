@@ -1,7 +1,21 @@
-"""Proven upper bounds on the objective over all feasible layouts; docs/methods.md has the proofs.
+"""Proven upper bounds on the objective over all feasible layouts, for a single wave.
 
 Both start from M g(F) = max over phi of sum_m cos(F p_m - phi). A grid of N values of phi
 underestimates that maximum by at most the factor cos(pi / N), which is divided out.
+
+Any bound at one subcarrier and for one user bounds the worst gain, so the lowest is reported. What
+users cost each other is not bounded, and a rate is bounded without interference.
+
+Reach: the path is convex in the position, so each antenna has an interval of paths over its box.
+For a given phi, none does better than the path whose phase is nearest to phi. The sum of those
+ignores only the spacing.
+
+Packing: discs of diameter D round the antennas are disjoint, and lie in the boxes' hull grown by D
+/ 2. cos(F p - phi) at a disc's centre exceeds its mean over the disc by at most D^2 (F^2 G^2 + 2 F
+/ d) / 32, where G bounds the path's slope and d is the least distance to the user. So the sum is at
+most that term plus the integral over the best region of area M pi D^2 / 4: the rings round the foot
+point whose phase is nearest to phi. Rings a whole turn apart both count, so this weakens when the
+box spans many turns.
 """
 
 import math

@@ -1,6 +1,12 @@
 """Thin parallel dipoles with sinusoidal currents: their pattern and their impedances.
 
-docs/methods.md gives the closed form.
+For two of half-length l, whose axes are rho apart and whose centres are dz apart along them, the
+induced EMF is a sum over n from -2 to 2::
+
+    Z = -eta / (8 pi sin^2 kl) sum of w_n exp(-j k R_n) [A(k (R_n + z_n)) + A(k (R_n - z_n))]
+
+Here z_n = dz + n l, R_n^2 = rho^2 + z_n^2, A(x) = exp(jx) E1(jx), and w is [1, -2 cos kl, 1]
+convolved with itself.
 """
 
 import math

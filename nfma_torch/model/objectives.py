@@ -56,7 +56,12 @@ class Capacity(SumRate):
         self._antennas = antennas
 
     def at_most(self, mean_powers: Tensor) -> Tensor:
-        """From the power at each of the user's antennas; docs/methods.md has the proof."""
+        """From the power at each of the user's antennas.
+
+        With the power P, the sum T of the N eigenvalues and each stream's SNR x_i^2, Cauchy and
+        Schwarz give sum x_i <= sqrt(P T). So the capacity is at most N g(sqrt(P T) / N), where g is
+        the concave hull of log2(1 + x^2).
+        """
         count = mean_powers.shape[-1]
         streams = min(count, self._antennas)
         amplitude = (count * mean_powers.sum(-1) / self.noise).sqrt() / streams

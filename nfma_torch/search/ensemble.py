@@ -1,4 +1,9 @@
-"""One layout for many draws: search on as few as stand for all, and finish on all."""
+"""One layout for many draws: search on as few as stand for all, and finish on all.
+
+A short search on 12 draws shows how much higher a layout scores on them than on the others. That
+sets how many the full search needs. Its best layouts then descend on all draws. A percentile has a
+slope in one draw only, so the search takes a mean whose weights fall with the rank.
+"""
 
 import math
 

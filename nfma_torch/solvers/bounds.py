@@ -1,4 +1,17 @@
-"""The proven upper bound of any problem; docs/methods.md has the proofs."""
+"""The proven upper bound of any problem. That of a single wave is in `line_of_sight.bounds`.
+
+Whatever the beams are, a user's gain on a subcarrier is at most the RMS of the antennas' responses.
+The worst gain is at most its RMS over the band, and by Jensen's inequality a mean rate is at most
+the rate at the mean power. So it is enough to bound one antenna's mean power.
+
+That power is a sum over pairs of paths: their amplitudes, times a Dirichlet kernel of the
+difference of their delays. Each factor is taken at its largest within reach, and a pattern at its
+peak. A user's antenna changes a path's length by no more than its own reach.
+
+With a map's remainder, the RMS values of the paths and of the interpolation add at most, and the
+trust only lowers them. By Cauchy and Schwarz, weights w give no point more power than w^H K w,
+where K is the sites' correlation. That makes the bound about ten times too high.
+"""
 
 import math
 from functools import partial
@@ -29,8 +42,7 @@ def upper_bound(scenario: Scenario) -> float:
     In the paper's setting it follows from the path lengths that each antenna can reach, and from
     how many antennas fit near one length. That holds for matched beams only, and freely chosen
     phase shifts can pass it. Everywhere else it follows from the most power that one antenna can
-    average over the band. That holds for any beams and turn, and is often loose. docs/methods.md
-    has the proofs.
+    average over the band. That holds for any beams and turn, and is often loose.
 
     Args:
         scenario: The problem.

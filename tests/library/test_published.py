@@ -164,7 +164,7 @@ def test_a_turn_of_sgda_follows_equations_12_to_17(seed, frequency_step, monkeyp
         rise = 2j * edge * (1 + terms.sum()).conj() * terms
         return -subcarrier * rise.sum().real * path_slope(t), (rise @ apart).real
 
-    # The steps and weights are those of docs/methods.md.
+    # The steps and weights are those of its docstring.
     corners = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) * SIDE / 2
     curvature = (edge * np.linalg.norm(path_slope(corners), axis=1).max()) ** 2 + edge / p.r
     eta_t = 0.3 / (16 * curvature)

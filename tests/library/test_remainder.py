@@ -1,4 +1,4 @@
-"""A scenario's remainder, against its definition in docs/map.md."""
+"""A scenario's remainder, against the definition in its docstring."""
 
 from pathlib import Path
 

@@ -1,4 +1,8 @@
-"""The direct path of a scan, parted from its reflections by the band or by a map."""
+"""The direct path of a scan, parted from its reflections by the band or by a map.
+
+The band needs 8 frequencies, and reflections that are 2c / bandwidth longer than the direct path. A
+map needs one antenna or a calibration, and sites without grating lobes.
+"""
 
 from dataclasses import replace
 

@@ -98,6 +98,10 @@ def locate(scan: Scan, *, calibration: Calibration | None = None) -> Location:
     direct path, if the band or the aperture separates that from the reflections. A reflection that
     neither separates, as from a wall behind the array, is fitted with it and widens the intervals.
 
+    The intervals leave out errors that look like another place of the source, such as a rotated
+    rig, and those of a calibration. The source is taken to be in front. If the direct path is
+    blocked, the location is a mirror image's, which no scan can show.
+
     Args:
         scan: At least five distinct sites.
         calibration: By default, the one that the scan was taken with.

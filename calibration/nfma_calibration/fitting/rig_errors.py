@@ -54,6 +54,9 @@ def calibrate(
     `AntennaCalibration` gives the model. Whatever the data cannot separate stays nominal and is
     reported. Reflections are left out where the band separates them from the strongest path.
 
+    The fit expects offsets of about 1 mm, slopes of 0.5% and backlash of 0.3 mm. Past five times
+    these, phases can slip a turn, and it warns.
+
     Args:
         rig: The rig that took the scans.
         scans: Each with the source at another place, and all with one band.

@@ -140,6 +140,10 @@ class SimulatedInstrument(Instrument):
     ) -> Self:
         """The testbed of a dry run: simulated boards, with errors of mounting, cables and drift.
 
+        The noise is 30 dB below a path of 0 dB. Cables are up to 20 mm apart, with any phase and
+        0.5 dB RMS. Mounting errors are 0.3 mm RMS, scale errors 0.2% and skew 1 mrad. Backlash is
+        0.05 mm, and the drift 2 degrees a minute.
+
         Args:
             rig: The rig to simulate. Connect to the result's `stages.rig`.
             user: The source, or a scenario with one user.

@@ -299,6 +299,6 @@ def _binding() -> Any:
     except ImportError as error:
         raise InputError(
             f"software radios need SoapySDR's Python binding ({error}), which pip does not have; "
-            "docs/radios.md says how to install it"
+            "the manual's guide to radios says how to install it"
         ) from None
     return SoapySDR

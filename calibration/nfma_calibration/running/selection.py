@@ -77,6 +77,10 @@ def select(
 
         gain = min over f of sqrt(sum of |h_m(f)|^2 / M) / (the scan's RMS level at f)
 
+    A trial choice is also made on every other frequency and scored on the rest. If that is much
+    lower, the choice has fitted noise. Past 131,072 antennas x frequencies, the search skips
+    frequencies, but the objective holds on all.
+
     Args:
         scan: The sites to choose from.
         antennas: How many to choose, M.

@@ -50,6 +50,28 @@ class Scan(ScanData):
     ) -> "Scan":
         """Read a scan.
 
+        A table has a row for each site and frequency, in any order, with these columns:
+
+        - two or three of `x_mm`, `y_mm` and `z_mm`, or in `m`, `cm`, `um` or `in`. The one that
+          stays constant is the normal, and the other two, in order, are y and z.
+        - `frequency_hz`, `freq_hz` or `f_hz`, or in `khz`, `mhz` or `ghz`.
+        - `re` and `im`; or `magnitude_db` (`db`, `s21_db`, or a linear `magnitude`) and `phase_deg`
+          (`deg`, `phase_rad`); or power alone as `power_dbm`, `power_db`, `power_mw` or `rssi`,
+          which needs no frequency.
+        - optionally `antenna` from 1, `visit` to tell repeats of a site apart, `simulated`, and
+          `phase_repeats`, whose zeros declare that each capture has a phase of its own.
+
+        A row for each site also reads, with two columns for each frequency, titled like `re 8.2
+        GHz`. They are the real and the imaginary part unless they say `dB` and `deg`. One column
+        for each frequency is power, if it says `dB` or `dBm`.
+
+        Touchstone files and SigMF recordings need a CSV index with `file`, `y_mm` and `z_mm`, and
+        optionally `antenna` and `parameter`. A folder stands for its `index.csv`.
+
+        `.npz` and `.mat` files (not MATLAB's 7.3) hold arrays with such names, or `positions_m` and
+        `transmission`. Values have the shape (N, F) or (NY, NZ, F), in any order, and sites may be
+        a mesh or a grid's axes. Nothing is ever unpickled.
+
         Args:
             path: A scan file of `nfma scan`, a table, an index of Touchstone files or of SigMF
                 recordings, .npz or .mat.

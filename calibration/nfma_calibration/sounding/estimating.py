@@ -2,6 +2,14 @@
 
 A period has 4 N samples, and the tones lie on bins 1 modulo 4. So DC, the transmitter's carrier
 and each tone's I/Q image fall on empty bins, and the bins 2 modulo 4 hold only noise.
+
+1. The carrier offset follows from how the phase turns between periods, and whole tones of it from
+   the shift at which neighbouring tones are alike. It may be as large as the unused part of the
+   sample rate on each side.
+2. Periods are summed in segments, and those before and after the signal are dropped.
+3. The slip between the sample clocks is taken out, and the segments are averaged.
+
+Lost samples that make whole periods cannot be seen, and do no harm.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,14 @@
-"""Check an axis's travel against the switch and the soft limits of its board."""
+"""Check an axis's travel against the switch and the soft limits of its board.
+
+With the board's travel L and its pull-off p, homing ends and soft limits lie as follows.
+
+- Grbl: home is -p, or p - L at a low switch ($23); the range is -L to 0.
+- Grbl with HOMING_FORCE_SET_ORIGIN, or grblHAL with bit 3 of $22: home is 0; the range is L from
+  it.
+- grblHAL with $21=1: the range is less p at each end, or where home is 0, at the far end.
+- FluidNC: home is `mpos_mm`; the range is L from it.
+- Marlin: M211 tells the range, and home is not told.
+"""
 
 import math
 

@@ -1,4 +1,13 @@
-"""Choose an antenna for each target, and a route that keeps the clearance at any timing."""
+"""Choose an antenna for each target, and a route that keeps the clearance at any timing.
+
+Boards cannot be synchronised, so in a step each antenna may be anywhere on its line, and any two
+lines must stay a clearance apart. These routes are tried in order:
+
+1. Straight lines, with antennas taking turns.
+2. The same lines in halves, quarters and so on.
+3. For tight layouts with one reach: spread out, cross over, and draw together again.
+4. Detours, one antenna at a time, parking those that are in the way.
+"""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -162,7 +162,7 @@ class Rig(Document):
 
         machine_mm = origin_mm + direction * 1000 * (y or z in metres)
 
-    docs/rig-files.md describes every key.
+    The manual's page on rigs describes every key.
 
     Attributes:
         name: A label.

@@ -33,6 +33,9 @@ class SimulatedRig:
 
     A controller with `firmware = "python"` gets a simulated stage, which `connect` finds itself.
 
+    It knows only straight moves, brakes after each, and lets carriages pass through each other.
+    Once `nfma_hardware` is imported, `serial.serial_for_url("sim://grbl")` opens a lone board.
+
     Args:
         rig: The testbed to simulate.
         firmware: One name, or one for each controller. By default the rig's, else the simplest of

@@ -21,6 +21,16 @@ class Stage(Protocol):
     All are called from one thread, which is not the caller's. Only while another call is stuck
     does `stop()` come from a second one.
 
+    Each call may take the rig file's `timeout_s`, and `home()` its `move_timeout_s`. A stuck call
+    cannot be ended in Python. `stop()` is then called again once it returns, and nothing else is
+    sent meanwhile. If it may yet start a move, this process refuses to connect to the stage again.
+
+    A stage has arrived when it rests within `tolerance_mm` in two readings. It has failed if it
+    rests elsewhere for 2 s, or makes no headway for 10 s beyond the move's expected time. It is
+    stopped if it leaves the rectangle between its start and its target by 0.1 mm more than the
+    tolerance. One that rings at its target must from then on hold still for 0.5 s after each move.
+    A swing that the readings do not show needs `settle_s`.
+
     Example:
         A stage round a vendor's `device`, for `connect(rig, stages={"table": Table(device)})`:
 

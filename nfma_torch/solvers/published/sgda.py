@@ -50,6 +50,12 @@ def sgda(
     The paper adds the second term of eq. (12); a maximiser must subtract it. A move is kept only
     if the worst gain does not fall.
 
+    The paper gives no steps, start or stopping rule, so these are ours. The position step is 1.5
+    over the largest curvature of h, 2 M (F^2 G^2 + F / r) at the band edge. The frequency, scaled
+    to [-1, 1], has the step 0.2 / (2 M^2 s^2), where s is the standard deviation of the band-edge
+    phases, and at least 1. The smoothing weight is 1 / 180 of F^2 G^2 + F / r, which makes 1.85 in
+    the paper's setting, where the paper has 2.
+
     Args:
         scenario: The paper's problem: one user in line of sight, matched beams and `min-gain`.
         start: A feasible layout in metres, shape (M, 2); by default `Region.grid`.
