@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 demo: $(INSTALLED)
 	$(BIN)/nfma demo
@@ -16,6 +16,10 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# From scratch, since Sphinx does not repeat the warnings of a page that it has kept.
+docs: $(INSTALLED)
+	$(BIN)/sphinx-build -q --fresh-env --fail-on-warning docs build/docs
+
 bench: $(INSTALLED)
 	$(BIN)/pip install -q -c constraints.txt -e ".[bench]"
 	$(BIN)/python benchmarks/solvers.py
@@ -24,5 +28,5 @@ bench: $(INSTALLED)
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install -q -c constraints.txt torch
-	$(BIN)/pip install -q -c constraints.txt -e ".[dev,vna,dask]"
+	$(BIN)/pip install -q -c constraints.txt -e ".[dev,docs,vna,dask]"
 	touch $@
