@@ -5,10 +5,10 @@ from docutils import nodes
 from sphinx.application import Sphinx
 from sphinx.util.docutils import SphinxDirective
 
+import nfma_torch
 from nfma_cli.main import build_app
-from nfma_core import __version__
 
-project, release = "nfma-torch", __version__
+project, release = "nfma-torch", nfma_torch.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_show_copyright = "furo", False
 default_role = "literal"
@@ -36,7 +36,10 @@ class Commands(SphinxDirective):
 
 
 def is_hidden(app: Sphinx, what: str, name: str, value: object, *_: object) -> bool | None:
-    """Leave out pydantic's own names."""
+    """Leave out pydantic's own names, and those that a later package repeats."""
+    if what == "module":
+        is_later = app.env.current_document.autodoc_module != "nfma_torch"
+        return (is_later and value is getattr(nfma_torch, name, None)) or None
     return name.startswith("model_") or None
 
 

@@ -94,8 +94,8 @@ def plot_field(
 ) -> "Axes":
     """Draw one user's field over the array's plane, with the antennas on it.
 
-    The colour is 20 log10 |h| for the `response` h at the band's centre, over its highest 20 dB.
-    For a user with several antennas, |h| is the RMS over those.
+    The colour is `20 log10 |h|` for the `response` h at the band's centre, over its highest 20 dB.
+    For a user with several antennas, `|h|` is the RMS over those.
 
     Args:
         scenario: Gives the reach and the channel.

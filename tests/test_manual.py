@@ -1,5 +1,7 @@
 """The README's and the guides' own code, and the examples, run in an empty folder."""
 
+import csv
+import json
 import re
 import runpy
 import shlex
@@ -9,21 +11,17 @@ import matplotlib
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# Its Python needs a real analyser.
-NOT_RUN = {"measurement.md"}
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+NOTEBOOK = ROOT / "docs/tutorial.ipynb"
 
 
 def blocks(page):
     return re.findall(r"^```(sh|python|toml)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p) and p.name not in NOT_RUN], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda p: p.name)
 def test_code_blocks_run_in_order(page, nfma):
     from nfma_core.scenario import Scenario
-    from nfma_core.study import Study
     from nfma_hardware import Rig
 
     matplotlib.use("agg")
@@ -47,14 +45,29 @@ def test_code_blocks_run_in_order(page, nfma):
                 if program not in ("pip", "make"):  # CI itself does these
                     result = nfma(*arguments)
                     assert (program, result.code) == ("nfma", 0), (line, result.err)
-    if Path("study.toml").exists():
-        assert all(Scenario.from_dict(case.scenario) for case in Study.load("study.toml").cases())
+    if Path("cases.csv").exists():  # a sweep exits with 0 even if its cases fail
+        with Path("cases.csv").open() as table:
+            assert {row["error"] for row in csv.DictReader(table)} == {""}
+
+
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+def test_the_tutorial_shows_what_it_says():
+    matplotlib.use("agg")
+    names = {}
+    for cell in json.loads(NOTEBOOK.read_text("utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    names["plt"].close("all")
+    levels = {name: gain.level_db for name, gain in names["report"].gains.items()}
+    assert names["arc"].objective > 0.9999
+    assert levels.pop("movable") > max(levels.values()) + 3
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
+    """Also on the pages that Sphinx does not build. None may need the network to be checked."""
     text = re.sub(r"```.*?```|`[^`]*`", "", page.read_text("utf-8"), flags=re.S)
-    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+    for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
         target = page.parent / name if name else page
         assert target.exists(), name
         if anchor:

@@ -122,7 +122,7 @@ def path_differences(
 ) -> Tensor:
     """How much longer each antenna's path to the user is than the origin's.
 
-    With u the user, r = |u|, t_m = [0, y_m, z_m] and tau_m the cable's delay::
+    With u the user, `r = |u|`, t_m = [0, y_m, z_m] and tau_m the cable's delay::
 
         exact      p_m = |u - t_m| - r + c tau_m
         fresnel    p_m = -u.t_m / r + (|t_m|^2 - (u.t_m / r)^2) / (2 r) + c tau_m
