@@ -30,7 +30,10 @@ class Commands(SphinxDirective):
         group, sections = typer.main.get_command(build_app(["plain help"])), []
         for name, command in group.commands.items():
             text = command.get_help(typer.Context(command, info_name=f"nfma {name}"))
-            parts = nodes.title("", f"nfma {name}"), nodes.literal_block(text, text, language="text")
+            parts = (
+                nodes.title("", f"nfma {name}"),
+                nodes.literal_block(text, text, language="text"),
+            )
             sections.append(nodes.section("", *parts, ids=[f"nfma-{name}"]))
         return sections
 

@@ -68,11 +68,10 @@ class Dipoles(Section):
 
 def could_touch(dipoles: Dipoles, boxes_m: Floats, spacing_m: float) -> bool:
     """Whether two could, somewhere in their boxes (M, 4) and at least so far apart."""
-    first, second = np.triu_indices(len(boxes_m), 1)
+    low, high = _offsets_between(boxes_m)
     reach = np.array([2 * dipoles.radius_m, dipoles.length_m])
     # The offsets that a pair can have, and at which it touches, make a rectangle.
-    low = np.maximum(boxes_m[first, ::2] - boxes_m[second, 1::2], -reach)
-    high = np.minimum(boxes_m[first, 1::2] - boxes_m[second, ::2], reach)
+    low, high = np.maximum(low, -reach), np.minimum(high, reach)
     furthest = np.hypot(*np.maximum(-low, high).T)
     return bool(((low <= high).all(-1) & (furthest >= spacing_m)).any())
 
@@ -172,9 +171,7 @@ def check_reach(table: Coupling, boxes_m: Floats, spacing_m: float) -> None:
     """Refuse antennas that could come nearer, or lie in other directions, than were measured."""
     if len(boxes_m) < 2:
         return
-    first, second = np.triu_indices(len(boxes_m), 1)
-    low = boxes_m[first, ::2] - boxes_m[second, 1::2]
-    high = boxes_m[first, 1::2] - boxes_m[second, ::2]
+    low, high = _offsets_between(boxes_m)
     nearest = max(spacing_m, np.hypot(*np.maximum(np.maximum(low, -high), 0).T).min())
     y, z = np.transpose(table.offsets_m)
     # Twice the rounding of a millimetre with three decimals.
@@ -201,6 +198,12 @@ def check_band(table: Coupling, start_hz: float, stop_hz: float) -> None:
         raise ValueError(
             f"array.coupling was measured from {low:g} to {high:g} Hz; keep the band within that"
         )
+
+
+def _offsets_between(boxes_m: Floats) -> tuple[Floats, Floats]:
+    """The lowest and the highest `[y, z]` offset of each pair of antennas."""
+    first, second = (boxes_m[rows] for rows in np.triu_indices(len(boxes_m), 1))
+    return first[:, ::2] - second[:, 1::2], first[:, 1::2] - second[:, ::2]
 
 
 def _from_files(table: Table) -> tuple[Floats, Complexes]:

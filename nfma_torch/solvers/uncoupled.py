@@ -63,9 +63,8 @@ def _without_and_with(
         phases = positions.new_tensor(layout.phase_shifts_deg).deg2rad()
     elif problem.free_phases:
         centre = subcarriers._replace(offsets=positions.new_zeros(1))
-        phases = -(problem.response(positions, centre) * problem.cable_factors(centre))[
-            :, 0
-        ].angle()
+        fields = problem.response(positions, centre) * problem.cable_factors(centre)
+        phases = -fields[:, 0].angle()
     without = problem.outcomes(positions, phases, subcarriers)
     problem.coupling = DipoleCoupling(dipoles)
     return torch.stack([without, problem.outcomes(positions, phases, subcarriers)])

@@ -55,17 +55,13 @@ def place_for_source(
     user = location.user
     if guessed and location.distance_m is None:
         user = user.replace(distance_m=max(task.users[0].distance_m, location.least_distance_m))
-    wander, loop = (
-        task.users[0].wander_m,
-        _Loop(session, survey, coarse, task.replace(users=(user,))),
-    )
+    wander = task.users[0].wander_m
+    loop = _Loop(session, survey, coarse, task.replace(users=(user,)))
     unit = np.sqrt((np.abs(coarse.transmission[usable_sites(coarse)[0]]) ** 2).mean(0)) + 1e-300
 
     task = loop.with_delays(loop.delays_from(coarse))
-    present, refinements = (
-        None if rig.virtual else survey.testbed.positions_m,
-        session.job.refinements,
-    )
+    present = None if rig.virtual else survey.testbed.positions_m
+    refinements = session.job.refinements
     result = loop.optimize(task, present)
     if wander:
         wandering = task.replace(users=[user.replace(wander_m=wander)])

@@ -52,8 +52,7 @@ class Placement:
     @property
     def level_noise(self) -> float:
         """The standard deviation between two of this layout's levels, at one frequency."""
-        noise = self.states.noise / np.mean(self.unit**2) if self.states else 0.0
-        return float(np.sqrt(noise / (2 * len(self.traces))))
+        return level_noise(self.states, self.unit, len(self.traces))
 
     def without_leakage(self, traces: Complexes) -> Complexes:
         """Later traces of this layout. The leakage's phase has drifted with theirs."""
@@ -62,3 +61,8 @@ class Placement:
         return np.asarray(
             traces / np.exp(1j * np.angle(np.vdot(self.traces, traces))) - self.leakage
         )
+
+
+def level_noise(states: States | None, unit: Floats | float, antennas: int) -> float:
+    noise = states.noise / np.mean(unit**2) if states else 0.0
+    return float(np.sqrt(noise / (2 * antennas)))

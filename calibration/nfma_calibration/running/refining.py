@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 from nfma_calibration.fitting.mapping import decibels
 from nfma_calibration.fitting.scan_checks import usable_sites
 from nfma_calibration.running.measured import SiteSearch, best_shifts
-from nfma_calibration.running.placement import Placement
+from nfma_calibration.running.placement import Placement, level_noise
 from nfma_calibration.running.report import Gain, RunReport, worst_gain, worst_level
 from nfma_calibration.running.selection import DIGITAL, centre_tone, sites_within_reach
 from nfma_calibration.running.session import (
@@ -216,9 +216,7 @@ class _Refiner:
         turns = traces * before.conj()
         shifts = shifts + np.angle(turns[:, self._centre]) - np.angle(turns.sum(1))
         level = worst_level(anew := self._combined(traces, shifts), zeros)
-        noise = Placement(
-            session.job, before, np.full(1, self._unit), self._survey.states
-        ).level_noise
+        noise = level_noise(self._survey.states, self._unit, len(rows))
         lowest = AS_EXPECTED * worst_level(combined, zeros) - BY_NOISE * noise
         session.warnings += [_SHORTFALL] * (level < lowest)
         report = RunReport(

@@ -93,11 +93,8 @@ class RigSurvey(Survey):
         self._references: list[_Visit] = []
         self._disturbed: list[int] = []  # sweeps that did not repeat
         self._state, self._counted, self._before = 0, 0, instrument._traces_given
-        self._ended_s, self._warnings, self._habits = (
-            0.0,
-            list(habits.doubts if habits else ()),
-            habits,
-        )
+        self._ended_s, self._habits = 0.0, habits
+        self._warnings = list(habits.doubts if habits else ())
 
     @property
     def sweeps(self) -> int:

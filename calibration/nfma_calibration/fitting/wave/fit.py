@@ -1,7 +1,7 @@
 """Fit one spherical wave to a set of traces, from a start that is near it.
 
 The model of site n is a_n g(f) exp(-j k path_n), with a free level a_n >= 0 and a free complex
-response g(f) for each group of sites that weighted a cable.
+response g(f) for each group of sites that share a cable.
 """
 
 import math
