@@ -49,7 +49,7 @@ for ax, (paths, paper_gain) in zip(figure.subplots(1, 2), PAPER_GAINS.items(), s
     )
     result = f"ours {gain:+.1%} \N{PLUS-MINUS SIGN} {error:.1%}, the paper's {paper_gain:+.1%}"
     setting = f"{paths} paths, {own[0]['objective.transmit_snr_db']} dB, {draws} channels"
-    ax.set_title(f"{setting}\nat {PAPER_SIDE} wavelengths: {result}", fontsize=10)
+    ax.set_title(f"{setting}\nat {PAPER_SIDE}\N{GREEK SMALL LETTER LAMDA}: {result}", fontsize=10)
     ax.set(xlabel="side of both squares (wavelengths)", ylabel="capacity (bit/s/Hz)", xticks=sides)
     ax.grid(alpha=0.3)
     print(f"{setting}: {ours.mean():.2f} against {lines.mean():.2f} bit/s/Hz")

@@ -132,8 +132,8 @@ class Paths:
     def moved(self, step_m: TensorLike, centre_hz: float) -> Self:
         """The paths after the user has taken a step, with a gradient to that step.
 
-        A source at s moves to s' = s + image_axes step, and the path grows by `e = |s'| - |s|`. With
-        a direction of arrival u instead, the source stays and e = -u.step. Then::
+        A source at s moves to s' = s + image_axes step, and the path grows by `e = |s'| - |s|`.
+        With a direction of arrival u instead, the source stays and e = -u.step. Then::
 
             delay += e / c,   phase -= 2 pi centre_hz e / c,   gain *= |s| / |s'|
 
