@@ -42,9 +42,8 @@ def test_code_blocks_run_in_order(page, nfma):
         else:
             for line in code.splitlines():
                 program, *arguments = shlex.split(line, comments=True)
-                if program not in ("pip", "make"):  # CI itself does these
-                    result = nfma(*arguments)
-                    assert (program, result.code) == ("nfma", 0), (line, result.err)
+                result = nfma(*arguments)
+                assert (program, result.code) == ("nfma", 0), (line, result.err)
     if Path("cases.csv").exists():  # a sweep exits with 0 even if its cases fail
         with Path("cases.csv").open() as table:
             assert {row["error"] for row in csv.DictReader(table)} == {""}
