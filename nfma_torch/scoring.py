@@ -13,6 +13,7 @@ from nfma_core.layout import Layout
 from nfma_core.scenario import LIGHT_SPEED, Scenario, has_user_arrays, standing_still
 from nfma_core.users import antennas_of
 from nfma_torch.arguments import seeded
+from nfma_torch.geometry.tracing import graph_break
 from nfma_torch.line_of_sight.problem import checked, problem_of
 from nfma_torch.model.beams import TunedDelayBeams
 from nfma_torch.model.both_ends import BothEnds
@@ -251,7 +252,7 @@ def check_phase_shifters(problem: Problem) -> None:
         )
 
 
-@torch.compiler.disable  # type: ignore[untyped-decorator]
+@graph_break
 def _best_phases(problem_for: Callable[..., Problem], *tensors: Tensor) -> Tensor:
     """For positions, then what `problem_for` takes, all of one batch shape."""
     phases: Tensor = _BestPhases.apply(problem_for, *(part.detach() for part in tensors))  # type: ignore[no-untyped-call]

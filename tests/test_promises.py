@@ -199,3 +199,8 @@ def test_starting_a_command_loads_nothing_heavy():
         subprocess.check_output([sys.executable, "-c", code], text=True, timeout=60).strip()
         == "set()"
     )
+
+
+def test_the_library_does_not_load_torchs_compiler():
+    code = "import sys, nfma_torch; sys.exit('torch._dynamo' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], timeout=60).returncode == 0

@@ -5,9 +5,10 @@ description of the layer as text, so a saved program runs wherever nfma_torch is
 """
 
 import json
+import sys
 from collections.abc import Callable, Sequence
-from functools import lru_cache
-from typing import Any
+from functools import lru_cache, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,7 +18,22 @@ from nfma_torch.geometry.region import Region
 Layer = Callable[..., Tensor]
 Builder = Callable[..., Layer]  # from a region and plain options
 
+_Arguments = ParamSpec("_Arguments")
+_Value = TypeVar("_Value")
+
 _BUILDERS: dict[str, Builder] = {}
+
+
+def graph_break(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
+    """`torch.compiler.disable`, but only once it is needed: it takes as long to load as torch."""
+
+    @wraps(function)
+    def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Value:
+        may_be_compiled = "torch._dynamo" in sys.modules
+        chosen = torch.compiler.disable(function) if may_be_compiled else function
+        return chosen(*arguments, **options)
+
+    return call
 
 
 def exportable(build: Builder) -> Builder:

@@ -11,6 +11,7 @@ from nfma_core.errors import InputError
 from nfma_core.scenario import Scenario, has_user_arrays, standing_still, widest_wander_m
 from nfma_core.users import antennas_of
 from nfma_torch.arguments import check_effort, seeded
+from nfma_torch.geometry.tracing import graph_break
 from nfma_torch.line_of_sight.arcs import may_be_beaten
 from nfma_torch.line_of_sight.problem import checked, checked_users, line_of_sight, problem_of
 from nfma_torch.model.both_ends import BothEnds, by_user
@@ -47,7 +48,7 @@ class Solutions:
     user_positions_m: Tensor | None = None
 
 
-@torch.compiler.disable  # type: ignore[untyped-decorator]
+@graph_break
 @torch.inference_mode(False)
 @torch.no_grad()
 def solve_rooms(
@@ -124,7 +125,7 @@ def solve_rooms(
     )
 
 
-@torch.compiler.disable  # type: ignore[untyped-decorator]
+@graph_break
 @torch.inference_mode(False)
 @torch.no_grad()
 def solve_batch(

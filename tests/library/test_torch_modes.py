@@ -149,6 +149,18 @@ def test_the_projection_of_a_single_layout_compiles():
     torch.testing.assert_close(*slopes)
 
 
+def test_a_search_inside_a_compiled_function_is_not_traced():
+    room = nt.Scenario.published(2).replace(fading=nt.Fading(paths=2))
+    paths, graphs = nt.Paths.from_scenario([room]), []
+
+    def solved(scale):
+        return scale * nt.solve_rooms(room, paths, effort=0.01).objective
+
+    compiled = torch.compile(solved, backend=lambda graph, _: graphs.append(graph) or graph)
+    torch.testing.assert_close(compiled(torch.ones(1)), solved(torch.ones(1)))
+    assert len(graphs) == 1
+
+
 def test_an_array_compiles_to_one_graph_and_maps_over_bands():
     array, band = nt.MovableArray.from_scenario(SCENARIO), torch.tensor(BAND)
     expected = array(USERS, band)
