@@ -11,6 +11,29 @@ import pytest
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
+@pytest.fixture(autouse=True)
+def short_searches(request, monkeypatch):
+    """Most tests need a layout and not the best one. Those that judge it are `full_search`."""
+    if request.node.get_closest_marker("full_search") or "hardware" in request.path.parts[-2:]:
+        return
+    from nfma_torch.search import budget, landscape, phases, tuning
+    from nfma_torch.solvers import leads
+
+    for name in ("of", "for_both_ends"):
+        whole = getattr(budget.Budget, name)
+        monkeypatch.setattr(
+            budget.Budget, name, lambda p, effort, of=whole: of(p, min(effort, 0.1))
+        )
+    descend = landscape.descend
+    monkeypatch.setattr(
+        landscape, "descend", lambda *a, steps, **k: descend(*a, steps=min(steps, 18), **k)
+    )
+    monkeypatch.setattr(tuning, "_GENERATIONS", 1)
+    monkeypatch.setattr(tuning, "_POPULATION", 16)
+    monkeypatch.setattr(phases, "_RANDOM_STARTS", 3)
+    monkeypatch.setattr(leads, "_FEW_FIELDS", 1)
+
+
 @pytest.fixture(scope="session")
 def shared():
     folder = Path(__file__).parents[2] / "shared"

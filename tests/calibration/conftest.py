@@ -212,13 +212,3 @@ def analyser():
 @pytest.fixture(scope="module")
 def scorer(shared):
     return runpy.run_path(str(shared / "reference/score.py"))
-
-
-@pytest.fixture
-def quick(monkeypatch):
-    """A short search, for the loop and for its baselines alike."""
-    import nfma_torch
-
-    whole = nfma_torch.optimize
-    monkeypatch.setattr(nfma_torch, "optimize", lambda *a, **k: whole(*a, **k | {"effort": 0.1}))
-    return nfma_torch

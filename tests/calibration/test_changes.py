@@ -60,7 +60,7 @@ def sweeps_named(text):
     [(6, 11), (55, 60), (76, 79), (81, 84), (84, 89), (93, 95)],
     ids=["coarse", "scattered", "layout", "compact", "with a reference", "proof"],
 )
-def test_a_passer_by_is_named_and_its_sweeps_are_taken_again(quick, first, last):
+def test_a_passer_by_is_named_and_its_sweeps_are_taken_again(first, last):
     report, (named,) = run_in(lambda n: BLOCKED if first <= n <= last else ROOM)
     assert "for a while" in named
     assert all(first <= sweep <= last + 5 for sweep in sweeps_named(named)[:2])
@@ -70,7 +70,7 @@ def test_a_passer_by_is_named_and_its_sweeps_are_taken_again(quick, first, last)
 
 
 @pytest.mark.parametrize("at", [10, 42, 83, 96], ids=["coarse", "scattered", "compact", "proof"])
-def test_after_a_lasting_change_all_arrays_are_compared_in_the_new_room(quick, tmp_path, at):
+def test_after_a_lasting_change_all_arrays_are_compared_in_the_new_room(tmp_path, at):
     path = tmp_path / "scan.jsonl"
     # At 25 dB, noise alone lowers the worst tone of the proof, and so each lead, by half a decibel.
     report, (named,) = run_in(lambda n: BLOCKED if n < at else ROOM, 35, scan_path=path)
@@ -86,13 +86,13 @@ def test_after_a_lasting_change_all_arrays_are_compared_in_the_new_room(quick, t
 
 
 @pytest.mark.parametrize("at", [83, 98])
-def test_without_the_budget_to_start_again_the_leads_are_withdrawn(quick, at):
+def test_without_the_budget_to_start_again_the_leads_are_withdrawn(at):
     report, named = run_in(lambda n: BLOCKED if n < at else ROOM, max_sweeps=104)
     assert report.sweeps <= 104
     assert "the leads do not hold" in named[-1]
 
 
-def test_a_room_that_never_rests_ends_within_the_budget(quick):
+def test_a_room_that_never_rests_ends_within_the_budget():
     rooms = [faded(ROOM, rank, loss) for rank in range(3) for loss in (6, 20)]
     report, named = run_in(lambda n: rooms[n // 7 % len(rooms)])
     assert report.sweeps <= 2 * 152
@@ -101,7 +101,7 @@ def test_a_room_that_never_rests_ends_within_the_budget(quick):
 
 @pytest.mark.parametrize("rig", [STAGE, two_carriages()], ids=["stage", "rails"])
 @pytest.mark.parametrize("lasts", [False, True], ids=["passes", "stays"])
-def test_line_of_sight_notices_someone_before_the_fixed_arrays(quick, rig, lasts):
+def test_line_of_sight_notices_someone_before_the_fixed_arrays(rig, lasts):
     def run(disturbed):
         meter = rf.SimulatedInstrument.imperfect(rig, user(-40, 60, 2), BAND)
         sweep, count = meter.sweep, iter(range(1, 1000))

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import nfma_calibration as rf
+import nfma_torch as nt
 from calibration_support import BAND, user
 from nfma_calibration.fitting.room.paths import fit_paths
 from nfma_calibration.fitting.room.updating import update_paths
@@ -90,7 +91,7 @@ def test_a_simulated_source_walks_as_the_room_says():
     [(STAGE, None), (STAGE, 0), (CARRIAGES, None)],
     ids=["stage", "leaky", "rails"],
 )
-def test_each_step_is_followed_with_few_sweeps(quick, rig, leakage_db):
+def test_each_step_is_followed_with_few_sweeps(rig, leakage_db):
     with after_a_run(rig, leakage_db=leakage_db) as (testbed, meter, first):
         checks, report = rf.follow(testbed, meter, first, interval_s=600), first
         for room in rooms_for(rig)[1:3]:
@@ -108,14 +109,14 @@ def test_each_step_is_followed_with_few_sweeps(quick, rig, leakage_db):
             cables = None if rig.virtual else meter.cable_delays_s
             boxes = np.broadcast_to(own_boxes(rig).reshape(-1, 4), (len(positions), 4))
             array = room.array.replace(cable_delays_s=cables, boxes_m=boxes)
-            best = quick.optimize(room.replace(array=array))
+            best = nt.optimize(room.replace(array=array))
             assert new > 0.88 * best.objective * np.mean(10 ** (meter.gains_db / 20))
             assert check.level_db > check.standing_db + 1
             assert next(checks).check.action == "held"
 
 
 @both_rigs
-def test_it_moves_neither_for_noise_nor_for_a_passer_by_but_for_one_who_stays(quick, rig):
+def test_it_moves_neither_for_noise_nor_for_a_passer_by_but_for_one_who_stays(rig):
     room = rooms_for(rig)[0]
     with after_a_run(rig) as (testbed, meter, first):
         checks, follow, moves = rf.follow(testbed, meter, first), testbed.follow, []
@@ -144,7 +145,7 @@ def test_it_moves_neither_for_noise_nor_for_a_passer_by_but_for_one_who_stays(qu
         assert [one.check.action for one in islice(checks, 3)] == ["waited", "moved", "held"]
 
 
-def test_it_does_not_move_for_a_gain_that_is_too_small(quick):
+def test_it_does_not_move_for_a_gain_that_is_too_small():
     with after_a_run(STAGE) as (testbed, meter, first):
         meter.user = rooms_for(STAGE)[1].users[0]
         lost = next(rf.follow(testbed, meter, first)).check
@@ -157,18 +158,18 @@ def test_it_does_not_move_for_a_gain_that_is_too_small(quick):
 
 
 @pytest.mark.filterwarnings("ignore:subcarriers")
-def test_another_room_is_mapped_afresh(quick):
+def test_another_room_is_mapped_afresh():
     other = shoebox(4, STAGE, BANDS, 4).with_paths()
     with after_a_run(STAGE) as (testbed, meter, first):
         meter.user = other.users[0]
         report = next(rf.follow(testbed, meter, first))
         level = true_level(other, meter, testbed, report.layout)
     assert (report.check.action, report.check.mapped_afresh) == ("moved", True)
-    assert level > 0.88 * quick.optimize(other).objective * 10 ** (meter.gains_db[0] / 20)
+    assert level > 0.88 * nt.optimize(other).objective * 10 ** (meter.gains_db[0] / 20)
 
 
 @both_rigs
-def test_a_room_that_changes_too_fast_gets_a_layout_that_lasts_until_it_is_calm(quick, rig):
+def test_a_room_that_changes_too_fast_gets_a_layout_that_lasts_until_it_is_calm(rig):
     with after_a_run(rig) as (testbed, meter, first):
         checks = rf.follow(testbed, meter, first, interval_s=5)
         meter.walk([0.002, 0.003, 0], every_s=1)
@@ -187,7 +188,7 @@ def test_a_room_that_changes_too_fast_gets_a_layout_that_lasts_until_it_is_calm(
     assert not [text for text in calm[-1].warnings if "faster" in text]
 
 
-def test_line_of_sight_takes_new_phases_for_a_step_and_is_mapped_for_an_echo(quick):
+def test_line_of_sight_takes_new_phases_for_a_step_and_is_mapped_for_an_echo():
     with after_a_run(STAGE, user(30, 60, 3)) as (testbed, meter, first):
         checks = rf.follow(testbed, meter, first)
         meter.walk([0, 0.2, 0])
@@ -203,7 +204,7 @@ def test_line_of_sight_takes_new_phases_for_a_step_and_is_mapped_for_an_echo(qui
     )
 
 
-def test_limits_end_it_and_the_journal_holds_each_check(quick, tmp_path):
+def test_limits_end_it_and_the_journal_holds_each_check(tmp_path):
     path, rooms = tmp_path / "follow.jsonl", iter(rooms_for(STAGE)[1:])
     with after_a_run(STAGE) as (testbed, meter, first):
         timed = [r.check for r in rf.follow(testbed, meter, first, interval_s=100, duration_s=450)]

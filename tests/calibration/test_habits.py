@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import nfma_calibration as rf
+import nfma_torch as nt
 from calibration_support import BAND, run_with, scan_with, user, wave
 from nfma_calibration.running.sites import in_rail_order
 from nfma_hardware import SimulatedRig, connect, example_rig
@@ -312,7 +313,7 @@ def test_a_run_refuses_what_needs_phase_before_its_scan():
         run_with(link, with_habit(link, "R1 zero")[0], check=False)
 
 
-def test_a_radio_with_a_reference_maps_a_room_and_follows_on_its_live_tones(quick):
+def test_a_radio_with_a_reference_maps_a_room_and_follows_on_its_live_tones():
     room = small_room(STAGE)
     link = instrument_in(room, STAGE)
     radio = rf.SimulatedRadio(link, ["two-clocks", "new-delay", "dead-tones"], reference=True)
@@ -320,7 +321,7 @@ def test_a_radio_with_a_reference_maps_a_room_and_follows_on_its_live_tones(quic
         report = rf.run(testbed, radio, antennas=4)
         assert next(rf.follow(testbed, radio, report)).check.action == "held"
     live = np.delete(np.arange(17), [0, 8, 16])
-    best = quick.optimize(room.replace(beams={"kind": "analog"})).to_layout()
+    best = nt.optimize(room.replace(beams={"kind": "analog"})).to_layout()
 
     def level(layout):
         traces = link_at(link, np.array(layout.positions_m))[:, live]

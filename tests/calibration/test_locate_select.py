@@ -146,6 +146,7 @@ def test_each_antenna_gets_one_site():
 
 
 @pytest.mark.parametrize(("name", "known"), [("k-band-155mm", 0.965), ("ku-band-250mm", 0.986)])
+@pytest.mark.full_search
 def test_real_scans_of_a_lens(shared, name, known):
     scan = rf.Scan.load(shared / f"measured/{name}.csv")
     chosen, found = rf.select(scan, 16, min_spacing_m=0.02, phase_only=True), rf.locate(scan)

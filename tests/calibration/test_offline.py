@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import nfma_calibration as rf
+import nfma_torch as nt
 from nfma_hardware import connect, example_rig
 from room_support import field_of, instrument_in, small_room
 
@@ -20,7 +21,7 @@ def level(responses, layout):
     return np.abs(np.exp(1j * np.radians(layout.phase_shifts_deg[0])) @ traces).min() / len(traces)
 
 
-def test_a_function_is_asked_in_batches_and_each_antenna_keeps_to_its_box(quick):
+def test_a_function_is_asked_in_batches_and_each_antenna_keeps_to_its_box():
     calls, boxes = [], np.array([[-0.2, 0.2, z, z] for z in (-0.1, 0, 0.1)])
     scenario = ROOM.replace(array=ROOM.array.replace(boxes_m=boxes))
 
@@ -32,14 +33,14 @@ def test_a_function_is_asked_in_batches_and_each_antenna_keeps_to_its_box(quick)
     assert calls == [(69, 17), (3, 17), (3, 17), (3, 17), (3, 16)]
     assert (report.sweeps, report.simulated, report.proved_between_points) == (81, True, True)
     assert np.array(report.layout.positions_m)[:, 1] == pytest.approx(boxes[:, 2])
-    assert level(in_the_room, report.layout) > 0.93 * quick.optimize(scenario).objective
+    assert level(in_the_room, report.layout) > 0.93 * nt.optimize(scenario).objective
     meter = instrument_in(ROOM, STAGE)
     with connect(meter.stages.rig) as testbed, pytest.raises(rf.InputError, match="had no rig"):
         rf.follow(testbed, meter, report)
 
 
-def test_antennas_keep_out_of_a_shadow_that_one_trace_cannot_see(quick):
-    unaware = quick.optimize(ROOM).to_layout()
+def test_antennas_keep_out_of_a_shadow_that_one_trace_cannot_see():
+    unaware = nt.optimize(ROOM).to_layout()
     side = np.sign(np.median(np.array(unaware.positions_m)[:, 0]))
 
     def shadowed(positions, band):
@@ -52,7 +53,7 @@ def test_antennas_keep_out_of_a_shadow_that_one_trace_cannot_see(quick):
     assert "changed" not in " ".join(report.warnings)
 
 
-def test_a_layout_promises_no_more_than_it_measured(quick):
+def test_a_layout_promises_no_more_than_it_measured():
     def weaker_where_unmapped(positions, band):
         return in_the_room(positions, band) * (1 if len(positions) > 4 else 0.7)
 

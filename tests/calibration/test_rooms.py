@@ -10,6 +10,7 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import nfma_calibration as rf
+import nfma_torch as nt
 from calibration_support import BAND, C, run_with, square, user, wave
 from nfma_hardware import SimulatedRig, connect, example_rig
 from room_support import (
@@ -55,17 +56,17 @@ def test_the_simulator_gives_the_scorers_channel(scorer):
         rf.SimulatedInstrument(SimulatedRig(STAGE), room.replace(users=room.users * 2))
 
 
-def test_the_loop_maps_a_blocked_room_and_keeps_its_scan(quick, tmp_path):
+def test_the_loop_maps_a_blocked_room_and_keeps_its_scan(tmp_path):
     room = seeded_room(0, STAGE)
     meter, path = instrument_in(room, STAGE), tmp_path / "scan.jsonl"
     meter.drift_deg_per_min = 30  # so that the parts of the scan must share a reference
     with connect(meter.stages.rig) as testbed:
         report = rf.run(testbed, meter, scan_path=path)
         level = true_level(room, meter, testbed, report.layout)
-    assert level > 0.93 * 10 ** (meter.gains_db[0] / 20) * quick.optimize(room).objective
+    assert level > 0.93 * 10 ** (meter.gains_db[0] / 20) * nt.optimize(room).objective
     assert (report.warnings, report.sweeps <= 200) == ((), True)
     assert report.map_error_db == pytest.approx(-25, abs=1.5)
-    gains, baselines = report.gains, quick.baselines(room)
+    gains, baselines = report.gains, nt.baselines(room)
     for name in ("compact", "spread"):
         lead = 20 * np.log10(level / baselines[name].objective) - meter.gains_db[0]
         assert gains["movable"].level_db - gains[name].level_db == pytest.approx(lead, abs=0.6)
@@ -76,7 +77,7 @@ def test_the_loop_maps_a_blocked_room_and_keeps_its_scan(quick, tmp_path):
 
 
 @pytest.mark.parametrize("leaky", [True, False], ids=["with leakage", "with a fixed antenna"])
-def test_two_carriages_on_one_rail_are_placed_for_the_room(quick, leaky):
+def test_two_carriages_on_one_rail_are_placed_for_the_room(leaky):
     rig = two_carriages(fixed=not leaky)
     room = small_room(rig)
     meter = instrument_in(room, rig, leakage_db=10 if leaky else None)
@@ -88,10 +89,10 @@ def test_two_carriages_on_one_rail_are_placed_for_the_room(quick, leaky):
     along = np.array(report.layout.positions_m)[:2, 0]
     assert np.diff(along) * np.sign(np.diff(rig.home_m[:2, 0])) >= rig.clearance_m
     room = room.replace(array=room.array.replace(cable_delays_s=meter.cable_delays_s))
-    assert level > 0.85 * quick.optimize(room).objective * np.mean(10 ** (meter.gains_db / 20))
+    assert level > 0.85 * nt.optimize(room).objective * np.mean(10 ** (meter.gains_db / 20))
 
 
-def test_a_loop_that_cannot_map_keeps_its_budget_warns_and_takes_measured_sites(quick):
+def test_a_loop_that_cannot_map_keeps_its_budget_warns_and_takes_measured_sites():
     stages, band = SimulatedRig(STAGE), np.linspace(5.9e9, 6.1e9, 9)
     places = np.random.default_rng(0).uniform([-80, 10, 3], [80, 170, 6], (150, 3))
     echoes = [(user(*place), 0.02) for place in places]
@@ -115,7 +116,7 @@ def test_a_clean_line_of_sight_needs_no_map(rig, sweeps):
     assert report.gains["movable"].level_db > report.gains["spread"].level_db + 3
 
 
-def test_the_loop_counts_level_with_a_narrow_probe(quick):
+def test_the_loop_counts_level_with_a_narrow_probe():
     own, chosen, report = probe_trial((20, 80, 1.5), np.linspace(27.5e9, 28.5e9, 9), side=11)
     assert own > 0.97 * chosen
     assert report.gains["movable"].level_db > report.gains["compact"].level_db + 2
@@ -241,7 +242,7 @@ def test_a_perfect_calibration_keeps_a_turned_layouts_phases_or_their_absence(be
     assert np.ravel(corrected.phase_shifts_deg or ()) == pytest.approx(np.ravel(phases or ()))
 
 
-def test_measured_sites_on_a_shared_rail_keep_the_antennas_in_their_order(quick):
+def test_measured_sites_on_a_shared_rail_keep_the_antennas_in_their_order():
     rig = two_carriages(fixed=True)
     room = walked_rooms(32, rig, 0, 4, [(10e9, 400e6, 25)])[0]
     source = room.users[0].replace(paths=room.users[0].paths[:3])

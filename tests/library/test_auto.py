@@ -22,6 +22,7 @@ USERS = {
 
 
 @pytest.mark.parametrize("case", [*CASES, "users-4-gain", "users-4-rate"])
+@pytest.mark.full_search
 def test_reference_cases_reach_the_best_known(case, reference_case, score, shared):
     known = json.loads((shared / "reference/cases/best-known.json").read_text())[case]
     result = nt.optimize(reference_case(case))

@@ -33,6 +33,7 @@ def best_for_a_pair(scenario, sites, delays_s=(0.0,), cables_s=(0, 0)):
 
 
 @pytest.mark.parametrize(("seed", "cables_s"), [(0, (0, 0)), (1, (0, 0)), (3, (0, 2e-9))])
+@pytest.mark.full_search
 def test_a_pairs_rivals_reach_the_best_of_all_phases_delays_and_sites(seed, cables_s):
     room = echoes(seed, array=PAIR | {"cable_delays_s": cables_s})
     rivals, grids = nt.baselines(room), {n: g.numpy() for n, g in nt.fixed_arrays(room).items()}
@@ -83,6 +84,7 @@ def test_delays_are_tuned_against_interference_in_empty_space():
         ("rails-3g5", 1.221, 0.585),
     ],
 )
+@pytest.mark.full_search
 def test_rivals_reach_what_adam_from_many_starts_does(shared, case, delay, spread):
     rivals = nt.baselines(nt.Scenario.load(shared / f"reference/rooms/{case}.toml"))
     assert rivals["delay"].objective > 0.995 * delay

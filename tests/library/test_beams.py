@@ -64,6 +64,7 @@ def test_every_combination_is_scored_as_defined_solved_and_bounded(scorer, beams
 
 
 @pytest.mark.parametrize("name", ["field-4-sum", "users-3-digital", "turned-cells-16"])
+@pytest.mark.full_search
 def test_reference_cases_by_the_scorer(shared, scorer, name):
     file = shared / f"reference/beams/{name}.toml"
     result = nt.optimize(nt.Scenario.load(file))

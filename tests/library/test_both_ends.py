@@ -210,6 +210,7 @@ def test_a_batch_places_both_ends_for_each_channel():
     assert found.objective[2] > 0.99 * nt.optimize(rooms[2], effort=0.3).objective
 
 
+@pytest.mark.full_search
 def test_the_reference_cases_are_reached(shared):
     links = shared / "reference/links"
     best = json.loads((links / "best-known.json").read_text())["handsets-3"]

@@ -17,6 +17,7 @@ def random_boxes(rng, count):
 
 
 @pytest.mark.parametrize(("count", "points"), [(2, 15), (3, 6)])
+@pytest.mark.full_search
 def test_bound_and_auto_against_brute_force(count, points):
     rng, slack = np.random.default_rng(count), []
     for trial in range(9):

@@ -66,6 +66,7 @@ def test_a_short_search_beats_many_random_layouts(name, users, snr_db):
 
 
 @pytest.mark.parametrize("name", ["concrete-60", "rails-3g5"])
+@pytest.mark.full_search
 def test_reference_rooms_by_the_scorer(shared, name):
     file, scorer = (
         shared / f"reference/rooms/{name}.toml",
@@ -107,6 +108,7 @@ def test_seed_and_start_work_as_in_empty_space():
     assert again.history[0] == pytest.approx(first.objective, rel=2e-3)
 
 
+@pytest.mark.full_search
 def test_effort_buys_quality():
     room = room_of(square(8, 0.6, 0.026), paths=12, ghz=(5.6, 5.9), subcarriers=49)
     little, more = (

@@ -47,12 +47,14 @@ def test_an_objective_that_takes_batches_gets_them_and_matches_the_built_in_one(
     assert sum(sizes) > 20 * len(sizes)
 
 
+@pytest.mark.full_search
 def test_an_easy_problem_ends_soon_after_its_last_gain():
     steps = []
     result = nt.optimize(narrowband(16, fading=nt.Fading(paths=6)), progress=steps.append)
     assert (result.stop_reason, len(steps) < 16) == ("stopped gaining", True)
 
 
+@pytest.mark.full_search
 def test_generations_improve_on_the_starts(monkeypatch):
     room, found = room_of(square(8, 0.5, 0.026), users=3, paths=12, snr_db=20), []
     for most in (1, 1000):
@@ -61,6 +63,7 @@ def test_generations_improve_on_the_starts(monkeypatch):
     assert found[1] > 1.01 * found[0]
 
 
+@pytest.mark.full_search
 def test_runs_are_repeated_after_a_long_climb_alone(monkeypatch):
     room, runs, evolve = room_of(square(8, 0.5, 0.026), paths=25), [], search.evolve
     monkeypatch.setattr(search, "evolve", lambda *given: runs.append(1) or evolve(*given))

@@ -20,7 +20,7 @@ from nfma_torch.studies.sweep import solve_case
 from solver_support import ARRAYS, boxes, scenario_of, square, worst_gain
 
 STUDY = nt.Study(
-    scenario=scenario_of(ARRAYS["rails"]),
+    scenario=scenario_of(square(2), subcarriers=5),  # the closed form, which needs no rivals
     vary={
         "users.azimuth_deg": {"start": -60, "stop": 60, "count": 12},
         "users.distance_m": [2, -1],
