@@ -1,3 +1,4 @@
+import gc
 import os
 import runpy
 import tomllib
@@ -11,6 +12,11 @@ import pytest
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
+def pytest_collection_finish():
+    """Or each full collection of garbage would walk through all of torch."""
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def short_searches(request, monkeypatch):
     """Most tests need a layout and not the best one. Those that judge it are `full_search`."""
@@ -22,16 +28,28 @@ def short_searches(request, monkeypatch):
     for name in ("of", "for_both_ends"):
         whole = getattr(budget.Budget, name)
         monkeypatch.setattr(
-            budget.Budget, name, lambda p, effort, of=whole: of(p, min(effort, 0.1))
+            budget.Budget, name, lambda p, effort, of=whole: of(p, min(effort, 0.03))
         )
     descend = landscape.descend
     monkeypatch.setattr(
-        landscape, "descend", lambda *a, steps, **k: descend(*a, steps=min(steps, 18), **k)
+        landscape, "descend", lambda *a, steps, **k: descend(*a, steps=min(steps, 12), **k)
     )
     monkeypatch.setattr(tuning, "_GENERATIONS", 1)
     monkeypatch.setattr(tuning, "_POPULATION", 16)
     monkeypatch.setattr(phases, "_RANDOM_STARTS", 3)
     monkeypatch.setattr(leads, "_FEW_FIELDS", 1)
+
+
+@pytest.fixture
+def in_this_process(monkeypatch):
+    """A sweep then starts no workers, each of which would have to load torch."""
+    from nfma_core import study_runs
+    from nfma_torch.studies.sweep import solve_case
+
+    def solve(solver, cases, workers):
+        return ((key, solve_case(case)) for key, case in cases.items())
+
+    monkeypatch.setattr(study_runs, "on_processes", solve)
 
 
 @pytest.fixture(scope="session")

@@ -20,7 +20,7 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda p: p.name)
-def test_code_blocks_run_in_order(page, nfma):
+def test_code_blocks_run_in_order(page, nfma, in_this_process):
     from nfma_core.scenario import Scenario
     from nfma_hardware import Rig
 

@@ -26,6 +26,7 @@ def test_optimize_and_evaluate_hold_both_ends(nfma):
     assert "by 3 mm" in near.err
 
 
+@pytest.mark.usefixtures("in_this_process")
 def test_a_sweep_has_both_ends_and_their_rivals(tmp_path):
     study = nt.Study(scenario=mimo(1), effort=0.05, vary={"users.array.antennas": [1]})
     (row,) = nt.sweep(study, tmp_path / "cases.csv", workers=1)

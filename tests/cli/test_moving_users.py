@@ -48,6 +48,7 @@ def test_a_wander_is_reported_beside_its_rivals_and_drawn(nfma):
     assert "chosen for one place" in Path("lead.svg").read_text()
 
 
+@pytest.mark.usefixtures("in_this_process")
 def test_places_get_a_cross_validated_figure_in_the_command_and_in_a_sweep(nfma):
     scenario = lab(2, beams="digital", places=places(4))
     scenario.save("desk.toml")

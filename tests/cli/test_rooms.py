@@ -84,6 +84,7 @@ def test_a_room_is_drawn_with_its_field_paths_and_own_phases(nfma):
     assert "delay (ns)" in Path("room.svg").read_text()
 
 
+@pytest.mark.usefixtures("in_this_process")
 def test_the_sum_rate_study_ranks_movable_selected_and_fixed_antennas(nfma, monkeypatch):
     folder = Path(__file__).parents[2] / "examples/sum_rate"
     nt.Study.load(folder / "study.toml").replace(draws=2, vary={"array.side_m": [0.2]}).save(

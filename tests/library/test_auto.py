@@ -52,6 +52,7 @@ def test_many_antennas_come_close_to_the_bound(user):
     assert result.upper_bound * 0.995 < result.objective <= result.upper_bound
 
 
+@pytest.mark.full_search
 def test_two_users_meet_where_their_gains_cross():
     array = boxes([(0, 0, 0, 0), (-0.1, 0.1, 0.1, 0.1)])
     scenario = scenario_of(array, [(70, 75, 9), (15, 100, 9)], "far-field")

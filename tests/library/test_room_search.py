@@ -80,6 +80,7 @@ def test_reference_rooms_by_the_scorer(shared, name):
     assert value >= 0.995 * {"concrete-60": 0.9967, "rails-3g5": 1.6655}[name]
 
 
+@pytest.mark.full_search
 def test_a_line_where_no_arc_fits_is_searched():
     band = nt.Band(start_hz=21e9, stop_hz=35e9, subcarriers=65)
     line = scenario_of(boxes([(-0.5, 0.5, 0, 0)] * 8, 0.04), [(60, 90, 5)]).replace(band=band)

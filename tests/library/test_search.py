@@ -29,6 +29,7 @@ def sum_rate(snr_db):
     }
 
 
+@pytest.mark.full_search
 def test_an_objective_that_takes_batches_gets_them_and_matches_the_built_in_one():
     scenario = narrowband(4, users=4, fading=nt.Fading(paths=6), **sum_rate(15))
     paths, noise, sizes = nt.Paths.from_scenario(scenario), 10**-1.5, []

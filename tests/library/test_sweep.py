@@ -68,14 +68,6 @@ def test_an_interrupted_sweep_resumes_without_repeating_work(finished, tmp_path)
     assert journal.read_text().count('"positions_m"') == 24
 
 
-@pytest.fixture
-def in_this_process(monkeypatch):
-    def solve(solver, cases, workers):
-        return ((key, solve_case(case)) for key, case in cases.items())
-
-    monkeypatch.setattr(study_runs, "on_processes", solve)
-
-
 SPACINGS = torch.tensor([0.00251, 0.00252, 0.00254], dtype=torch.float64)
 
 
@@ -201,6 +193,7 @@ def test_a_studys_effort_reaches_the_solvers_and_tells_results_apart(in_this_pro
     assert (study.format, study.replace(effort=None).format) == (3, 1)
 
 
+@pytest.mark.usefixtures("in_this_process")
 def test_rates_at_one_transmit_power_rise_with_the_antennas_and_snr_db_says_why_not(tmp_path):
     def rates(**snr):
         base = scenario_of(square(1), subcarriers=3).replace(objective={"kind": "min-rate", **snr})
