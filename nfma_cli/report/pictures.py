@@ -85,9 +85,9 @@ def showing_sweeps(page: Page, instrument: "Instrument") -> Iterator[None]:
         sites = partial(_draw_sites, sweeps, tones[0], page.simulated, page.layout)
         caption = "The amplitude at the sites so far."
         if page.layout:
-            caption = "The run's antennas, on the amplitude that it measured."
+            caption = "The run's layout, on the amplitude that the run measured."
         page.pictures.show("field", "sites amplitude", caption, sites)
-        caption = "Each sweep's mean level. That at the reference site should stay as it is."
+        caption = "Each sweep's mean level. That of a reference site should stay as it is."
         page.pictures.show("time", "sweeps", caption, partial(_draw_levels, sweeps))
 
     def add(header: "Header", point: "Point") -> None:
@@ -100,7 +100,7 @@ def showing_sweeps(page: Page, instrument: "Instrument") -> Iterator[None]:
             min(int(np.searchsorted(band, tones[0])), len(band) - 1),
         )
         minutes, power = (instrument.now() - began) / 60, float(sizes @ sizes) / len(sizes)
-        sweeps.extend([*point.read_back_m, sizes[column], minutes, power, point.stop is None])
+        sweeps.extend([*point.commanded_m, sizes[column], minutes, power, point.stop is None])
         show()
 
     if not page.path:
@@ -151,10 +151,14 @@ def _draw_levels(sweeps: "array[float]", ax: "Axes") -> None:
 
     from nfma_core.figures import legend_above
 
-    *_, minutes, powers, is_reference = _columns(sweeps)
+    y, z, _, minutes, powers, is_reference = _columns(sweeps)
     levels, at_reference = 10 * np.log10(np.maximum(powers, _NO_SIGNAL)), is_reference > 0
     ax.plot(minutes[~at_reference], levels[~at_reference], ".", label="sites")
-    ax.plot(minutes[at_reference], levels[at_reference], "s--", label="reference site")
+    # Each antenna has its own, and so has the tour that proves a layout.
+    for number, site in enumerate(np.unique((y + 1j * z)[at_reference])):
+        visits = at_reference & (y + 1j * z == site)
+        label = None if number else "reference sites"
+        ax.plot(minutes[visits], levels[visits], "s--", c="C1", label=label)
     ax.set(xlabel="time (min)", ylabel="level (dB)")
     ax.grid(alpha=0.3)
     legend_above(ax)

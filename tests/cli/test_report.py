@@ -6,6 +6,8 @@ import os
 import shutil
 import threading
 import time
+from array import array
+from itertools import chain
 from pathlib import Path
 
 import pytest
@@ -14,7 +16,9 @@ import nfma_torch as nt
 from nfma_cli.common import warn
 from nfma_cli.report import writer
 from nfma_cli.report.page import reporting
+from nfma_cli.report.pictures import _draw_levels
 from nfma_core.errors import NfmaError
+from nfma_core.figures import new_figure
 
 DRY = "--rig", "xy-stage", "--dry-run", "--band-ghz", "59,61,21"
 MARKUP = "<img src=x onerror=alert(1)> & $x^$"
@@ -101,6 +105,13 @@ def test_the_page_of_a_loop_has_its_leads_and_its_level_over_time(nfma, browser)
     assert tab.inner_text("h1") == "nfma follow: done (simulated)"
     assert all(line in tab.inner_text("#verdict") for line in (lines[0], lines[-3]))
     assert "Level over time" in tab.locator("h2").all_inner_texts()
+
+
+def test_two_steady_reference_sites_are_not_drawn_as_one_that_jumps():
+    _, (ax,) = new_figure()
+    visits = [[y, 0, 1, minute, 1 + y, True] for minute, y in enumerate([0, 0, 9, 9, 0])]
+    _draw_levels(array("d", chain(*visits)), ax)
+    assert [list(line.get_ydata()) for line in ax.lines[1:]] == [[0, 0, 0], [10, 10]]
 
 
 def test_a_report_changes_no_measurement(nfma, browser):

@@ -31,6 +31,7 @@ SETUP_FAULTS = (
 )
 # These strike once, between two connections.
 PAUSE_FAULTS = ("power_cycle", "swapped_ports")
+#: The faults that a `SimulatedRig` can have, by name. `nfma_hardware` exports them.
 FAULTS = BOOT_FAULTS + MOVE_FAULTS + WIRE_FAULTS + SETUP_FAULTS + PAUSE_FAULTS
 
 
