@@ -125,7 +125,7 @@ def _layout_figure(
 ) -> "Figure":
     from nfma_core.figures import new_figure
     from nfma_core.layout import Layout
-    from nfma_core.scenario import Scenario, standing_still, widest_wander_m
+    from nfma_core.scenario import Scenario, standing_still, users_move, widest_wander_m
 
     layout = Layout.load(file)
     scenario = Scenario.load(scenario_file) if scenario_file else layout.scenario
@@ -156,6 +156,8 @@ def _layout_figure(
     figure, axes = new_figure(columns, rows=-(-len(kinds) // columns))
     for unused in axes[len(kinds) :]:
         unused.remove()
+    if users_move(scenario) and kinds != [Picture.lead]:
+        figure.suptitle("The users move. Fields and beams are drawn for one place.", fontsize=10)
     with naming(file):
         for kind, ax in zip(kinds, axes, strict=False):
             if kind is Picture.layout:

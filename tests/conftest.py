@@ -56,7 +56,7 @@ def in_this_process(monkeypatch):
 def shared():
     folder = Path(__file__).parents[2] / "shared"
     if not folder.is_dir():
-        pytest.skip("needs the reference material in ../shared")
+        pytest.skip("needs the reference material; see CONTRIBUTING.md")
     return folder
 
 

@@ -46,6 +46,8 @@ def test_a_wander_is_reported_beside_its_rivals_and_drawn(nfma):
     assert again["over_draws"]["mean"] == pytest.approx(layout.objective)
     assert nfma("plot", "lasting.json", "--kind", "lead", "-o", "lead.svg").code == 0
     assert "chosen for one place" in Path("lead.svg").read_text()
+    assert nfma("plot", "lasting.json", "--kind", "field", "-o", "field.svg").code == 0
+    assert "drawn for one place" in Path("field.svg").read_text()
 
 
 @pytest.mark.usefixtures("in_this_process")
