@@ -86,6 +86,7 @@ def test_a_simulated_source_walks_as_the_room_says():
             walker.walk(step, every_s=every_s)
 
 
+@pytest.mark.full_search
 @pytest.mark.parametrize(
     ("rig", "leakage_db"),
     [(STAGE, None), (STAGE, 0), (CARRIAGES, None)],
