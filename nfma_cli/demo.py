@@ -21,6 +21,7 @@ _PAPER_FILES = ("scenario.toml", "layout.json", "layout.gcode", "layout.png")
 _ROOM_FILES = ("room.toml", "room.json", "room.png")
 _LASTING_FILES = ("lasting.toml", "lasting.json")
 _PAGE_TITLE = "The closed loop of nfma demo"
+_RIVALS_S = 1800  # a hundred times what they take
 _ROOM = """\
 # Eight antennas at 28 GHz in an empty laboratory.
 format = 2
@@ -115,6 +116,8 @@ def _paper(out: Path, scenario_text: str) -> None:
 
 
 def _room(out: Path) -> float:
+    import loky
+
     import nfma_torch
     from nfma_core.figures import new_figure, save_figure
     from nfma_torch.plots import plot_field, plot_gain, plot_lead
@@ -122,16 +125,22 @@ def _room(out: Path) -> float:
     still, moving = (
         nfma_torch.Scenario.from_dict(tomllib.loads(text)) for text in (_ROOM, _LASTING)
     )
-    with progress_bar("room") as progress:
-        result = nfma_torch.optimize(still, progress=progress)
-    with progress_bar("a user who moves") as progress:
-        lasting = nfma_torch.optimize(moving, progress=progress)
-    fixed, fixed_moving = nfma_torch.baselines(still), nfma_torch.baselines(moving)
-    movable = {"movable, for one place": result, "movable, to last": lasting}
-    figure, (left, middle, right) = new_figure(columns=3)
+    # The fixed arrays need no layout, so a second core works on them meanwhile.
+    pool = loky.ProcessPoolExecutor(1)
+    try:
+        rivals = pool.map(nfma_torch.baselines, (still, moving), timeout=_RIVALS_S)
+        with progress_bar("room") as progress:
+            result = nfma_torch.optimize(still, progress=progress)
+        with progress_bar("a user who moves") as progress:
+            lasting = nfma_torch.optimize(moving, progress=progress)
+        movable = {"movable, for one place": result, "movable, to last": lasting}
+        figure, (left, middle, right) = new_figure(columns=3)
+        plot_lead(moving, movable, ax=right)
+        fixed, fixed_moving = rivals
+    finally:
+        pool.shutdown(kill_workers=True)
     plot_field(still, result, ax=left)
     plot_gain(still, {"movable": result} | {RIVALS[name]: fixed[name] for name in fixed}, ax=middle)
-    plot_lead(moving, movable, ax=right)
     write_file(out / "room.toml", _ROOM)
     result.save(out / "room.json")
     save_figure(figure, out / "room.png")
