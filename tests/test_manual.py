@@ -19,7 +19,7 @@ def blocks(page):
     return re.findall(r"^```(sh|python|toml)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda p: p.name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda p: p.name)
 def test_code_blocks_run_in_order(page, nfma, in_this_process):
     from nfma_core.scenario import Scenario
     from nfma_hardware import Rig

@@ -94,7 +94,7 @@ def worst_gain(scan, sites, phase_only):
 def test_select_matches_brute_force(phase_only):
     sites = square(4, 0.3)
     field = wave((20, 70, 2), sites) + 0.7 * wave((-40, 70, 2.3), sites)
-    scan = rf.Scan(BAND, sites, field * np.linspace(1, 9, 33))
+    scan = rf.Scan(BAND, sites, field * np.linspace(1, 9, 33), repeats="phase")
     allowed = [list(c) for c in combinations(range(16), 4) if pdist(sites[list(c)]).min() > 0.12]
     chosen = rf.select(scan, 4, min_spacing_m=0.12, phase_only=phase_only)
     assert list(chosen.sites) in allowed
@@ -105,6 +105,7 @@ def test_select_matches_brute_force(phase_only):
 
 def test_left_out_frequencies_expose_a_choice_that_fits_noise():
     noise = noisy_scan((0, 90, 2), square(15), BAND[:9], snr_db=-40)
+    noise.repeats = "phase"
     chosen = rf.select(noise, 6, min_spacing_m=0, phase_only=True)
     assert chosen.held_out_objective < 0.5 < chosen.trial_objective
 
@@ -122,7 +123,7 @@ def test_select_takes_the_best_few_of_several_antennas_on_uneven_frequencies():
 
 @pytest.mark.parametrize("choose_phases", [False, True])
 def test_select_takes_a_repeated_site_once_and_a_seed_repeats(choose_phases):
-    scan = noisy_scan((20, 70, 2), np.tile(square(3), (2, 1)), BAND[:2])
+    scan = noisy_scan((20, 70, 2), np.tile(square(3), (2, 1)), BAND[::16])
     one, other = (
         rf.select(scan, 4, min_spacing_m=0, seed=7, choose_phases=choose_phases) for _ in range(2)
     )
