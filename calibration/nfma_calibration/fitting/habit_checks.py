@@ -38,6 +38,7 @@ _STEPPING = 0.75  # the quantile of the steps that counts, since a shadow's edge
 _EDGE_RAD = 0.3  # delays scatter if they turn the band's edges by more than this, RMS
 _DEEPEST_BUFFER, _SITES_TO_SHIFT = 3, 200  # reads, each of which takes a fit of so many sites
 _CLEARER = 0.15  # the coherence that no sound scan gains by a shift
+_SHIFTED_EFFORT = 0.1  # a sound scan has no wave once shifted, and would use up the full search
 _MOST_SITES = 1000  # that are compared with each other
 
 
@@ -161,9 +162,8 @@ def _is_stale(quality: FitQuality, taken: Indices, deepest: int) -> bool:
     traces, step = quality.traces, len(taken) // _SITES_TO_SHIFT + 1
     for lag in range(1, deepest + 1):
         earlier, later = taken[:-lag:step], taken[lag::step]
-        late = best_wave(
-            Traces(traces.points[earlier], traces.values[later], traces.groups[earlier], traces.k)
-        )
+        points, groups = traces.points[earlier], traces.groups[earlier]
+        late = best_wave(Traces(points, traces.values[later], groups, traces.k), _SHIFTED_EFFORT)
         if _beats_chance(late) and late.best.coherence > quality.best.coherence + _CLEARER:
             return late.best.coherence > _coherence_at_one_tone(traces) + _CLEARER
     return False

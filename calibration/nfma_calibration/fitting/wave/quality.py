@@ -124,13 +124,13 @@ class FitQuality:
         return (len(self.traces.points) - len(self.traces.members) - 3) / 2
 
 
-def best_wave(traces: Traces) -> FitQuality:
+def best_wave(traces: Traces, effort: float = 1) -> FitQuality:
     """Find the best wave. A converging one is taken only if it rules out all that diverge."""
-    (best, *other_lobes), complete = fit_waves(traces)
+    (best, *other_lobes), complete = fit_waves(traces, effort)
     diverging = FitQuality(traces, best, other_lobes, complete)
     if not diverging.errs_by_site and diverging.misfit < GOOD_MISFIT:
         return diverging
-    mirrored, complete = fit_waves(traces.conjugated())
+    mirrored, complete = fit_waves(traces.conjugated(), effort)
     other, *other_lobes = (traces.polish(-fit.wave) for fit in mirrored[:2])
     converging = FitQuality(traces, other, other_lobes, complete)
     return converging if converging.rules_out(best) else diverging

@@ -43,13 +43,14 @@ class _Box(NamedTuple):
     high: Floats
 
 
-def fit_waves(traces: Traces) -> tuple[list[Fit], bool]:
+def fit_waves(traces: Traces, effort: float = 1) -> tuple[list[Fit], bool]:
     """The best fits of diverging waves, the very best first, and whether every lobe was tried."""
     everything = len(traces.points)
     sample = traces.nearest(everything)
     whole, found = _Search(sample), []
     boxes, complete = whole.by_delay()
-    effort = 1 / len(boxes)  # so that the whole search is bounded
+    carried, polished = (math.ceil(effort * most) for most in (_LOBES_CARRIED, _LOBES_POLISHED))
+    effort /= len(boxes)  # so that the whole search is bounded
     for box in boxes:
         # Where delay tells little, begin with the middle of the scan, whose beam is wider.
         count, search, work = everything, whole, effort * _MOST_CARRIER_WORK
@@ -59,11 +60,11 @@ def fit_waves(traces: Traces) -> tuple[list[Fit], bool]:
         waves, all_tried = search.by_carrier(box, effort)
         complete &= all_tried
         while count < everything:
-            waves = _Search(traces.nearest(count)).phases(box.wave).refined(waves, _LOBES_CARRIED)
+            waves = _Search(traces.nearest(count)).phases(box.wave).refined(waves, carried)
             count *= 2
         phases = whole.phases(box.wave)
-        waves = phases.refined(waves, _LOBES_CARRIED)
-        found += [sample.polish(wave) for wave in phases.distinct(waves, _LOBES_POLISHED)]
+        waves = phases.refined(waves, carried)
+        found += [sample.polish(wave) for wave in phases.distinct(waves, polished)]
     found.sort(key=lambda fit: fit.residual_power)
     fits = [traces.polish(fit.wave) for fit in _of_other_lobes(found, sample)[:_LOBES_COMPARED]]
     return sorted(fits, key=lambda fit: fit.residual_power), complete
