@@ -249,7 +249,10 @@ class _ConvexLayer:
 
         self._recipe = (build, *arguments)
         problem, parameters, variable = build(*arguments)
-        self._layer = CvxpyLayer(problem, parameters, [variable], solver_args=dict(_ACCURATE))
+        # The options are diffcp's, and from 1.3 on cvxpylayers has another solver by default.
+        self._layer = CvxpyLayer(
+            problem, parameters, [variable], solver="DIFFCP", solver_args=dict(_ACCURATE)
+        )
         rows = sum(constraint.size for constraint in problem.constraints)
         self._mode = "dense" if rows <= _DENSE_UP_TO else "lsqr"
 
